@@ -1,0 +1,31 @@
+"""Near-field wideband channel estimation. Imports without GNU Radio.
+
+The names below and `nfbpd_core.sweep` are the public interface; other modules are internal.
+"""
+
+from .combiner import random_combiner
+from .config import SystemConfig
+from .estimate import Estimate, Estimator, Path
+from .files.traces import Trace
+from .grid import PolarGrid
+from .methods import METHODS, make_estimator
+from .metrics import nmse
+from .sim.emulator import Emulator
+from .sim.front_end import Impairments
+from .sim.scene import ChannelModel
+
+__all__ = [
+    "METHODS",
+    "ChannelModel",
+    "Emulator",
+    "Estimate",
+    "Estimator",
+    "Impairments",
+    "Path",
+    "PolarGrid",
+    "SystemConfig",
+    "Trace",
+    "make_estimator",
+    "nmse",
+    "random_combiner",
+]

@@ -1,0 +1,66 @@
+"""Combiners and pilots: what both ends of a link must agree on."""
+
+import hashlib
+import zlib
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .config import SystemConfig, ascending_rows, pilot_mask
+
+
+def _random_phases(label: str, seed: int, shape: tuple[int, ...], bits: int) -> np.ndarray:
+    """Unit phasors from SHAKE-256, which is the same in every numpy version and language."""
+    stream = hashlib.shake_256(f"nfbpd {label} {seed}".encode()).digest(2 * int(np.prod(shape)))
+    steps = np.frombuffer(stream, "<u2").reshape(shape) % np.uint32(2**bits)
+    # Rounding gives exact 0 and 1 on the axes, and adding 0 removes negative zeros.
+    return np.round(np.exp(2j * np.pi * steps / 2**bits), 12) + 0.0
+
+
+def random_combiner(config: SystemConfig) -> np.ndarray:
+    """The paper's combiner (P, N_RF, N): random phases over sqrt(N), by default only signs."""
+    phases = _random_phases(
+        "combiner", config.combiner_seed, config.combiner_shape, config.combiner_bits
+    )
+    return (phases / np.sqrt(config.num_antennas)).astype(np.complex64)
+
+
+def check_combiner(config: SystemConfig, combiner: Any) -> np.ndarray:
+    """The combiner as complex64, or the seeded one for None."""
+    if combiner is None:
+        return random_combiner(config)
+    array = checks.numeric_array("combiner", combiner)
+    if array.shape != config.combiner_shape:
+        raise ValueError(
+            f"combiner is {checks.dimensions(array.shape)}, but the config expects "
+            f"{checks.dimensions(config.combiner_shape)} (num_slots x num_rf_chains x num_antennas)"
+        )
+    with np.errstate(over="ignore"):
+        single = np.array(array, np.complex64, order="C")
+    if not np.isfinite(single).all():
+        raise ValueError("combiner has values too large for complex64")
+    if not np.delete(single, config.dead_rf_chains, axis=1).any():
+        raise ValueError("combiner is all zeros, so it observes nothing")
+    return single
+
+
+def combiner_checksum(combiner: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(combiner, "<c8").tobytes())
+
+
+def pilot_symbols(config: SystemConfig) -> np.ndarray:
+    """s (P, M), in the order of a slot's rows, with 0 where there is no pilot."""
+    mask, rows = pilot_mask(config), ascending_rows(config)
+    symbols = np.ones((config.num_slots, config.num_subcarriers), complex)
+    used = rows[mask[rows]]
+    if config.pilots == "zadoff-chu":
+        k, length = np.arange(len(used)), len(used)
+        symbols[:, used] = np.exp(-1j * np.pi * k * (k + length % 2) / length)
+    elif config.pilots == "qpsk":
+        shape = (config.num_slots, len(used))
+        corner = np.exp(0.25j * np.pi)
+        symbols[:, used] = _random_phases("pilots", config.combiner_seed, shape, 2) * corner
+    elif config.pilots != "ones":
+        symbols[:] = config.pilots
+    return symbols * mask

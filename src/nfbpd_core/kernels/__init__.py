@@ -1,0 +1,1 @@
+"""Numba kernels. Internal: names and layouts change freely."""

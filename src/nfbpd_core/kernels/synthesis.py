@@ -1,0 +1,77 @@
+"""Build a channel (M, N) from paths."""
+
+import numpy as np
+
+from .jit import helper, kernel
+from .lanes import LANES, load, load_real, phasor, splat, store, store_interleaved
+
+# Subcarriers between exact phases; in between, a recurrence gathers float32 rounding.
+_RUN = 32
+
+
+@helper
+def _write_row(row: np.ndarray, channel: np.ndarray, m: int) -> None:
+    whole = channel.shape[1] // LANES
+    for b in range(whole):
+        store_interleaved(channel, (m, b * LANES), load(row, b))
+    for lane in range(channel.shape[1] - whole * LANES):
+        channel[m, whole * LANES + lane] = complex(row[whole, lane], row[whole, lane + LANES])
+
+
+@kernel
+def spherical_channel(
+    start: np.ndarray,
+    step: np.ndarray,
+    gains: np.ndarray,
+    rows: np.ndarray,
+    scratch: np.ndarray,
+    channel: np.ndarray,
+) -> None:
+    """channel[rows[m], n] = sum over paths of gains[path, m] exp(j 2 pi (start + m step)[path, n]).
+
+    `start` and `step` are real lanes across antennas, in cycles; `scratch` is complex lanes
+    (2 paths + 1, antenna blocks).
+    """
+    count, width = start.shape[0], start.shape[1]
+    row = scratch[2 * count]
+    for path in range(count):
+        for b in range(width):
+            store(scratch, (count + path, b), phasor(load_real(step, (path, b))))
+    for m in range(len(rows)):
+        for b in range(width):
+            store(row, b, splat(0j))
+        for path in range(count):
+            wave, turn, gain = scratch[path], scratch[count + path], splat(gains[path, m])
+            if m % _RUN == 0:
+                for b in range(width):
+                    cycles = load_real(start, (path, b)) + load_real(step, (path, b)) * m
+                    store(wave, b, phasor(cycles))
+            for b in range(width):
+                value = load(wave, b)
+                store(row, b, load(row, b) + gain * value)
+                store(wave, b, value * load(turn, b))
+        _write_row(row, channel, rows[m])
+
+
+@kernel
+def atom_channel(
+    ring_chirps: np.ndarray,
+    steering: np.ndarray,
+    atoms: np.ndarray,
+    gains: np.ndarray,
+    rows: np.ndarray,
+    row: np.ndarray,
+    channel: np.ndarray,
+) -> None:
+    """Step 17: an atom is its ring's chirp times its angle's steering, lanes across antennas."""
+    num_angles = steering.shape[0]
+    for m in range(len(rows)):
+        for b in range(row.shape[0]):
+            store(row, b, splat(0j))
+        for path in range(atoms.shape[0]):
+            ring, angle = divmod(atoms[path, m], num_angles)
+            gain = splat(gains[path, m])
+            for b in range(row.shape[0]):
+                atom = load(ring_chirps, (ring, b)) * load(steering, (angle, b))
+                store(row, b, load(row, b) + gain * atom)
+        _write_row(row, channel, rows[m])

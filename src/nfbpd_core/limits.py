@@ -1,0 +1,14 @@
+"""The largest inputs that are accepted. Each is checked before anything is allocated for it."""
+
+MAX_ANTENNAS = 8192
+MAX_SUBCARRIERS = 32768
+MAX_RF_CHAINS = 256
+MAX_SLOTS = 4096
+MAX_MEASUREMENTS = 8192  # P N_RF
+MAX_ARRAY_VALUES = 2**25  # in one channel, frame or combiner: 256 MiB of complex64
+MAX_PATHS = 256
+MAX_RINGS = 256
+MAX_THREADS = 256
+MAX_USERS = 64  # at once in one receiver; each has one open frame
+MAX_JSON_BYTES = 2**20
+MAX_CONFIG_BYTES = 2**24

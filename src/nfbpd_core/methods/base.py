@@ -1,0 +1,79 @@
+"""What every method has in common."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..estimate import Estimate, Path
+from ..grid import PolarGrid
+from ..metrics import decibels, quotient
+from ..whitening import Whitened, Whitener
+
+
+@dataclass(frozen=True)
+class Options:
+    grid: PolarGrid
+    max_paths: int | None
+    threads: int
+    track: bool
+
+
+class Method(ABC):
+    """An estimator. Read-only tables are built in `__init__`, and buffers in `_allocate`."""
+
+    def __init__(self, whitener: Whitener, options: Options) -> None:
+        self._whitener, self._options, self.config = whitener, options, whitener.config
+        self._allocate()
+
+    def estimate(self, observations: np.ndarray, present: np.ndarray | None = None) -> Estimate:
+        """Estimate the channel from observations (P, M, N_RF).
+
+        `present`, P booleans, marks the slots that came; the others' values are ignored.
+        """
+        return self._estimate(self._whitener.apply(observations, present, self._residual))
+
+    def reset(self) -> None:  # noqa: B027 (most methods keep nothing between frames)
+        """Forget earlier frames."""
+
+    def clone(self) -> Self:
+        """A fresh estimator for another user or thread, which shares this one's tables."""
+        twin = copy.copy(self)
+        twin._allocate()
+        return twin
+
+    def _allocate(self) -> None:
+        self._residual = self._whitener.new_buffer()
+
+    @abstractmethod
+    def _estimate(self, frame: Whitened) -> Estimate:
+        """Estimate from a whitened frame, whose values may be overwritten."""
+
+    def _result(
+        self,
+        frame: Whitened,
+        channel: np.ndarray,
+        paths: list[Path],
+        signal: float,
+        noise: float,
+        predicted_nmse: float = math.nan,
+        poor_fit: bool = False,
+    ) -> Estimate:
+        """`signal` and `noise` are powers per antenna, in the frame's scaled units."""
+        return Estimate(
+            channel,
+            tuple(sorted(paths, key=lambda path: -path.power)),
+            float(noise * frame.scale**2 * self._whitener.noise_unit),
+            decibels(quotient(signal, noise) if signal > 0 else 0.0),
+            decibels(predicted_nmse),
+            bool(poor_fit),
+            int(frame.sensing.present.sum()),
+        )
+
+
+def distance_m(sine: float, curvature: float) -> float:
+    """r from alpha = cos^2(angle) / 2r."""
+    return float((1 - sine**2) / (2 * curvature)) if curvature > 0 else math.inf

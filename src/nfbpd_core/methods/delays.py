@@ -1,0 +1,30 @@
+"""Finding the dominant delay of gains across subcarriers. A tap is 1 / B seconds."""
+
+import numpy as np
+import scipy.fft
+
+from ..config import SystemConfig
+from ..kernels.matched import spectrum_peaks
+
+_OVERSAMPLING = 2
+# Taps before `min_delay_s` that still count as inside the window: a path at the very start of it
+# must not jump to the far end for an error of a fraction of a tap.
+_MARGIN = 1.0
+
+
+def delay_window(config: SystemConfig) -> tuple[float, float]:
+    """The first tap and the length of the span within which the pilots tell delays apart."""
+    period = config.num_subcarriers / config.pilot_comb
+    return config.min_delay_s * config.bandwidth_hz - min(_MARGIN, period / 8), period
+
+
+def reported_delay_s(config: SystemConfig, taps: float) -> float:
+    start, period = delay_window(config)
+    return float(start + (taps - start) % period) / config.bandwidth_hz
+
+
+def strongest_delays(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each row of (paths, M) gains: its delay in taps, |sum aligned to it|^2, and sum |.|^2."""
+    peaks = np.empty((3, len(gains)))
+    spectrum_peaks(scipy.fft.ifft(gains, _OVERSAMPLING * gains.shape[1], norm="forward"), peaks)
+    return peaks[0] / _OVERSAMPLING, peaks[1], peaks[2]

@@ -1,0 +1,60 @@
+"""An unknown common phase on each slot: oscillator drift and frequency offset."""
+
+import numpy as np
+import scipy.fft
+
+from ...kernels.layout import from_lanes
+from ...kernels.slots import slot_overlaps, turn_slots
+from ...whitening import Whitened, Whitener
+
+_SEARCH_SUBCARRIERS = 8
+_SEARCH_BEAMS = 4
+
+
+class SlotPhases:
+    """Keeps a frame's observations, and turns each slot to agree with the paths found so far."""
+
+    def __init__(self, whitener: Whitener) -> None:
+        self._whitener = whitener
+        self._observed = whitener.new_buffer()
+        self.radians = np.zeros(whitener.config.num_slots)  # what has been taken off each slot
+
+    def begin(self, frame: Whitened) -> None:
+        """Take off the frequency offset. Paths cannot be found while it scatters the slots."""
+        slots = np.arange(len(self.radians))
+        self.radians = self._offset(frame) * (slots - slots[frame.sensing.present].mean())
+        self._observed[:] = frame.values
+        turn_slots(np.exp(-1j * self.radians), self._chains, self._observed, frame.values)
+
+    def align(self, frame: Whitened, noise: float) -> float:
+        """Turn slots towards the fit; return the energy that moved, in noise variances."""
+        overlaps = np.empty(len(self.radians), complex)
+        slot_overlaps(self._chains, self._observed, frame.values, overlaps)
+        turns = np.angle(overlaps)
+        self.radians += turns
+        turn_slots(np.exp(-1j * turns), self._chains, self._observed, frame.values)
+        return float(np.abs(overlaps) @ turns**2) / noise
+
+    def common(self, frame: Whitened) -> float:
+        """The mean phase. No receiver can tell it from the channel's own, so it stays there."""
+        return float(self.radians[frame.sensing.present].mean())
+
+    @property
+    def _chains(self) -> int:
+        return self._whitener.config.num_rf_chains
+
+    def _offset(self, frame: Whitened) -> float:
+        """The phase step per slot that gives the sharpest beams on a few central subcarriers."""
+        config, matrix = self._whitener.config, self._whitener.matrix
+        pilots = np.flatnonzero(self._whitener.has_pilot)
+        first = max(len(pilots) - _SEARCH_SUBCARRIERS, 0) // 2
+        rows = from_lanes(frame.values.transpose(1, 0, 2), config.num_subcarriers)
+        by_slot = rows[: len(matrix), pilots[first : first + _SEARCH_SUBCARRIERS]].reshape(
+            config.num_slots, self._chains, -1
+        )
+        adjoint = matrix.conj().astype(np.complex64).reshape(config.combiner_shape)
+        beams = scipy.fft.fft(by_slot.transpose(0, 2, 1) @ adjoint, axis=2)
+        steps = 2 * config.num_slots
+        powers = (np.abs(scipy.fft.fft(beams, steps, axis=0)) ** 2).sum(axis=1)
+        sharpness = np.sort(powers, axis=1)[:, -_SEARCH_BEAMS:].sum(axis=1)
+        return 2 * np.pi * float(np.fft.fftfreq(steps)[sharpness.argmax()])

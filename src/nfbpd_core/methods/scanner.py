@@ -1,0 +1,134 @@
+"""Tables and buffers for the scan kernels, and the threads that run them."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import scipy.fft
+
+from ..config import SystemConfig
+from ..geometry import antenna_positions_m
+from ..grid import Pattern, PolarGrid
+from ..kernels import scan
+from ..kernels.fft import plan_fft
+from ..kernels.lanes import LANES
+from ..kernels.layout import complex_lanes, in_blocks, num_blocks, padded, real_lanes, to_lanes
+from ..whitening import Sensing
+
+
+class Team:
+    """Splits the blocks of subcarriers between the calling thread and its helpers."""
+
+    def __init__(self, config: SystemConfig, threads: int) -> None:
+        blocks = num_blocks(config.num_subcarriers)
+        self.size = min(threads, blocks)
+        edges = [blocks * member // self.size for member in range(self.size + 1)]
+        self._shares = [(i, edges[i], edges[i + 1]) for i in range(self.size)]
+        self._helpers = ThreadPoolExecutor(max(self.size - 1, 1), "nfbpd-kernel")
+
+    def run(self, job: Callable[[int, int, int], None]) -> None:
+        """Call job(member, first block, last block) for every member, and wait for all."""
+        others = [self._helpers.submit(job, *share) for share in self._shares[1:]]
+        try:
+            job(*self._shares[0])
+        finally:
+            for other in others:
+                other.result()
+
+
+class Dictionary:
+    """The polar dictionary W in factored form, with the pattern's links. Read-only."""
+
+    def __init__(self, config: SystemConfig, grid: PolarGrid, split: bool = True) -> None:
+        self.config = config
+        self.pattern = Pattern(config, grid, split)
+        count, num_angles = config.num_antennas, self.pattern.num_angles
+        squares = antenna_positions_m(config) ** 2 / config.wavelength_m
+        self.ring_chirps = np.exp(-2j * np.pi * np.outer(grid.curvatures, squares))
+        # Angle k of a ring is bin k // oversampling of the FFT for offset k % oversampling.
+        slopes = np.arange(grid.oversampling) / num_angles - 0.5
+        shifts = np.exp(-2j * np.pi * np.outer(slopes, np.arange(count)))
+        chirps = (self.ring_chirps.conj()[:, None] * shifts).astype(np.complex64)
+        plan = plan_fft(count)
+        bins, offsets = np.divmod(np.arange(num_angles), grid.oversampling)
+        output_of = offsets * count + plan.position[bins]
+        self.atom_at = np.argsort(output_of)
+        masks = to_lanes(np.arange(256)[:, None] >> np.arange(LANES) & 1)[:, 0]
+        angles = _links(output_of[self.pattern.angles], by_source=False)
+        rings = _links(self.pattern.rings, by_source=True)
+        self.tables = scan.ScanTables(plan, chirps, angles, rings, masks)
+
+    def sensed_ring(self, matrix: np.ndarray, ring: int) -> np.ndarray:
+        """(rows, angles): the matrix times each atom of a ring, whose elements have magnitude 1."""
+        count, num_angles = self.config.num_antennas, self.pattern.num_angles
+        chirped = matrix * self.ring_chirps[ring] * (-1.0) ** np.arange(count)
+        centring = np.exp(-1j * np.pi * (count - 1) * (np.arange(num_angles) / num_angles - 0.5))
+        return scipy.fft.ifft(chirped, num_angles, norm="forward") * centring
+
+
+def _links(source_of: np.ndarray, by_source: bool) -> scan.Links:
+    """Merge (targets, M) source indices into one entry per block, source and target."""
+    num_targets = len(source_of)
+    lanes = in_blocks(source_of + 1).transpose(1, 0, 2) - 1  # padding becomes -1
+    parts = []
+    for block in lanes:
+        same = block[:, :, None] == block[:, None, :]
+        first = (same.argmax(axis=2) == np.arange(LANES)) & (block >= 0)
+        lane, target = np.nonzero(first.T)
+        bits = np.packbits(same[target, lane], axis=1, bitorder="little")[:, 0]
+        order = np.argsort(block[target, lane] if by_source else np.arange(len(lane)))
+        parts.append(
+            [each[order].astype(np.uint32) for each in (block[target, lane], target, bits)]
+        )
+    if by_source:
+        counts = np.concatenate([np.bincount(part[0], minlength=num_targets) for part in parts])
+    else:
+        counts = np.array([len(part[0]) for part in parts])
+    sources, targets, bits = map(np.concatenate, zip(*parts, strict=True))
+    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.uint64)
+    return scan.Links(starts, sources, targets, bits.astype(np.uint8))
+
+
+class Scanner:
+    """Correlates a residual with a whole dictionary, by back-projection and chirped FFTs."""
+
+    def __init__(self, dictionary: Dictionary, team: Team) -> None:
+        self._dictionary, self._team = dictionary, team
+        config, pattern = dictionary.config, dictionary.pattern
+        count, shape = config.num_antennas, (len(pattern.rings), len(pattern.sines))
+        self.backprojection = complex_lanes(num_blocks(config.num_subcarriers), padded(count))
+        self._scores = np.zeros((team.size, *shape), np.float32)
+        self._scratch = [
+            scan.ScanScratch(
+                complex_lanes(count),
+                complex_lanes(count),
+                real_lanes(pattern.num_angles),
+                real_lanes(*shape),
+            )
+            for _ in range(team.size)
+        ]
+
+    def scores(self, residual: np.ndarray, sensing: Sensing) -> np.ndarray:
+        """Steps 8 and 9: the power along every candidate's pattern, (rings, angles)."""
+        self._run(scan.pattern_scores, residual, sensing, lambda member: (self._scores[member],))
+        return self._scores.sum(axis=0)
+
+    def strongest_atoms(self, residual: np.ndarray, sensing: Sensing) -> np.ndarray:
+        """The best atom of each subcarrier on its own, (blocks, 8)."""
+        atoms = np.zeros((len(residual), LANES), np.int64)
+        outputs = self._dictionary.atom_at, atoms
+        self._run(scan.strongest_atoms, residual, sensing, lambda member: outputs)
+        return atoms
+
+    def _run(
+        self,
+        kernel: Callable[..., None],
+        residual: np.ndarray,
+        sensing: Sensing,
+        outputs: Callable[[int], tuple[np.ndarray, ...]],
+    ) -> None:
+        def job(member: int, first: int, last: int) -> None:
+            inputs = self._dictionary.tables, sensing.adjoint, residual, first, last
+            kernel(*inputs, self._scratch[member], self.backprojection, *outputs(member))
+
+        self._team.run(job)

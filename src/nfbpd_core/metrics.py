@@ -1,0 +1,38 @@
+"""Error measures."""
+
+import math
+
+import numpy as np
+
+
+def decibels(ratio: float) -> float:
+    return 10 * math.log10(ratio) if ratio > 0 else -math.inf if ratio == 0 else math.nan
+
+
+def quotient(numerator: float, denominator: float) -> float:
+    """A ratio of powers: infinite over zero, and NaN for zero over zero."""
+    if denominator:
+        return numerator / denominator
+    return math.inf if numerator else math.nan
+
+
+def total_power(values: np.ndarray) -> float:
+    """The sum of squared magnitudes, accumulated in double precision and without BLAS threads."""
+    flat = np.ascontiguousarray(values).ravel()
+    parts = flat.view(flat.real.dtype)
+    return float(np.einsum("i,i->", parts, parts, dtype=np.float64))
+
+
+def nmse(estimate: np.ndarray, truth: np.ndarray, common_phase: bool = False) -> float:
+    """||H - estimate||^2 / ||H||^2 as a ratio; average these before taking decibels.
+
+    With `common_phase`, the estimate is first turned by the one phase that suits it best.
+    """
+    if np.shape(estimate) != np.shape(truth):
+        raise ValueError(f"the estimate is {np.shape(estimate)} but the truth {np.shape(truth)}")
+    if common_phase:
+        estimate = estimate * np.exp(
+            1j * np.angle(np.sum(np.conj(estimate, dtype=complex) * truth))
+        )
+    error = total_power(estimate - truth)
+    return quotient(error, total_power(truth)) if error else 0.0

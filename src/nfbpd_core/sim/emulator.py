@@ -1,0 +1,124 @@
+"""A front end in software: frames for several users, from the paper's model or from a trace."""
+
+import dataclasses
+import itertools
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import checks, limits
+from ..config import SPEED_OF_LIGHT, SystemConfig, check_config
+from ..estimate import Path
+from ..files.traces import Trace, as_trace
+from ..methods.delays import delay_window
+from ..metrics import total_power
+from .front_end import FrontEnd, Impairments
+from .scene import ChannelModel, Scene
+
+log = logging.getLogger("nfbpd")
+
+
+@dataclass(frozen=True, eq=False)
+class EmulatedFrame:
+    user: int
+    frame: int
+    observations: np.ndarray  # (P, M, N_RF)
+    channel: np.ndarray  # (M, N)
+    paths: tuple[Path, ...]  # empty for a trace
+    noise_variance: float
+
+
+class Emulator:
+    """An endless iterator of `EmulatedFrame`: every user's frame 0, then every user's frame 1.
+
+    Args:
+        config: the system.
+        combiner: (P, N_RF, N); None is the seeded one.
+        snr_db: per antenna, before the combiner; infinity is no noise. It may be set at any time.
+        model: how channels are drawn when there is no trace.
+        trace: a path, an array (M, N) or (frames, M, N), or a `Trace`. It plays in a loop.
+        users: K; None is as many as the trace has, or 1.
+        impairments: oscillator and timing faults.
+        seed: the same seed gives the same frames.
+    """
+
+    def __init__(
+        self,
+        config: SystemConfig,
+        combiner: Any = None,
+        *,
+        snr_db: float = 5.0,
+        model: ChannelModel | None = None,
+        trace: Any = None,
+        users: int | None = None,
+        impairments: Impairments | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.config = check_config(config)
+        self.snr_db = snr_db
+        self.trace: Trace | None = None if trace is None else as_trace(trace, config)
+        self.users = self._count_users(users)
+        self._model = model or ChannelModel()
+        self._offset_s = (impairments or Impairments()).timing_offset_s
+        self._front_end = FrontEnd(config, combiner, impairments or Impairments())
+        self.combiner = self._front_end.combiner
+        # Separate generators: the channels of a seed do not depend on the noise or the slot count.
+        seed = checks.whole("seed", seed, 0)
+        self._noise = np.random.default_rng([seed, 0])
+        self._scenes = [
+            Scene(config, self._model, np.random.default_rng([seed, 1, user]))
+            for user in range(self.users)
+        ]
+        self._count = itertools.count()
+        self._check_comb()
+
+    @property
+    def snr_db(self) -> float:
+        return self._snr_db
+
+    @snr_db.setter
+    def snr_db(self, value: float) -> None:
+        self._snr_db = value if value == math.inf else checks.number("snr_db", value, -100, 300)
+
+    def __iter__(self) -> Iterator[EmulatedFrame]:
+        return self
+
+    def __next__(self) -> EmulatedFrame:
+        frame, user = divmod(next(self._count), self.users)
+        paths: tuple[Path, ...] = ()
+        if self.trace is None:
+            channel, paths = self._scenes[user].render()
+            self._scenes[user].advance()
+            power = 1.0
+        else:
+            channel = self.trace.channel(frame % self.trace.frames, user % self.trace.users)
+            power = total_power(channel) / channel.size
+        channel = self._front_end.delayed(channel)
+        paths = tuple(dataclasses.replace(p, delay_s=p.delay_s + self._offset_s) for p in paths)
+        noise = power / 10 ** (self._snr_db / 10)
+        observations = self._front_end.observe(channel, noise, self._noise)
+        return EmulatedFrame(user, frame, observations, channel, paths, noise)
+
+    def _count_users(self, users: int | None) -> int:
+        held = self.trace.users if self.trace else 1
+        count = checks.whole("users", held if users is None else users, 1, limits.MAX_USERS)
+        if 1 < held < count:
+            raise ValueError(f"users is {count}, but the trace holds only {held}")
+        return count
+
+    def _check_comb(self) -> None:
+        config = self.config
+        start, period = (taps / config.bandwidth_hz for taps in delay_window(config))
+        first, last = (r / SPEED_OF_LIGHT + self._offset_s for r in self._model.distance_m)
+        if config.pilot_comb > 1 and not self.trace and not start <= first <= last < start + period:
+            log.warning(
+                "a comb of %d tells delays apart only from %.4g to %.4g ns, but the model's run "
+                "from %.4g to %.4g ns, so subcarriers between pilots will be wrong; set "
+                "min_delay_s, or narrow the distances or the band",
+                config.pilot_comb,
+                *(1e9 * seconds for seconds in (start, start + period, first, last)),
+            )
