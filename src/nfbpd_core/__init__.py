@@ -3,15 +3,19 @@
 The names below and `nfbpd_core.sweep` are the public interface; other modules are internal.
 """
 
+from .beamforming import beamforming_weights
 from .combiner import random_combiner
 from .config import SystemConfig
+from .config_file import load_config
 from .estimate import Estimate, Estimator, Path
+from .files.recording import Recording
 from .files.traces import Trace
 from .grid import PolarGrid
 from .methods import METHODS, make_estimator
 from .metrics import nmse
 from .sim.emulator import Emulator
 from .sim.front_end import Impairments
+from .sim.link import LinkFaults
 from .sim.scene import ChannelModel
 
 __all__ = [
@@ -21,10 +25,14 @@ __all__ = [
     "Estimate",
     "Estimator",
     "Impairments",
+    "LinkFaults",
     "Path",
     "PolarGrid",
+    "Recording",
     "SystemConfig",
     "Trace",
+    "beamforming_weights",
+    "load_config",
     "make_estimator",
     "nmse",
     "random_combiner",

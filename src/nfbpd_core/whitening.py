@@ -8,7 +8,7 @@ import numpy as np
 from . import checks
 from .combiner import check_combiner, pilot_symbols
 from .config import SystemConfig, ascending_rows, pilot_mask
-from .kernels.layout import complex_lanes, num_blocks, padded, planes, to_lanes
+from .kernels.layout import complex_lanes, from_lanes, num_blocks, padded, planes, to_lanes
 from .kernels.whiten import peak_bits, whiten
 
 # Directions of a slot's combiner this much weaker in power than its strongest carry only rounding.
@@ -107,6 +107,11 @@ class Whitener:
 
     def new_buffer(self) -> np.ndarray:
         return complex_lanes(num_blocks(self.config.num_subcarriers), self.forward.shape[1])
+
+    def as_matrix(self, frame: Whitened) -> np.ndarray:
+        """A frame's values as complex64 (P N_RF, M), subcarriers ascending."""
+        rows = frame.values.transpose(1, 0, 2)[: len(self.matrix)]
+        return from_lanes(rows, self.config.num_subcarriers)
 
     def apply(self, observations: Any, present: Any, out: np.ndarray) -> Whitened:
         """Check and whiten a frame into `out`, scaled so that float32 never under- or overflows."""

@@ -15,8 +15,8 @@ from typing import IO, Any
 import numpy as np
 
 from .. import checks, limits
+from .sigmf_files import is_sigmf, open_dataset
 
-SIGMF_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf")
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
@@ -34,18 +34,20 @@ class StoredArray:
     @classmethod
     def of(cls, label: str, array: Any, **known: Any) -> "StoredArray":
         def read(index: tuple[Any, ...]) -> np.ndarray:
-            with _reading(label):
+            with reading(label):
                 return _as_numbers(np.asarray(array[index]))
 
         return cls(label, tuple(array.shape), _type_name(array.dtype), read, **known)
 
 
 @contextlib.contextmanager
-def _reading(label: Any) -> Iterator[None]:
+def reading(label: Any) -> Iterator[None]:
     """Each library fails in its own way on a damaged file; users get one line for all of them."""
     try:
         yield
     except Exception as error:
+        if isinstance(error, KeyError):
+            error = ValueError(f"it lacks {error}")
         reason = error.strerror if isinstance(error, OSError) and error.strerror else error
         raise ValueError(f"cannot read {label}: {' '.join(str(reason).split())}") from None
 
@@ -172,9 +174,8 @@ def _open_hdf5(path: Path, name: str | None, matlab: bool = False) -> StoredArra
 
 
 def _open_sigmf(path: Path, name: str | None) -> StoredArray:
-    from .sigmf_files import open_samples
-
-    samples, info = open_samples(path)
+    samples, metadata = open_dataset(path)
+    info = metadata["global"]
     if shape := info.get("nfbpd:item_shape"):
         items = len(samples) // math.prod(shape)
         if not items:
@@ -186,15 +187,10 @@ def _open_sigmf(path: Path, name: str | None) -> StoredArray:
     return StoredArray.of(str(path), array, flat=True)
 
 
-def is_sigmf(path: Path) -> bool:
-    named_by_base = not path.exists() and Path(f"{path}.sigmf-meta").exists()
-    return path.suffix in SIGMF_SUFFIXES or named_by_base
-
-
 def open_array(path: str | os.PathLike[str], name: str | None = None) -> StoredArray:
     """Open the array in a file, whose format is told by its first bytes. Nothing is unpickled."""
     path = Path(path).expanduser()
-    with _reading(path):
+    with reading(path):
         if is_sigmf(path):
             return _open_sigmf(path, name)
         with path.open("rb") as file:

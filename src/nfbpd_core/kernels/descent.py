@@ -74,19 +74,14 @@ def probe(
 
 
 @kernel
-def commit(band: Band, system: System, work: Work, paths: np.ndarray, index: int) -> None:
-    """Take a probed path off the residual."""
+def commit(
+    band: Band, system: System, work: Work, paths: np.ndarray, index: int, sign: float
+) -> None:
+    """Take a probed path off the residual (sign 1), or give a path back to it (sign -1)."""
     path = paths[index]
-    _subtract(work, path, 1.0)
+    _subtract(work, path, sign)
     path.gained = path.pending = max(path.energy, 1e-30)
-    _disturb(band, system, paths, index, path.energy)
-
-
-@kernel
-def release(band: Band, system: System, work: Work, paths: np.ndarray, index: int) -> None:
-    """Give a path back to the residual."""
-    _subtract(work, paths[index], -1.0)
-    _disturb(band, system, paths, index, abs(paths[index].energy))
+    _disturb(band, system, paths, index, path.gained)
 
 
 @helper

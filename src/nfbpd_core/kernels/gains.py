@@ -3,8 +3,19 @@
 import math
 
 from .jit import helper
-from .lanes import conj, is_positive, load, load_real, phasor, power, real, reciprocal
-from .lanes import splat, store, total
+from .lanes import (
+    conj,
+    is_positive,
+    load,
+    load_real,
+    phasor,
+    power,
+    real,
+    reciprocal,
+    splat,
+    store,
+    total,
+)
 from .state import Band, PathRecord, Work
 
 # A ray's gain may tilt and bend across the band, up to this polynomial order. Each term must

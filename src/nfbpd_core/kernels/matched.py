@@ -3,7 +3,7 @@
 import numpy as np
 
 from .jit import helper, kernel
-from .lanes import LANES, load, load_real, phasor, splat, store, store_interleaved
+from .lanes import LANES, conj, load, load_real, phasor, splat, store, store_interleaved, total
 
 
 @helper
@@ -83,3 +83,34 @@ def spectrum_peaks(spectra: np.ndarray, out: np.ndarray) -> None:
         shift = (after - before) / max(2 * (2 * at - before - after), 1e-30)
         top = at + (after - before) * shift / 4
         out[0, row], out[1, row], out[2, row] = peak + shift, top * top, whole / size
+
+
+@kernel
+def match_antennas(
+    backprojection: np.ndarray,
+    frequencies: np.ndarray,
+    stride: float,
+    lengths: np.ndarray,
+    gains: np.ndarray,
+    scratch: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out[l, n] = sum over m of conj(path l at antenna n) z[n, m]: what each antenna has left.
+
+    `stride` is the step in f / c from one block to the next, `lengths` (paths, N) are extra
+    lengths, `gains` is complex lanes (paths, blocks), and `scratch` complex lanes (3, N).
+    """
+    waves, turns, sums = scratch[0], scratch[1], scratch[2]
+    for path in range(lengths.shape[0]):
+        for n in range(lengths.shape[1]):
+            store(waves, n, phasor(load_real(frequencies, 0) * lengths[path, n]))
+            store(turns, n, phasor(stride * lengths[path, n]))
+            store(sums, n, splat(0j))
+        for b in range(backprojection.shape[0]):
+            gain = conj(load(gains, (path, b)))
+            for n in range(lengths.shape[1]):
+                wave = load(waves, n)
+                store(sums, n, load(sums, n) + gain * wave * load(backprojection, (b, n)))
+                store(waves, n, wave * load(turns, n))
+        for n in range(lengths.shape[1]):
+            out[path, n] = total(load(sums, n))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimate import Estimate
-from ..kernels.layout import from_lanes
 from ..metrics import total_power
 from ..whitening import Sensing, Whitened, Whitener
 from .base import Method
@@ -22,7 +21,7 @@ class Spectrum(NamedTuple):
 def decompose(whitener: Whitener, frame: Whitened) -> Spectrum:
     """Tell channel from noise: only the channel's power grows with a direction's singular value."""
     left, values, _ = frame.sensing.svd
-    rows = from_lanes(frame.values.transpose(1, 0, 2), whitener.config.num_subcarriers)[: len(left)]
+    rows = whitener.as_matrix(frame)
     components = left.conj().T @ rows
     powers = (np.abs(components) ** 2).sum(axis=1)
     gains, counts = values**2, np.ones(len(values))
@@ -51,12 +50,10 @@ def _fit_variances(
     return float(signal), float(noise)
 
 
-def invert(
-    whitener: Whitener, sensing: Sensing, components: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """The channel (M, N) whose component along each singular direction is weighted as given."""
+def invert(whitener: Whitener, sensing: Sensing, components: np.ndarray) -> np.ndarray:
+    """The channel (M, N) that has these components along the singular directions."""
     channel = np.empty(whitener.config.channel_shape, np.complex64)
-    channel[whitener.rows] = components.T @ (sensing.svd[2].conj() * weights[:, None])
+    channel[whitener.rows] = components.T @ sensing.svd[2].conj()
     return channel
 
 
@@ -65,6 +62,6 @@ class LeastSquares(Method):
 
     def _estimate(self, frame: Whitened) -> Estimate:
         spectrum = decompose(self._whitener, frame)
-        weights = frame.scale / frame.sensing.svd[1]
-        channel = invert(self._whitener, frame.sensing, spectrum.components, weights)
+        weights = frame.scale / frame.sensing.svd[1][:, None]
+        channel = invert(self._whitener, frame.sensing, spectrum.components * weights)
         return self._result(frame, channel, [], spectrum.signal, spectrum.noise)

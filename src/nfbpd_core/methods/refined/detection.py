@@ -21,9 +21,10 @@ _FALSE_ALARM = 0.002  # per frame, for rays and for diffuse paths each
 # Rings, in cycles of D^2 alpha / lambda. Halfway between two, a path loses 1 dB.
 _FIRST_RING, _RING_STEP = 0.6, 2.0
 _MIN_RINGS, _MAX_RINGS = 4, 64
-# Every scan reaches in to the first distance, in apertures. One whose best place lies on its
+# Every scan reaches in to the first distance, in apertures. One with a clear peak on its
 # innermost ring is repeated in to the second.
 _USUAL_REACH, _NEAR_REACH = 32.0, 2.0
+_SIDELOBE = 6.0  # a random combiner's highest sidelobe, times its number of rows
 
 
 class Candidate(NamedTuple):
@@ -122,28 +123,48 @@ class Detector:
         """Test the pattern's `count` best places; return the promising ones, strongest first."""
         tables = self._tables
         for rings, scanner in zip(tables.rings, self._scanners, strict=True):
-            norms = rings.norms(sensing.present)
-            # Scores are scaled to the energy that free gains would explain.
-            scores = scanner.scores(residual, sensing) / norms * tables.num_pilots
-            by_ring = scores.max(axis=1)
+            pattern, norms = rings.dictionary.pattern, rings.norms(sensing.present)
+            # Noise alone scores 1 on average.
+            scores = scanner.scores(residual, sensing) / norms * (1 / noise)
             # A channel without structure raises every score alike. That is clutter, not paths.
-            typical = np.partition(scores[0], len(scores[0]) // 2)[len(scores[0]) // 2]
-            self._clutter = max(float(typical) / (tables.num_pilots * noise), 1.0)
-            level = noise * self._clutter
-            if by_ring[-1] < max(0.9 * by_ring.max(), tables.diffuse_threshold * level):
+            middle = scores.shape[1] // 2
+            self._clutter = max(float(np.partition(scores[0], middle)[middle]), 1.0)
+            excess = (scores / self._clutter - 1) * tables.num_pilots
+            ring, angles = self._peaks(excess, pattern.sines, sensing, count)
+            innermost = excess[ring, angles][ring == len(scores) - 1]
+            if not (innermost > tables.diffuse_threshold - tables.num_pilots).any():
                 break
+        places = pattern.sines[angles], pattern.curvatures[ring]
+        return self._test(*places, norms[ring, angles], noise * self._clutter)
 
-        best = scores.max(axis=0)
-        edged = np.concatenate([[0], best, [0]])
-        peaks = np.flatnonzero((best >= edged[:-2]) & (best >= edged[2:]))
-        angles = peaks[np.argsort(-best[peaks])[:count]]
-        ring = scores[:, angles].argmax(axis=0)
-        by_curvature = np.argsort(ring)
-        angles, ring = angles[by_curvature], ring[by_curvature]
-        pattern = rings.dictionary.pattern
-        return self._test(
-            pattern.sines[angles], pattern.curvatures[ring], norms[ring, angles], level
-        )
+    def _peaks(
+        self, excess: np.ndarray, sines: np.ndarray, sensing: Sensing, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Rings and angles of the highest peaks that are no echo of another, in order of ring.
+
+        A peak can hide a second path at another delay. Its sidelobes then outlive the removal of
+        the first, and would pass for paths; whatever may be one waits for the next scan.
+        """
+        tables, config = self._tables, self._tables.config
+        best = excess.max(axis=0)
+        cells = np.arange(len(best))
+        clear = tables.diffuse_threshold - tables.num_pilots
+        # Noise displaces the peak of a faint path, so a deep look takes in the shoulders too.
+        if count < len(best) // 4 or best.max() > clear:
+            edged = np.concatenate([[-np.inf], best, [-np.inf]])
+            cells = np.flatnonzero((best >= edged[:-2]) & (best >= edged[2:]))
+        angles = cells[np.argsort(-best[cells])[:count]]
+        ring, heights = excess[:, angles].argmax(axis=0), best[angles]
+        if strong := np.count_nonzero(heights > clear):
+            turns = np.subtract.outer(sines[angles], sines[angles[:strong]])
+            turns *= config.spacing_m / config.wavelength_m
+            beams = np.abs(turns - np.rint(turns)) * config.num_antennas
+            skirt = 3 + 1.3 * _RING_STEP * (np.maximum.outer(ring, ring[:strong]) + 0.5)
+            keep = ~np.tril(beams < skirt, -1).any(axis=1)
+            keep &= heights >= heights[0] * min(_SIDELOBE / sensing.num_rows, 0.5)
+            angles, ring = angles[keep], ring[keep]
+        order = np.argsort(ring)
+        return ring[order], angles[order]
 
     def _test(
         self, sines: np.ndarray, curvatures: np.ndarray, norms: np.ndarray, level: float

@@ -10,13 +10,15 @@ from ..scanner import Team
 from .band import make_band
 from .detection import Candidate, DetectionTables, Detector, Thresholds
 from .pathset import PathSet
-from .remainder import estimate_remainder
+from .remainder import clutter_rays, estimate_remainder
 from .slot_phase import SlotPhases
+from .visibility import Visibility
 
 _MAX_PATHS = 32
-_MAX_SCANS = 10
+_MAX_SCANS = 24
+_MAX_ALIGNMENTS = 8
 # Places tested over delay in a scan. Tracked paths add up over frames, so a quick look will do.
-_THOROUGH, _QUICK = 64, 20
+_THOROUGH, _QUICK = 200, 20
 _REFUSALS = 3  # in a row, after which the rest of a scan's candidates are taken for sidelobes
 _FOLLOW = Thresholds(ray=6.0, diffuse=6.0)  # a known place needs no allowance for a search
 _POOR_FIT = 0.1  # share of the power that no path explains
@@ -36,6 +38,7 @@ class Refined(Method):
         limit = self._options.max_paths or _MAX_PATHS
         self._paths = PathSet(self._whitener, self._band, self._residual, limit)
         self._detector = Detector(self._tables, Team(self.config, self._options.threads))
+        self._visibility = Visibility(self._whitener, self._tables.frequencies)
         self.slot_phases = SlotPhases(self._whitener) if self.config.correct_slot_phase else None
         self.reset()
 
@@ -48,21 +51,29 @@ class Refined(Method):
         for track in self._tracks:
             paths.admit(track, _FOLLOW, aliases=False)
         self._settle(frame)
+        self._search(frame)
+        clutter = clutter_rays(self._whitener, frame, paths.records)
+        if clutter is not None and paths.drop(clutter):
+            self._settle(frame)
+
+        if self._options.track:
+            self._tracks = paths.tracks()
+        return self._report(frame, dense=clutter is not None)
+
+    def _search(self, frame: Whitened) -> None:
+        """Scan the residual and refine what is found, until a scan finds nothing."""
+        paths = self._paths
         depth = _QUICK if paths.count else _THOROUGH
-        for scan in range(_MAX_SCANS):
+        for scans_left in reversed(range(_MAX_SCANS)):
             candidates = self._detector.propose(frame.values, frame.sensing, paths.noise, depth)
             thresholds = self._detector.thresholds(frame.sensing)
             dropped = paths.prune(thresholds)
-            added = scan < _MAX_SCANS - 1 and self._admit(candidates, thresholds)
+            added = scans_left and self._admit(candidates, thresholds)
             if added or dropped:
                 self._settle(frame)
             if not added:
                 break
             depth = _THOROUGH
-
-        if self._options.track:
-            self._tracks = paths.tracks()
-        return self._report(frame)
 
     def _admit(self, candidates: list[Candidate], thresholds: Thresholds) -> bool:
         before, refusals = self._paths.count, 0
@@ -74,27 +85,29 @@ class Refined(Method):
 
     def _settle(self, frame: Whitened) -> None:
         paths = self._paths
-        for _ in range(8 if self.slot_phases and paths.count else 0):
-            assert self.slot_phases
-            moved = self.slot_phases.align(frame, paths.noise)
-            paths.records["pending"] += moved * paths.noise / frame.sensing.num_rows
-            paths.settle(max_sweeps=1)
-            if moved < 1:
-                break
+        if self.slot_phases and paths.count:
+            for _ in range(_MAX_ALIGNMENTS):
+                moved = self.slot_phases.align(frame)
+                paths.records["pending"] += moved / frame.sensing.num_rows
+                paths.settle(max_sweeps=1)
+                if moved < paths.noise:
+                    break
         paths.settle()
 
-    def _report(self, frame: Whitened) -> Estimate:
+    def _report(self, frame: Whitened, dense: bool) -> Estimate:
         paths, config = self._paths, self.config
-        channel, found = paths.synthesise(frame.scale)
-        rest = estimate_remainder(
-            self._whitener, frame, self._detector.backprojection, paths.noise, bool(found)
-        )
-        if rest.channel is not None:
-            channel += rest.channel
+        fit, left = paths.fit(), self._detector.backprojection
+        channel, found = paths.synthesise(fit, frame.scale)
+        rest = estimate_remainder(self._whitener, frame, left, paths.noise, bool(found), dense)
+        extra = rest.channel
+        if extra is None and found:
+            extra = self._visibility.correction(frame, left, fit, paths.noise)
+        if extra is not None:
+            channel += extra
         error = paths.records["error"].sum() / config.num_subcarriers + rest.error
         signal = sum(path.power for path in found) / frame.scale**2 + rest.power
         if self.slot_phases:
             channel *= np.complex64(np.exp(1j * self.slot_phases.common(frame)))
         predicted = min(quotient(error, signal), 1.0) if signal else 1.0
-        poor_fit = not found or rest.power > _POOR_FIT * signal
+        poor_fit = dense or not found or rest.power > _POOR_FIT * signal
         return self._result(frame, channel, found, signal, rest.noise, predicted, poor_fit)

@@ -1,6 +1,7 @@
 """The paths of one frame, and the residual that they leave."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ _FLOOR = 1e-7
 _MAX_SWEEPS = 12
 # A path stays while it explains this share of what a new one must: it has passed the test once.
 _KEEP = 0.6
+
+
+class Fit(NamedTuple):
+    """The finished paths as arrays."""
+
+    lengths: np.ndarray  # (paths, N): each antenna's extra length, in metres
+    gains: np.ndarray  # complex lanes (paths, blocks)
+    energies: np.ndarray
+    taps: np.ndarray  # delays at the array's centre
 
 
 class PathSet:
@@ -79,7 +89,7 @@ class PathSet:
             scores = [explained, *map(self._probe, others)]
             self._probe([candidate, *others][int(np.argmax(scores))])
         self.count += 1
-        descent.commit(*self._state, self.records, self.count - 1)
+        descent.commit(*self._state, self.records, self.count - 1, 1.0)
         self.settle(max_sweeps=0)
         return True
 
@@ -90,12 +100,15 @@ class PathSet:
         """Drop the paths that no longer earn their place; say whether there were any."""
         records = self.records
         needed = np.where(records["diffuse"], thresholds.diffuse, thresholds.ray)
-        weak = np.flatnonzero(records["energy"] < _KEEP * needed * self.noise)
-        for index in weak[::-1]:
-            descent.release(*self._state, self.records, index)
+        return self.drop(records["energy"] < _KEEP * needed * self.noise)
+
+    def drop(self, which: np.ndarray) -> bool:
+        """Give the marked paths back to the residual; say whether there were any."""
+        for index in np.flatnonzero(which)[::-1]:
+            descent.commit(*self._state, self.records, index, -1.0)
             self.count -= 1
             self._records[[index, self.count]] = self._records[[self.count, index]]
-        return len(weak) > 0
+        return bool(which.any())
 
     def tracks(self) -> list[Candidate]:
         """Starting points for the next frame, strongest first.
@@ -118,27 +131,31 @@ class PathSet:
         keep = ~np.tril(merged, -1).any(axis=1)
         return [Candidate(*row) for row in records[list(Candidate._fields)][keep].tolist()]
 
-    def synthesise(self, scale: float) -> tuple[np.ndarray, list[Path]]:
-        """The channel on the whole band and its paths, in the caller's units."""
-        config, records = self._config, self.records
-        lengths = np.empty((self.count, 3, config.num_antennas))
-        means = np.empty(self.count)
+    def fit(self) -> Fit:
+        records = self.records
+        lengths, means = np.empty((self.count, 3, self._config.num_antennas)), np.empty(self.count)
         trace_paths(self._band, self._system.weights, records, lengths, means)
-        gains = from_lanes(self._work.gains[records["row"]], config.num_subcarriers)
+        taps = records["delay"] - means * self._config.bandwidth_hz / SPEED_OF_LIGHT
+        gains = self._work.gains[records["row"]]
+        return Fit(lengths[:, 0].copy(), gains, np.maximum(records["energy"], 1e-30), taps)
+
+    def synthesise(self, fit: Fit, scale: float) -> tuple[np.ndarray, list[Path]]:
+        """The channel on the whole band and its paths, in the caller's units."""
+        config = self._config
+        gains = from_lanes(fit.gains, config.num_subcarriers)
         powers = (np.abs(gains) ** 2).mean(axis=1, dtype=float) * scale**2
-        taps = records["delay"] - means * config.bandwidth_hz / SPEED_OF_LIGHT
         paths = [
             Path(
                 math.asin(sine),
                 max(distance_m(sine, curvature), 1 / self._band.max_nearness),
                 power,
-                math.nan if diffuse else reported_delay_s(config, delay),
+                math.nan if diffuse else reported_delay_s(config, taps),
             )
-            for (sine, curvature, _, diffuse, *_), power, delay in zip(
-                records.tolist(), powers.tolist(), taps, strict=True
+            for (sine, curvature, _, diffuse, *_), power, taps in zip(
+                self.records.tolist(), powers.tolist(), fit.taps, strict=True
             )
         ]
-        return channel_from_paths(config, lengths[:, 0], gains * np.float32(scale)), paths
+        return channel_from_paths(config, fit.lengths, gains * np.float32(scale)), paths
 
     def _probe(self, candidate: Candidate) -> float:
         record = self._records[self.count]

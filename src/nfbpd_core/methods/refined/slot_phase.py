@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.fft
 
-from ...kernels.layout import from_lanes
 from ...kernels.slots import slot_overlaps, turn_slots
 from ...whitening import Whitened, Whitener
 
@@ -26,14 +25,14 @@ class SlotPhases:
         self._observed[:] = frame.values
         turn_slots(np.exp(-1j * self.radians), self._chains, self._observed, frame.values)
 
-    def align(self, frame: Whitened, noise: float) -> float:
-        """Turn slots towards the fit; return the energy that moved, in noise variances."""
+    def align(self, frame: Whitened) -> float:
+        """Turn slots towards the fit; return the energy that moved."""
         overlaps = np.empty(len(self.radians), complex)
         slot_overlaps(self._chains, self._observed, frame.values, overlaps)
         turns = np.angle(overlaps)
         self.radians += turns
         turn_slots(np.exp(-1j * turns), self._chains, self._observed, frame.values)
-        return float(np.abs(overlaps) @ turns**2) / noise
+        return float(np.abs(overlaps) @ turns**2)
 
     def common(self, frame: Whitened) -> float:
         """The mean phase. No receiver can tell it from the channel's own, so it stays there."""
@@ -48,8 +47,8 @@ class SlotPhases:
         config, matrix = self._whitener.config, self._whitener.matrix
         pilots = np.flatnonzero(self._whitener.has_pilot)
         first = max(len(pilots) - _SEARCH_SUBCARRIERS, 0) // 2
-        rows = from_lanes(frame.values.transpose(1, 0, 2), config.num_subcarriers)
-        by_slot = rows[: len(matrix), pilots[first : first + _SEARCH_SUBCARRIERS]].reshape(
+        rows = self._whitener.as_matrix(frame)
+        by_slot = rows[:, pilots[first : first + _SEARCH_SUBCARRIERS]].reshape(
             config.num_slots, self._chains, -1
         )
         adjoint = matrix.conj().astype(np.complex64).reshape(config.combiner_shape)

@@ -1,0 +1,99 @@
+"""Weights from channel estimates, and what they achieve.
+
+Weights w are (M, N) with unit norm at each subcarrier, and combine as w^H y.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import checks
+from .config import SPEED_OF_LIGHT, SystemConfig
+from .estimate import Estimate
+from .geometry import extra_lengths_m
+
+JOINT_MODES = ("zero-forcing", "mmse")
+MODES = ("maximum-ratio", *JOINT_MODES, "phase-only", "delay-phase")
+DELAY_LINES = 32
+
+# Diagonal loading, relative to each user's power: users in one place must not break the solve.
+_LOADING = 1e-6
+
+
+def beamforming_weights(
+    mode: str, config: SystemConfig, estimates: Sequence[Estimate], delay_lines: int = DELAY_LINES
+) -> np.ndarray:
+    """Weights (K, M, N) complex64 for the K users of one frame.
+
+    Args:
+        mode: "maximum-ratio", "zero-forcing" or "mmse" per subcarrier; "phase-only", one phase
+            shifter per antenna; or "delay-phase", which adds true time delays. The last two focus
+            on the strongest path.
+        config: the system.
+        estimates: one per user. "mmse" takes the noise from them.
+        delay_lines: for "delay-phase"; each serves a run of neighbouring antennas.
+    """
+    checks.choice("mode", mode, MODES)
+    lines = min(checks.whole("delay_lines", delay_lines, 1), config.num_antennas)
+    if not estimates or any(np.shape(each.channel) != config.channel_shape for each in estimates):
+        shape = checks.dimensions(config.channel_shape)
+        raise ValueError(f"give one or more estimates, each with a channel of {shape}")
+    if mode in ("phase-only", "delay-phase"):
+        return np.stack(
+            [_focus(config, e, lines if mode == "delay-phase" else 0) for e in estimates]
+        )
+    channels = np.stack([each.channel for each in estimates]).astype(np.complex64, copy=False)
+    directions, norms = _normalised(channels)
+    if mode == "maximum-ratio" or len(estimates) == 1:
+        return directions
+    noise = np.nan_to_num([each.noise_variance * (mode == "mmse") for each in estimates]).mean()
+    loading = _LOADING + np.minimum(noise / np.maximum(norms.T, 1e-100) ** 2, 1e12)
+    rows = directions.transpose(1, 0, 2)
+    gram = rows @ rows.conj().transpose(0, 2, 1) + loading[:, None] * np.eye(len(estimates))
+    return _normalised((np.linalg.inv(gram).astype(np.complex64) @ rows).transpose(1, 0, 2))[0]
+
+
+def _normalised(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    vectors = np.ascontiguousarray(vectors)
+    parts = vectors.view(np.float32)
+    norms = np.sqrt(np.einsum("...n,...n->...", parts, parts, dtype=np.float64))
+    inverse = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 1e-37)
+    return (parts * inverse.astype(np.float32)[..., None]).view(np.complex64), norms
+
+
+def _focus(config: SystemConfig, estimate: Estimate, lines: int) -> np.ndarray:
+    """Phase shifters set at the carrier, behind `lines` time delays (0 for none)."""
+    count, offsets = config.num_antennas, config.frequencies_hz - config.carrier_hz
+    if not estimate.paths:  # nothing to focus on: follow the channel's phase at the carrier
+        phases = np.exp(1j * np.angle(estimate.channel[np.abs(offsets).argmin()]))
+        return np.tile(phases / math.sqrt(count), (len(offsets), 1)).astype(np.complex64)
+    path = estimate.paths[0]
+    place = np.array([math.sin(path.angle_rad)]), np.array([path.distance_m])
+    seconds = extra_lengths_m(config, *place)[0] / SPEED_OF_LIGHT
+    line_of = np.arange(count) * lines // count
+    delays = np.bincount(line_of, seconds) / np.bincount(line_of) * (lines > 0)
+    delayed = np.exp(-2j * np.pi * np.outer(offsets, delays)).astype(np.complex64)[:, line_of]
+    shifters = np.exp(-2j * np.pi * config.carrier_hz * seconds) / math.sqrt(count)
+    return delayed * shifters.astype(np.complex64)
+
+
+def combine(weights: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """w^H y at each subcarrier, for (..., M, N) arrays."""
+    return (weights.conj()[..., None, :] @ samples[..., None])[..., 0, 0]
+
+
+def relative_gain(weights: np.ndarray, channel: np.ndarray) -> np.ndarray:
+    """(M,): the received power, over what perfect knowledge and maximum ratio give."""
+    return np.abs(combine(weights, _normalised(channel)[0])) ** 2
+
+
+def spectral_efficiency(
+    weights: np.ndarray, channels: np.ndarray, user: int, noise_variance: float
+) -> float:
+    """One user's mean log2(1 + SINR) in bit/s/Hz, with all of `channels` (K, M, N) sending."""
+    powers = np.abs(combine(weights, channels)).astype(float) ** 2
+    unwanted = np.delete(powers, user, axis=0).sum(axis=0) + noise_variance
+    return float(
+        np.log2(1 + powers[user] / np.maximum(unwanted, 1e-12 * powers[user] + 1e-300)).mean()
+    )

@@ -1,0 +1,1 @@
+"""Everything that the streaming blocks decide, free of any scheduler."""

@@ -1,0 +1,155 @@
+"""Gathering slots into frames, whatever the network did to them."""
+
+import logging
+import math
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .. import checks, limits
+from ..config import SystemConfig
+from .frames import Frame, FrameId, SlotId
+
+log = logging.getLogger("nfbpd")
+
+MIN_SHARE, TIMEOUT_S = 0.5, 0.5
+_FORGET_S = 5.0  # a user this silent gives way to a new one, when there is no room
+
+
+@dataclass
+class _User:
+    stream: int
+    frame: int  # the open frame, or the last closed one
+    heard_at: float
+    observations: np.ndarray | None = None  # of the open frame
+    times: dict[int, int] = field(default_factory=dict)  # by slot, of that frame
+    retired: deque[int] = field(default_factory=lambda: deque(maxlen=8))  # earlier streams
+    late_run: int = 0
+
+
+class Collector:
+    """Keeps one open frame per user.
+
+    A frame closes when it is full, when a later frame or a new stream starts, or when it has heard
+    nothing for `timeout_s`. Every slot ends up in a frame that is handed out, in `held`, or in
+    `skipped` under one of: duplicate, late, not_finite, too_few, over_user_limit.
+    """
+
+    def __init__(
+        self, config: SystemConfig, min_share: float = MIN_SHARE, timeout_s: float = TIMEOUT_S
+    ) -> None:
+        self._config = config
+        share = checks.number("min_share", min_share, 0, 1)
+        self._min_slots = max(math.ceil(share * config.num_slots - 1e-9), 1)
+        self._timeout_s = checks.positive("timeout_s", timeout_s)
+        self._users: dict[int, _User] = {}
+        self._explained: set[str] = set()
+        self.skipped: Counter[str] = Counter()
+        self.held = 0
+
+    def add(self, name: SlotId, values: np.ndarray, now: float) -> list[Frame]:
+        """Take one slot (M, N_RF); return the frames that this closes."""
+        closed: list[Frame] = []
+        user = self._users.get(name.user)
+        if user is None:
+            if not self._find_room(now):
+                return self._skip("over_user_limit", f"over {limits.MAX_USERS} users at once")
+            user = self._users[name.user] = _User(name.stream, name.frame, now)
+            self._open(user, name)
+        elif (name.stream, name.frame) != (user.stream, user.frame):
+            if self._is_stale(user, name, now):
+                return self._skip("late")
+            closed = self._close(name.user)
+            self._open(user, name)
+        elif user.observations is None:
+            return self._skip("duplicate" if name.slot in user.times else "late")
+        elif name.slot in user.times:
+            return self._skip("duplicate")
+
+        assert user.observations is not None
+        user.observations[name.slot] = values
+        user.times[name.slot] = name.time_ns
+        user.heard_at, user.late_run = now, 0
+        self.held += 1
+        return (
+            closed + self._close(name.user) if len(user.times) == len(user.observations) else closed
+        )
+
+    def expire(self, now: float) -> list[Frame]:
+        """Close the frames that have waited too long; `math.inf` closes all."""
+        overdue = [
+            key for key, user in self._users.items() if now > user.heard_at + self._timeout_s
+        ]
+        return [frame for key in overdue for frame in self._close(key)]
+
+    def _is_stale(self, user: _User, name: SlotId, now: float) -> bool:
+        if (
+            name.frame > user.frame
+            if name.stream == user.stream
+            else name.stream not in user.retired
+        ):
+            return False
+        # Only "late" slots for a long while: the sender restarted under its old stream number,
+        # or one corrupt header led us astray. Follow the sender.
+        user.late_run += 1
+        persistent = user.late_run > 2 * self._config.num_slots
+        return not (persistent and now > user.heard_at + self._timeout_s)
+
+    def _open(self, user: _User, name: SlotId) -> None:
+        if name.stream != user.stream:
+            user.retired.append(user.stream)
+        user.stream, user.frame, user.times = name.stream, name.frame, {}
+        user.observations = np.empty(self._config.frame_shape, np.complex64)
+
+    def _close(self, key: int) -> list[Frame]:
+        user = self._users[key]
+        observations, user.observations = user.observations, None
+        if observations is None:
+            return []
+        self.held -= len(user.times)
+        if len(user.times) < len(observations):
+            observations[[slot not in user.times for slot in range(len(observations))]] = np.nan
+        present = finite_slots(observations)
+        count = int(present.sum())
+        if count < len(user.times):
+            self._skip("not_finite", "a slot holds NaN or infinity", len(user.times) - count)
+            observations[~present] = np.nan
+        if count < self._min_slots:
+            return self._skip("too_few", count=count)
+        self._check_chains(observations[present.argmax()])
+        last = int(np.flatnonzero(present)[-1])
+        return [
+            Frame(FrameId(key, user.frame, user.stream, user.times[last]), observations, present)
+        ]
+
+    def _check_chains(self, slot: np.ndarray) -> None:
+        silent = set(np.flatnonzero(~slot.any(axis=0)).tolist())
+        if len(silent) < slot.shape[1] and (unlisted := silent - set(self._config.dead_rf_chains)):
+            self._explain(
+                "silent", f"RF chains give only zeros; set dead_rf_chains = {sorted(unlisted)}"
+            )
+
+    def _find_room(self, now: float) -> bool:
+        if len(self._users) >= limits.MAX_USERS:
+            key, user = min(self._users.items(), key=lambda entry: entry[1].heard_at)
+            if user.observations is not None or now < user.heard_at + _FORGET_S:
+                return False
+            del self._users[key]
+        return True
+
+    def _skip(self, reason: str, text: str = "", count: int = 1) -> list[Frame]:
+        self.skipped[reason] += count
+        if text:
+            self._explain(reason, f"skipping: {text} (more like it are only counted)")
+        return []
+
+    def _explain(self, reason: str, text: str) -> None:
+        if reason not in self._explained:
+            self._explained.add(reason)
+            log.warning("%s", text)
+
+
+def finite_slots(observations: np.ndarray) -> np.ndarray:
+    """Which slots of a complex64 frame hold no NaN or infinity."""
+    return np.isfinite(observations.view(np.float32)).all(axis=(1, 2))

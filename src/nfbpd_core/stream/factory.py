@@ -1,0 +1,45 @@
+"""Estimators as the receiver and the offline command use them: named in text, and warm."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import checks, limits
+from ..config import SystemConfig
+from ..grid import GRIDS
+from ..methods import DEFAULT_METHOD, METHODS, make_estimator
+from ..methods.base import Method
+from ..sim.front_end import FrontEnd, Impairments
+from ..sim.scene import ChannelModel, Scene
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`make_estimator`'s arguments in a form for flags, blocks and recordings."""
+
+    method: str = DEFAULT_METHOD
+    grid: str = "default"
+    max_paths: int = 0  # 0 is the method's own
+    threads: int = 1
+    track: bool = True
+
+    def __post_init__(self) -> None:
+        checks.choice("method", self.method, METHODS)
+        checks.choice("grid", self.grid, GRIDS)
+        checks.whole("max_paths", self.max_paths, 0, limits.MAX_PATHS)
+        checks.whole("threads", self.threads, 1, limits.MAX_THREADS)
+        checks.flag("track", self.track)
+
+    def build(self, config: SystemConfig, combiner: Any) -> Method:
+        """An estimator whose kernels are all compiled, and which remembers no frame."""
+        arguments = asdict(self) | {
+            "grid": GRIDS[self.grid](config),
+            "max_paths": self.max_paths or None,
+        }
+        estimator = make_estimator(config=config, combiner=combiner, **arguments)
+        rng = np.random.default_rng(0)
+        channel, _ = Scene(config, ChannelModel(), rng).render()
+        estimator.estimate(FrontEnd(config, combiner, Impairments()).observe(channel, 1e-3, rng))
+        estimator.reset()
+        return estimator

@@ -1,0 +1,38 @@
+"""Names of slots and frames, and what travels under them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimate import Estimate
+
+
+class FrameId(NamedTuple):
+    user: int = 0
+    frame: int = 0
+    stream: int = 0  # changes when the sender restarts
+    time_ns: int = 0  # the sender's clock at the last slot
+
+
+class SlotId(NamedTuple):
+    user: int = 0
+    frame: int = 0
+    slot: int = 0
+    stream: int = 0
+    time_ns: int = 0
+
+    def following(self, num_slots: int) -> "SlotId":
+        """The slot that comes next when nothing says otherwise."""
+        frames, slot = divmod(self.slot + 1, num_slots)
+        return SlotId(self.user, (self.frame + frames) % 2**64, slot, self.stream, self.time_ns)
+
+
+class Frame(NamedTuple):
+    id: FrameId
+    observations: np.ndarray  # (P, M, N_RF); rows of absent slots are NaN
+    present: np.ndarray
+
+
+class Result(NamedTuple):
+    id: FrameId
+    estimate: Estimate

@@ -1,0 +1,144 @@
+"""Estimating several users' frames in parallel, each user's in order."""
+
+import itertools
+import os
+import threading
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable
+
+from .. import checks, limits
+from ..estimate import Estimator
+from .frames import Frame, Result
+
+BACKLOG = 4
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Trackers:
+    """One estimator per user, begun afresh when that user's sender restarts."""
+
+    def __init__(self, build: Callable[[], Estimator]) -> None:
+        self._build = build
+        self._by_user: OrderedDict[int, tuple[int, Estimator]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def estimate(self, frame: Frame) -> Result:
+        """Different users may be in here at once."""
+        with self._lock:
+            entry = self._by_user.pop(frame.id.user, None)
+            if entry is None or entry[0] != frame.id.stream:
+                entry = frame.id.stream, self._build()
+            self._by_user[frame.id.user] = entry
+            if len(self._by_user) > limits.MAX_USERS:
+                self._by_user.popitem(last=False)
+        return Result(frame.id, entry[1].estimate(frame.observations, frame.present))
+
+
+class Pool:
+    """Worker threads behind bounded queues.
+
+    Live, a user's oldest waiting frame is dropped when more than `backlog` wait. Lossless, nothing
+    is dropped and the caller holds back while `has_room` is false. `trackers` may be replaced at
+    any time.
+    """
+
+    def __init__(self, lossless: bool, workers: int = 0, backlog: int = BACKLOG) -> None:
+        self._lossless = checks.flag("lossless", lossless)
+        self._size = checks.whole("workers", workers, 0, limits.MAX_THREADS) or available_cores()
+        self._backlog = checks.whole("backlog", backlog, 1, 1024)
+        self.trackers: Trackers | None = None
+        self._waiting: dict[int, deque[tuple[int, Frame]]] = {}
+        self._arrivals = itertools.count()
+        self._active: set[int] = set()
+        self._done: deque[tuple[Frame, Result]] = deque()
+        lock = threading.Lock()
+        self._work, self._results = threading.Condition(lock), threading.Condition(lock)
+        self._threads: list[threading.Thread] = []
+        self._running = False
+        self._error: Exception | None = None
+        self.held = self.dropped = self.dropped_frames = 0  # the first two count slots
+        self.busy_s = 0.0
+
+    @property
+    def has_room(self) -> bool:
+        with self._work:
+            waiting = sum(map(len, self._waiting.values()))
+        return not self._lossless or waiting < max(self._backlog, 2 * self._size)
+
+    def start(self, trackers: Trackers) -> None:
+        self.trackers, self._running = trackers, True
+
+    def stop(self) -> None:
+        with self._work:
+            self._running = False
+            self._work.notify_all()
+        while self._threads:
+            self._threads.pop().join()
+
+    def submit(self, frame: Frame) -> None:
+        with self._work:
+            queue = self._waiting.setdefault(frame.id.user, deque())
+            queue.append((next(self._arrivals), frame))
+            self.held += int(frame.present.sum())
+            if len(queue) > self._backlog and not self._lossless:
+                slots = int(queue.popleft()[1].present.sum())
+                self.held -= slots
+                self.dropped += slots
+                self.dropped_frames += 1
+            self._work.notify()
+
+    def take(self, limit: int, timeout_s: float) -> list[tuple[Frame, Result]]:
+        """Finished frames, waiting a while for the first. A worker's exception surfaces here."""
+        with self._results:
+            # Threads come with the users, so that one user's data stays in one core's cache.
+            if len(self._threads) < min(self._size, len(self._active | self._waiting.keys())):
+                self._threads.append(threading.Thread(target=self._serve, daemon=True))
+                self._threads[-1].start()
+            self._results.wait_for(lambda: self._done or self._error, timeout_s)
+            if self._error:
+                raise self._error
+            was_full = len(self._done) >= 2 * self._size
+            taken = [self._done.popleft() for _ in range(min(limit, len(self._done)))]
+            self.held -= sum(int(frame.present.sum()) for frame, _ in taken)
+            if was_full:
+                self._work.notify_all()
+        return taken
+
+    def _next(self) -> Frame | None:
+        """The oldest frame of a user who is not being served; None once stopped."""
+        with self._work:
+            while self._running:
+                free = [
+                    (q[0][0], user) for user, q in self._waiting.items() if user not in self._active
+                ]
+                if free and len(self._done) < 2 * self._size:
+                    user = min(free)[1]
+                    frame = self._waiting[user].popleft()[1]
+                    if not self._waiting[user]:
+                        del self._waiting[user]
+                    self._active.add(user)
+                    return frame
+                self._work.wait()
+        return None
+
+    def _serve(self) -> None:
+        try:
+            while frame := self._next():
+                assert self.trackers
+                began = time.perf_counter()
+                result = self.trackers.estimate(frame)
+                with self._results:
+                    self.busy_s += time.perf_counter() - began
+                    self._active.remove(frame.id.user)
+                    self._done.append((frame, result))
+                    self._results.notify()
+                    if len(self._waiting) > 1:
+                        self._work.notify()
+        except Exception as error:
+            with self._results:
+                self._error = error
+                self._results.notify()

@@ -1,0 +1,128 @@
+"""A thread that drains a socket, so that a busy flowgraph never leaves stale data in it."""
+
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .. import checks
+from .inbox import Inbox
+from .sockets import Endpoint, Listener
+from .wire import SLOT, Codec, WireError, topic
+
+log = logging.getLogger("nfbpd")
+
+_SILENCE_S = 3.0
+
+
+class Reader:
+    """Delivers (name, content) pairs through `inbox`; malformed messages are counted and skipped.
+
+    Args:
+        per_frame: messages in a frame.
+        users: those to subscribe to; none is all.
+    """
+
+    def __init__(
+        self, endpoint: Endpoint, codec: Codec, kind: int, per_frame: int, users: Sequence[int]
+    ) -> None:
+        if users and endpoint.lossless:
+            raise ValueError("a lossless link (PUSH/PULL) cannot select users; use live mode")
+        topics = [topic(kind, checks.whole("user", user, 0, 2**16 - 1)) for user in users]
+        self._endpoint = endpoint
+        self._open = lambda: Listener(endpoint, codec.message_bytes(kind), 8 * per_frame, topics)
+        self._decode: Callable[[bytes], Any] = (
+            codec.decode_slot if kind == SLOT else codec.decode_estimate
+        )
+        # A port is claimed now. A connection waits for `start`, so that no sender begins early.
+        self._listener = self._open() if endpoint.bind else None
+        self.address = self._listener.address if self._listener else endpoint.address
+        self.inbox: Inbox[Any] = Inbox(per_frame, endpoint.lossless)
+        self.received = 0
+        self.malformed: Counter[str] = Counter()
+        self.heard_at: float | None = None
+        self._error: Exception | None = None
+        self._stopping = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def take(self, limit: int, timeout_s: float) -> list[Any]:
+        """Waiting messages, oldest first. The first call starts the thread."""
+        if self._error:
+            raise self._error
+        if self._thread is None and not self._stopping.is_set():
+            self._thread = threading.Thread(target=self._run, name="nfbpd-reader", daemon=True)
+            self._thread.start()
+        return self.inbox.take(limit, timeout_s)
+
+    def stop(self) -> None:
+        """Close the socket. What is in the inbox can still be taken."""
+        self._stopping.set()
+        if self._thread:
+            self._thread.join()
+        elif self._listener:
+            self._listener.close()
+            self._listener = None
+
+    def resume(self) -> None:
+        """Let the next `take` open the socket again."""
+        if self._stopping.is_set():
+            self._thread = None
+            self._stopping.clear()
+
+    def _run(self) -> None:
+        try:
+            listener, self._listener = self._listener or self._open(), None
+            try:
+                self._listen(listener)
+            finally:
+                listener.close()
+        except Exception as error:
+            self._error = error
+
+    def _listen(self, listener: Listener) -> None:
+        complain_at: float | None = time.monotonic() + _SILENCE_S
+        while not self._stopping.is_set():
+            if not self.inbox.wait_for_room(0.05):
+                continue
+            message = listener.receive()
+            if message is not None:
+                self.heard_at = time.monotonic()
+                complain_at = self.heard_at + _SILENCE_S
+                self._accept(message)
+            elif listener.mend():
+                self._explain_once(
+                    "connection",
+                    f"{self.address} was cut off: a message over {listener.max_bytes} bytes, or "
+                    "the other end differs in --lossless or CURVE keys; reconnecting",
+                )
+            elif complain_at and time.monotonic() > complain_at:
+                complain_at = None
+                self._explain_silence()
+
+    def _accept(self, message: bytes) -> None:
+        self.received += 1
+        try:
+            item = self._decode(message)
+        except WireError as error:
+            self._explain_once(error.reason, f"skipping: {error} (more like it are only counted)")
+            self.malformed[error.reason] += 1
+        else:
+            name = item[0]
+            self.inbox.put(name.user, (name.stream, name.frame), item)
+
+    def _explain_once(self, reason: str, text: str) -> None:
+        if reason not in self.malformed:
+            self.malformed[reason] = 0
+            log.warning("%s", text)
+
+    def _explain_silence(self) -> None:
+        bind, lossless = self._endpoint.bind, self._endpoint.lossless
+        log.warning(
+            "nothing has arrived on %s for %g s. Check that the sender is running, %s this "
+            "address, is a %s socket (--lossless on both ends or neither), sends the users "
+            "subscribed to, and has the same CURVE keys",
+            *(self.address, _SILENCE_S, "connects to" if bind else "binds"),
+            "PUSH" if lossless else "PUB",
+        )

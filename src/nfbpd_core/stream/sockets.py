@@ -1,0 +1,192 @@
+"""ZMQ sockets that never block for long, keep their queues bounded and close cleanly."""
+
+import array
+import contextlib
+import errno
+import fcntl
+import os
+import re
+import socket as system_socket
+import stat
+import termios
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from .. import limits
+from .curve import Curve
+
+SLOT_ADDRESS = "tcp://127.0.0.1:5555"
+ESTIMATE_ADDRESS = "tcp://127.0.0.1:5556"
+ANY_PORT = "tcp://127.0.0.1:*"
+
+_WAIT_MS = 50
+_QUEUE_BYTES = 2**23  # in each socket's queue
+_MIN_MESSAGE_LIMIT = 2**26
+_ADDRESS = re.compile(r"tcp://\S+:(\d{1,5}|\*)|ipc://.+")
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """One end of a link. Live is PUB/SUB; lossless is PUSH/PULL, with backpressure."""
+
+    address: str
+    bind: bool
+    lossless: bool = False
+    curve: Curve | None = None
+
+    def __post_init__(self) -> None:
+        match = _ADDRESS.fullmatch(self.address) if isinstance(self.address, str) else None
+        if not match or int((match[1] or "0").replace("*", "0")) > 65535:
+            raise ValueError(
+                f"address is {self.address!r}, but must look like {SLOT_ADDRESS} or ipc://PATH"
+            )
+        if not self.bind and match[1] and "*" in self.address:
+            raise ValueError(f"cannot connect to {self.address}: name a host and a port, or bind")
+
+
+class _Socket:
+    def __init__(self, endpoint: Endpoint, kind: int, message_bytes: int, burst: int) -> None:
+        self.endpoint = endpoint
+        self._context = zmq.Context()  # its own, so that closing can wait for this queue alone
+        self._socket = self._context.socket(kind)
+        self._socket.linger = 0
+        self._socket.sndtimeo = self._socket.rcvtimeo = _WAIT_MS
+        self._socket.hwm = max(min(_QUEUE_BYTES // message_bytes, 4096), burst)
+        self.max_bytes = max(_MIN_MESSAGE_LIMIT, message_bytes + limits.MAX_JSON_BYTES)
+        self._socket.maxmsgsize = self.max_bytes
+        self._socket.ipv6 = "[" in endpoint.address
+        curve = endpoint.curve
+        self._authenticator = curve.protect(self._socket, endpoint.bind) if curve else None
+
+    def _open(self, events: int) -> None:
+        address = self.endpoint.address
+        self._monitor = self._socket.get_monitor_socket(events)
+        try:
+            if self.endpoint.bind:
+                _refuse_to_replace(address)
+            (self._socket.bind if self.endpoint.bind else self._socket.connect)(address)
+        except (zmq.ZMQError, OSError) as error:
+            self.close()
+            verb = "bind" if self.endpoint.bind else "connect to"
+            reason = os.strerror(error.errno or 0)
+            raise ValueError(f"cannot {verb} {address}: {reason}; try another address") from None
+        self.address: str = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def _events(self) -> Iterator[tuple[int, int]]:
+        while self._monitor.poll(0):
+            event = recv_monitor_message(self._monitor)
+            yield int(event["event"]), int(event["value"])
+
+    def close(self, linger_ms: int = 0) -> None:
+        if self._authenticator:
+            self._authenticator.stop()
+        self._socket.disable_monitor()
+        self._monitor.close(0)
+        self._socket.close(linger_ms)
+        self._context.term()
+
+
+def _refuse_to_replace(address: str) -> None:
+    """libzmq deletes whatever is at an ipc path, even a user's file."""
+    path = address.removeprefix("ipc://")
+    if path != address and os.path.exists(path) and not stat.S_ISSOCK(os.stat(path).st_mode):
+        raise OSError(errno.EEXIST, path)
+
+
+class Sender(_Socket):
+    """`burst` is the number of messages that must fit in the queue however large they are."""
+
+    def __init__(self, endpoint: Endpoint, message_bytes: int, burst: int) -> None:
+        kind = zmq.PUSH if endpoint.lossless else zmq.XPUB
+        super().__init__(endpoint, kind, message_bytes, burst)
+        self._holds_peers = endpoint.lossless and endpoint.address.startswith("ipc://")
+        self._peers: dict[int, system_socket.socket] = {}
+        self._subscribed = False
+        self._closing = threading.Thread(target=self._deliver_and_close, daemon=True)
+        joins = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED
+        self._open(joins if self._holds_peers else zmq.EVENT_BIND_FAILED)
+
+    def has_receiver(self) -> bool:
+        """Whether a message sent now would reach anyone; waits a moment for that."""
+        if self.endpoint.lossless:
+            return bool(self._socket.poll(_WAIT_MS, zmq.POLLOUT))
+        if not self._subscribed and self._socket.poll(_WAIT_MS):
+            self._subscribed = True
+        return self._subscribed
+
+    def send(self, message: bytes) -> bool:
+        """False if a lossless link has no room yet."""
+        try:
+            self._socket.send(message)
+        except zmq.Again:
+            return False
+        return True
+
+    def tidy(self) -> None:
+        """Take in notices of peers, which would pile up otherwise. Call it now and then."""
+        while not self.endpoint.lossless and self._socket.poll(0):
+            self._subscribed |= self._socket.recv()[:1] == b"\1"
+        for event, descriptor in self._events() if self._holds_peers else ():
+            if descriptor in self._peers:
+                self._peers.pop(descriptor).close()
+            if event != zmq.EVENT_DISCONNECTED:
+                with contextlib.suppress(OSError):
+                    unix = system_socket.AF_UNIX, system_socket.SOCK_STREAM
+                    self._peers[descriptor] = system_socket.fromfd(descriptor, *unix)
+
+    def finish(self, timeout_s: float) -> bool:
+        """Close once the queue is delivered; say whether that happened within the timeout."""
+        if self._closing.ident is None:
+            self._closing.start()
+        self._closing.join(timeout_s)
+        return not self._closing.is_alive()
+
+    def _deliver_and_close(self) -> None:
+        self.tidy()
+        self.close(-1 if self.endpoint.lossless else 500)
+        # Over ipc, a libzmq receiver that is behind discards what it has not read once the
+        # sender hangs up. So a copy of each connection stays open until all has been read.
+        for peer in self._peers.values():
+            unread = array.array("i", [1])
+            with peer, contextlib.suppress(OSError):
+                while fcntl.ioctl(peer, termios.TIOCOUTQ, unread) == 0 and unread[0]:
+                    time.sleep(0.01)
+
+
+class Listener(_Socket):
+    """`topics` are the subscriptions of a live link; none means everything."""
+
+    def __init__(
+        self, endpoint: Endpoint, message_bytes: int, burst: int, topics: Sequence[bytes] = ()
+    ) -> None:
+        super().__init__(endpoint, zmq.PULL if endpoint.lossless else zmq.SUB, message_bytes, burst)
+        if not endpoint.lossless:
+            for topic in topics or [b""]:
+                self._socket.subscribe(topic)
+        self._lost_at: float | None = None
+        self._open(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
+
+    def receive(self) -> bytes | None:
+        """The next message, or None after a moment of silence."""
+        try:
+            return self._socket.recv()
+        except zmq.Again:
+            return None
+
+    def mend(self) -> bool:
+        """Reconnect if libzmq has given up, as it does on a message over `max_bytes` or a peer of
+        the wrong type. Call it after silence; it says whether it had to."""
+        for event, _ in self._events():
+            self._lost_at = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
+        if self.endpoint.bind or self._lost_at is None or time.monotonic() < self._lost_at + 0.3:
+            return False
+        self._lost_at = None
+        with contextlib.suppress(zmq.ZMQError):
+            self._socket.disconnect(self.endpoint.address)
+        self._socket.connect(self.endpoint.address)
+        return True

@@ -1,0 +1,108 @@
+"""The experiments of the paper's section 4, and one batch of their trials."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..bounds import cramer_rao_error, oracle_least_squares
+from ..combiner import random_combiner
+from ..config import SystemConfig
+from ..grid import GRIDS
+from ..methods import make_estimator
+from ..metrics import nmse, total_power
+from ..sim.emulator import EmulatedFrame, Emulator
+from ..sim.scene import ChannelModel
+from ..whitening import Whitener
+
+ORACLE, BOUND = "oracle-ls", "bound"
+BATCH = 10  # trials that share one draw of the combiner, and so one set of tables
+
+Factory = Callable[[SystemConfig, np.ndarray], Any]
+
+
+class Experiment(NamedTuple):
+    column: str
+    label: str
+    unit: float  # of the label
+    points: tuple[float, ...]
+
+
+EXPERIMENTS = {
+    "distance": Experiment("distance_m", "Distance (m)", 1, (5, 10, 20, 30, 40, 60, 80, 100)),
+    "bandwidth": Experiment(
+        "bandwidth_hz", "Bandwidth (GHz)", 1e9, (1e8, 1e9, 2e9, 4e9, 6e9, 8e9, 10e9)
+    ),
+    "snr": Experiment("snr_db", "SNR (dB)", 1, tuple(range(-5, 16, 2))),
+    "pilots": Experiment("num_slots", "Pilot slots P", 1, tuple(range(4, 33, 4))),
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that decides a sweep's numbers."""
+
+    experiment: str
+    config: SystemConfig
+    grid: str
+    gains: str
+    methods: tuple[str, ...]
+    points: tuple[float, ...]
+    trials: int
+    seed: int
+
+    def setting(self, point: float) -> tuple[SystemConfig, ChannelModel, float]:
+        config, model, snr_db = self.config, ChannelModel(gains=self.gains), 5.0
+        if self.experiment == "distance":
+            model = dataclasses.replace(model, distance_m=(point, point))
+        elif self.experiment == "snr":
+            snr_db = point
+        else:
+            change: dict[str, Any] = {EXPERIMENTS[self.experiment].column: point}
+            config = dataclasses.replace(config, **change)
+        return config, model, snr_db
+
+
+def run_batch(
+    plan: Plan, own: Mapping[str, Factory], point: float, batch: int
+) -> dict[str, list[float]]:
+    """Each method's NMSE, as ratios. A batch has the same draws at every point of the sweep."""
+    config, model, snr_db = plan.setting(point)
+    seed = int(np.random.SeedSequence([plan.seed, batch]).generate_state(1)[0])
+    combiner = random_combiner(dataclasses.replace(config, combiner_seed=seed))
+    # BLAS sums in another order on more threads, and the workers use all cores already.
+    with threadpool_limits(1):
+        emulator = Emulator(config, combiner, snr_db=snr_db, model=model, seed=seed)
+        frames = [next(emulator) for _ in range(min(BATCH, plan.trials - batch * BATCH))]
+        return {
+            name: list(map(_scorer(name, plan.grid, own, config, combiner), frames))
+            for name in plan.methods
+        }
+
+
+def _scorer(
+    name: str, grid: str, own: Mapping[str, Factory], config: SystemConfig, combiner: np.ndarray
+) -> Callable[[EmulatedFrame], float]:
+    if name in (ORACLE, BOUND):
+        whitener = Whitener(config, combiner)
+        if name == ORACLE:
+            return lambda f: nmse(
+                oracle_least_squares(whitener, f.observations, f.paths), f.channel
+            )
+        return lambda f: (
+            cramer_rao_error(whitener, f.channel, f.paths, f.noise_variance)
+            / total_power(f.channel)
+        )
+    if name in own:
+        estimator = own[name](config, combiner.copy())
+    else:
+        estimator = make_estimator(name, config, combiner, grid=GRIDS[grid](config))
+
+    def score(frame: EmulatedFrame) -> float:
+        result = estimator.estimate(frame.observations.copy())
+        return nmse(getattr(result, "channel", result), frame.channel, config.correct_slot_phase)
+
+    return score
