@@ -1,0 +1,1 @@
+"""The `nfbpd` command. Its flags are public; its Python is internal."""

@@ -2,6 +2,7 @@
 
 import codecs
 import dataclasses
+import json
 import os
 import re
 import tomllib
@@ -93,12 +94,22 @@ def _parse_array(key: str, value: Any, folder: Path) -> Any:
 
 def config_to_json(config: SystemConfig) -> dict[str, Any]:
     """Values that `config_from_json` reads back to an equal config."""
-    values = dataclasses.asdict(config)
+    values = {key: getattr(config, key) for key in KEYS}
     for key in ("pilots", "calibration"):
         if isinstance(values[key], tuple):
             array = np.array(values[key])
             values[key] = {"real": array.real.tolist(), "imag": array.imag.tolist()}
     return values
+
+
+def config_to_toml(config: SystemConfig) -> str:
+    def literal(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{key} = {json.dumps(v)}" for key, v in value.items()) + "}"
+        return json.dumps(value)
+
+    values = config_to_json(config).items()
+    return "".join(f"{key} = {literal(value)}\n" for key, value in values if value is not None)
 
 
 def config_from_json(values: dict[str, Any]) -> SystemConfig:

@@ -1,0 +1,34 @@
+"""GNU Radio blocks for near-field wideband channel estimation; docs/blocks.md lists them."""
+
+from .apply_weights import apply_weights
+from .beamformer import beamformer
+from .block import exit_on_failure
+from .data_emulator import data_emulator
+from .displays import path_map, strip_chart
+from .emulator import channel_emulator, slot_player
+from .estimator import channel_estimator
+from .probes import beam_probe, nmse_probe
+from .recorder import estimate_recorder
+from .system import system_config
+from .zmq_sinks import zmq_estimate_sink, zmq_slot_sink
+from .zmq_sources import zmq_estimate_source, zmq_slot_source
+
+__all__ = [
+    "apply_weights",
+    "beam_probe",
+    "beamformer",
+    "channel_emulator",
+    "channel_estimator",
+    "data_emulator",
+    "estimate_recorder",
+    "exit_on_failure",
+    "nmse_probe",
+    "path_map",
+    "slot_player",
+    "strip_chart",
+    "system_config",
+    "zmq_estimate_sink",
+    "zmq_estimate_source",
+    "zmq_slot_sink",
+    "zmq_slot_source",
+]

@@ -83,7 +83,7 @@ class Recorder:
                     rest = rest[stream.write(rest) :]
         except OSError as error:
             raise OSError(
-                f"cannot write {self._data}: {error.strerror}; its first {self.frames} frames are safe"
+                f"cannot write {self._data}: {error.strerror}; {self.frames} frames are safe"
             ) from None
         self.frames += 1
 

@@ -190,3 +190,21 @@ def as_trace(source: Any, config: SystemConfig) -> Trace:
     if isinstance(source, np.ndarray) and config.channel_shape in (source.shape, source.shape[1:]):
         return Trace(source, config, axes="frame," * (source.ndim - 2) + "subcarrier,antenna")
     return Trace(source, config)
+
+
+def guess_sizes(stored: StoredArray, axes: str | None) -> dict[str, int]:
+    """M and N as the file suggests them, for a look at one whose system is not known."""
+    shape = stored.shape
+    if stored.flat or len(shape) < 2:
+        return {}
+    if axes:
+        preset = _PRESETS.get(axes.lower())
+        readings = [text.split(",") for text in preset] if preset else [list(_parse_axes(axes))]
+        sizes = [dict(zip(names, shape[-len(names) :], strict=False)) for names in readings]
+        best = max(sizes, key=lambda each: each.get("antenna", 1))
+        count, antennas = best.get("subcarrier", 1), best.get("antenna", 1)
+    elif shape.count(SystemConfig.num_antennas) > 1:
+        return {}
+    else:
+        count, antennas = (shape[axis] for axis in sorted(np.argsort(shape, kind="stable")[-2:]))
+    return {"num_subcarriers": count, "num_antennas": antennas}

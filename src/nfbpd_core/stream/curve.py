@@ -60,3 +60,10 @@ class Curve:
         authenticator.configure_curve_callback("*", self)
         socket.curve_server = True
         return authenticator
+
+
+def make_curve(key: str, peers: Sequence[str]) -> Curve | None:
+    """None, for an open link, when no key is given."""
+    if peers and not key:
+        raise ValueError("CURVE peers are given, but no key of our own")
+    return Curve(key, peers) if key else None

@@ -32,7 +32,7 @@ class Inbox(Generic[Item]):
         self._queued: Counter[int] = Counter()
         self._begun: dict[int, Hashable] = {}  # each user's frame that has started to leave
         self._changed = threading.Condition()
-        self.size = self.dropped = self.dropped_frames = 0
+        self.size = self.taken = self.dropped = self.dropped_frames = 0
 
     def wait_for_room(self, timeout_s: float) -> bool:
         if not self._lossless or self.size < 2 * self._per_frame:
@@ -65,6 +65,7 @@ class Inbox(Generic[Item]):
                 if not group.items:
                     self._remove(group)
             self.size -= len(taken)
+            self.taken += len(taken)
             self._changed.notify()
         return taken
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from .. import checks, limits
 from ..estimate import Estimator
+from .factory import Settings
 from .frames import Frame, Result
 
 BACKLOG = 4
@@ -21,8 +22,8 @@ def available_cores() -> int:
 class Trackers:
     """One estimator per user, begun afresh when that user's sender restarts."""
 
-    def __init__(self, build: Callable[[], Estimator]) -> None:
-        self._build = build
+    def __init__(self, build: Callable[[], Estimator], settings: Settings) -> None:
+        self._build, self.settings = build, settings
         self._by_user: OrderedDict[int, tuple[int, Estimator]] = OrderedDict()
         self._lock = threading.Lock()
 
@@ -54,7 +55,7 @@ class Pool:
         self._waiting: dict[int, deque[tuple[int, Frame]]] = {}
         self._arrivals = itertools.count()
         self._active: set[int] = set()
-        self._done: deque[tuple[Frame, Result]] = deque()
+        self._done: deque[tuple[Frame, Result, Settings]] = deque()
         lock = threading.Lock()
         self._work, self._results = threading.Condition(lock), threading.Condition(lock)
         self._threads: list[threading.Thread] = []
@@ -69,8 +70,8 @@ class Pool:
             waiting = sum(map(len, self._waiting.values()))
         return not self._lossless or waiting < max(self._backlog, 2 * self._size)
 
-    def start(self, trackers: Trackers) -> None:
-        self.trackers, self._running = trackers, True
+    def start(self) -> None:
+        self._running = True
 
     def stop(self) -> None:
         with self._work:
@@ -91,7 +92,7 @@ class Pool:
                 self.dropped_frames += 1
             self._work.notify()
 
-    def take(self, limit: int, timeout_s: float) -> list[tuple[Frame, Result]]:
+    def take(self, limit: int, timeout_s: float) -> list[tuple[Frame, Result, Settings]]:
         """Finished frames, waiting a while for the first. A worker's exception surfaces here."""
         with self._results:
             # Threads come with the users, so that one user's data stays in one core's cache.
@@ -103,7 +104,7 @@ class Pool:
                 raise self._error
             was_full = len(self._done) >= 2 * self._size
             taken = [self._done.popleft() for _ in range(min(limit, len(self._done)))]
-            self.held -= sum(int(frame.present.sum()) for frame, _ in taken)
+            self.held -= sum(int(frame.present.sum()) for frame, *_ in taken)
             if was_full:
                 self._work.notify_all()
         return taken
@@ -129,12 +130,12 @@ class Pool:
         try:
             while frame := self._next():
                 assert self.trackers
-                began = time.perf_counter()
-                result = self.trackers.estimate(frame)
+                trackers, began = self.trackers, time.perf_counter()
+                result = trackers.estimate(frame)
                 with self._results:
                     self.busy_s += time.perf_counter() - began
                     self._active.remove(frame.id.user)
-                    self._done.append((frame, result))
+                    self._done.append((frame, result, trackers.settings))
                     self._results.notify()
                     if len(self._waiting) > 1:
                         self._work.notify()

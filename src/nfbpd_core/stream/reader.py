@@ -42,7 +42,6 @@ class Reader:
         self.inbox: Inbox[Any] = Inbox(per_frame, endpoint.lossless)
         self.received = 0
         self.malformed: Counter[str] = Counter()
-        self.heard_at: float | None = None
         self._error: Exception | None = None
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
@@ -88,8 +87,7 @@ class Reader:
                 continue
             message = listener.receive()
             if message is not None:
-                self.heard_at = time.monotonic()
-                complain_at = self.heard_at + _SILENCE_S
+                complain_at = time.monotonic() + _SILENCE_S
                 self._accept(message)
             elif listener.mend():
                 self._explain_once(

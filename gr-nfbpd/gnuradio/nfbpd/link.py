@@ -1,0 +1,31 @@
+"""From a ZMQ block's parameters to its end of a link."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from nfbpd_core import SystemConfig, checks
+from nfbpd_core.combiner import combiner_checksum
+from nfbpd_core.config import check_config
+from nfbpd_core.stream import wire
+from nfbpd_core.stream.curve import make_curve
+from nfbpd_core.stream.sockets import Endpoint
+
+from .system import as_combiner
+
+
+def make_link(
+    config: SystemConfig,
+    combiner: Any,
+    address: str,
+    bind: bool,
+    lossless: bool,
+    curve_key: str,
+    curve_peers: Sequence[str],
+) -> tuple[Endpoint, wire.Codec]:
+    check_config(config)
+    curve = make_curve(curve_key, curve_peers)
+    endpoint = Endpoint(
+        address, checks.flag("bind", bind), checks.flag("lossless", lossless), curve
+    )
+    checksum = 0 if combiner is None else combiner_checksum(as_combiner(config, combiner))
+    return endpoint, wire.Codec(config, checksum)

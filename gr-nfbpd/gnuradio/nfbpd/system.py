@@ -1,0 +1,42 @@
+"""The value of the System Config variable block."""
+
+import dataclasses
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nfbpd_core import SystemConfig
+from nfbpd_core.combiner import check_combiner
+from nfbpd_core.config_file import build_config
+from nfbpd_core.files.arrays import load_array
+
+
+def as_combiner(config: SystemConfig, combiner: Any) -> np.ndarray:
+    """From an array, a file, or None or "" for the seeded one."""
+    if isinstance(combiner, str | os.PathLike):
+        combiner = load_array(combiner) if combiner else None
+    return check_combiner(config, combiner)
+
+
+@dataclasses.dataclass(frozen=True)
+class _System(SystemConfig):
+    combiner_file: str = dataclasses.field(default="", kw_only=True)
+
+    @cached_property
+    def combiner(self) -> np.ndarray:
+        return as_combiner(self, self.combiner_file)
+
+
+def system_config(file: str = "", combiner: str = "", **values: Any) -> SystemConfig:
+    """A `SystemConfig` from a TOML file or else from `values`, with a `.combiner` attribute."""
+    given = {} if file else {key: value for key, value in values.items() if not _is_blank(value)}
+    system = _System(**vars(build_config(file, given, {})), combiner_file=combiner)
+    if combiner:
+        _ = system.combiner  # a wrong file turns the block red now
+    return system
+
+
+def _is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and not value)

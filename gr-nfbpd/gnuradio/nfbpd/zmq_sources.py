@@ -1,0 +1,127 @@
+"""Blocks that receive slots and estimates in the wire format."""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nfbpd_core import SystemConfig, checks
+from nfbpd_core.stream import wire
+from nfbpd_core.stream.reader import Reader
+from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS, SLOT_ADDRESS
+
+from .block import DONE, WAIT_S, Arrays, Block, vector
+from .link import make_link
+from .tags import Item, tag_slots, write_item
+
+
+class _Source(Block):
+    def __init__(self, name: str, port: Any, reader: Reader, idle_s: float) -> None:
+        super().__init__(name, None, [port])
+        self.set_blkd_input_timer_value(1)  # or the scheduler sleeps 250 ms after an idle call
+        self._reader, self.address = reader, reader.address
+        self._idle_s = checks.number("idle_s", idle_s, 0) or math.inf
+        self._heard_at = math.inf
+        self._finishing = False
+
+    def finish(self) -> None:
+        """Close the socket, pass on what has been taken in, and then end the flowgraph."""
+        self._finishing = True
+
+    def counters(self) -> dict[str, Any]:
+        """Messages `received`; of those, `malformed` by reason, and `dropped` when behind."""
+        reader = self._reader
+        return {
+            "received": reader.received,
+            "malformed": {key: count for key, count in dict(reader.malformed).items() if count},
+            "dropped": reader.inbox.dropped,
+            "dropped_frames": reader.inbox.dropped_frames,
+            "passed": reader.inbox.taken,
+            "queued": reader.inbox.size,
+        }
+
+    def _write(self, messages: list[Any], output: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def _open(self) -> None:
+        self._reader.resume()
+
+    def _close(self) -> None:
+        self._reader.stop()
+
+    def _work(self, inputs: Arrays, outputs: Arrays) -> int:
+        if finishing := self._finishing:
+            self._reader.stop()
+        messages = self._reader.take(len(outputs[0]), 0 if finishing else WAIT_S)
+        self._write(messages, outputs[0])
+        if messages:
+            self._heard_at = time.monotonic()
+        elif time.monotonic() > self._heard_at + self._idle_s:
+            self.finish()
+        return DONE if finishing and not messages else len(messages)
+
+
+class zmq_slot_source(_Source):
+    """Receives slots. A malformed message is counted, explained once and skipped.
+
+    Args:
+        config: the system.
+        address: tcp://HOST:PORT or ipc://PATH.
+        combiner: a message with another checksum is skipped; None checks nothing.
+        bind: or else connect.
+        lossless: PULL with backpressure, in place of SUB.
+        users: those to subscribe to; none is all.
+        idle_s: end the flowgraph once slots have come and then ceased for this long; 0 never does.
+        curve_key, curve_peers: our .key_secret file, and the .key files of those to trust.
+    """
+
+    def __init__(
+        self,
+        config: SystemConfig,
+        address: str = SLOT_ADDRESS,
+        *,
+        combiner: Any = None,
+        bind: bool = False,
+        lossless: bool = False,
+        users: Sequence[int] = (),
+        idle_s: float = 0.0,
+        curve_key: str = "",
+        curve_peers: Sequence[str] = (),
+    ) -> None:
+        link = make_link(config, combiner, address, bind, lossless, curve_key, curve_peers)
+        reader = Reader(*link, wire.SLOT, config.num_slots, users)
+        super().__init__("ZMQ Slot Source", vector(config.slot_shape), reader, idle_s)
+        self.set_min_output_buffer(0, 4 * config.num_slots)
+
+    def _write(self, messages: list[Any], output: np.ndarray) -> None:
+        # One copy for all: numpy lets go of the GIL at each, and a worker would take it.
+        if messages:
+            output[: len(messages)].data.cast("B")[:] = b"".join(each for _, each in messages)
+            tag_slots(self, [name for name, _ in messages])
+
+
+class zmq_estimate_source(_Source):
+    """Receives estimates, each with its `frame_info` tag. Arguments are `zmq_slot_source`'s."""
+
+    def __init__(
+        self,
+        config: SystemConfig,
+        address: str = ESTIMATE_ADDRESS,
+        *,
+        combiner: Any = None,
+        bind: bool = False,
+        lossless: bool = False,
+        users: Sequence[int] = (),
+        idle_s: float = 0.0,
+        curve_key: str = "",
+        curve_peers: Sequence[str] = (),
+    ) -> None:
+        link = make_link(config, combiner, address, bind, lossless, curve_key, curve_peers)
+        reader = Reader(*link, wire.ESTIMATE, 1, users)
+        super().__init__("ZMQ Estimate Source", vector(config.channel_shape), reader, idle_s)
+
+    def _write(self, messages: list[Any], output: np.ndarray) -> None:
+        for index, result in enumerate(messages):
+            write_item(self, 0, output, index, Item(*result))

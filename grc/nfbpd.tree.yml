@@ -1,0 +1,22 @@
+'[NFBPD]':
+- nfbpd_system_config
+- nfbpd_channel_estimator
+- Beamforming:
+  - nfbpd_beamformer
+  - nfbpd_apply_weights
+- Emulation:
+  - nfbpd_channel_emulator
+  - nfbpd_data_emulator
+- Files:
+  - nfbpd_slot_player
+  - nfbpd_estimate_recorder
+- Instruments:
+  - nfbpd_nmse_probe
+  - nfbpd_beam_probe
+  - nfbpd_path_map
+  - nfbpd_strip_chart
+- ZMQ:
+  - nfbpd_zmq_slot_sink
+  - nfbpd_zmq_slot_source
+  - nfbpd_zmq_estimate_sink
+  - nfbpd_zmq_estimate_source

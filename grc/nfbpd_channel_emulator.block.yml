@@ -1,0 +1,169 @@
+id: nfbpd_channel_emulator
+label: Channel Emulator
+flags: [python, throttle]
+parameters:
+- id: config
+  label: System Config
+  dtype: raw
+  default: config
+  hide: part
+- id: snr_db
+  label: SNR (dB)
+  dtype: real
+  default: '5'
+- id: users
+  label: Users
+  dtype: int
+  default: '1'
+- id: rate_hz
+  label: Frames/s per User
+  dtype: real
+  default: '20'
+- id: frames
+  label: Frames
+  dtype: int
+  default: '0'
+  hide: ${ 'none' if frames else 'part' }
+- id: trace
+  label: Trace File
+  dtype: file_open
+  default: ''
+  hide: ${ 'none' if trace else 'part' }
+- id: axes
+  label: Trace Axes
+  dtype: string
+  default: ''
+  hide: ${ 'part' if trace else 'all' }
+- id: seed
+  label: Seed
+  dtype: int
+  default: '0'
+  hide: part
+- id: num_paths
+  label: Paths
+  category: Model
+  dtype: int
+  default: '6'
+  hide: ${ 'all' if trace else 'part' }
+- id: distance_m
+  label: Distances (m)
+  category: Model
+  dtype: real_vector
+  default: (10, 30)
+  hide: ${ 'all' if trace else 'part' }
+- id: gains
+  label: Gains
+  category: Model
+  dtype: string
+  default: flat
+  options: [flat, independent]
+  hide: ${ 'all' if trace else 'part' }
+- id: motion_m
+  label: Motion (m/frame)
+  category: Model
+  dtype: real
+  default: '0.01'
+  hide: ${ 'all' if trace else 'part' }
+- id: turnover
+  label: Turnover (1/frame)
+  category: Model
+  dtype: real
+  default: '0.02'
+  hide: ${ 'all' if trace else 'part' }
+- id: phase_walk_deg
+  label: Phase Walk (deg/slot)
+  category: Faults
+  dtype: real
+  default: '0'
+  hide: part
+- id: phase_step_deg
+  label: Phase Step (deg/slot)
+  category: Faults
+  dtype: real
+  default: '0'
+  hide: part
+- id: timing_offset_s
+  label: Timing Offset (s)
+  category: Faults
+  dtype: real
+  default: '0'
+  hide: part
+- id: loss
+  label: Slot Loss
+  category: Faults
+  dtype: real
+  default: '0'
+  hide: part
+- id: duplicate
+  label: Slot Duplication
+  category: Faults
+  dtype: real
+  default: '0'
+  hide: part
+- id: reorder
+  label: Slot Reordering
+  category: Faults
+  dtype: real
+  default: '0'
+  hide: part
+- id: corrupt
+  label: Slots with NaN
+  category: Faults
+  dtype: real
+  default: '0'
+  hide: part
+outputs:
+- label: slots
+  domain: stream
+  dtype: complex
+  vlen: ${ config.num_subcarriers * config.num_rf_chains }
+- label: truth
+  domain: stream
+  dtype: complex
+  vlen: ${ config.num_subcarriers * config.num_antennas }
+  optional: true
+asserts:
+- ${ -100 <= snr_db <= 300 }
+- ${ 1 <= users <= 64 }
+- ${ rate_hz >= 0 }
+- ${ frames >= 0 }
+- ${ seed >= 0 }
+- ${ 1 <= num_paths <= 256 }
+- ${ len(distance_m) == 2 and 0 < distance_m[0] <= distance_m[1] }
+- ${ gains in ('flat', 'independent') }
+- ${ motion_m >= 0 }
+- ${ phase_walk_deg >= 0 }
+- ${ 0 <= min(turnover, loss, duplicate, reorder, corrupt) }
+- ${ max(turnover, loss, duplicate, reorder, corrupt) <= 1 }
+templates:
+  imports: |-
+    from gnuradio import nfbpd
+    import nfbpd_core
+  make: |-
+    nfbpd.channel_emulator(
+        ${config},
+        ${config}.combiner,
+        snr_db=${snr_db},
+        users=${users},
+        rate_hz=${rate_hz},
+        frames=${frames},
+        trace=${trace},
+        axes=${axes},
+        seed=${seed},
+        model=nfbpd_core.ChannelModel(num_paths=${num_paths}, distance_m=${distance_m}, gains=${gains}, motion_m=${motion_m}, turnover=${turnover}),
+        impairments=nfbpd_core.Impairments(phase_walk_deg=${phase_walk_deg}, phase_step_deg=${phase_step_deg}, timing_offset_s=${timing_offset_s}),
+        faults=nfbpd_core.LinkFaults(loss=${loss}, duplicate=${duplicate}, reorder=${reorder}, corrupt=${corrupt}))
+  callbacks:
+  - set_snr_db(${snr_db})
+documentation: |-
+  A simulated front end: the paper's channel model, or a trace file, through the combiner with noise.
+
+  Output slots: one item is one slot, M x RF chains, tagged slot_info.
+  Output truth: one item is one frame's true channel, M x N, tagged frame_info.
+
+  SNR: per antenna, before the combiner. It can change while running.
+  Frames/s per User: 0 runs free. Frames: 0 is endless.
+  Trace Axes: such as "antenna,subcarrier", "sionna" or "quadriga". Empty infers them.
+  Turnover: the chance in each frame that a path is replaced; 1 draws a new channel.
+  Slot faults: each is a chance per slot.
+file_format: 1

@@ -1,0 +1,176 @@
+id: nfbpd_system_config
+label: System Config
+flags: [show_id, python]
+parameters:
+- id: file
+  label: Config File (TOML)
+  dtype: file_open
+  default: ''
+  hide: ${ 'none' if file else 'part' }
+- id: num_antennas
+  label: Antennas N
+  dtype: int
+  default: '256'
+  hide: ${ 'all' if file else 'none' }
+- id: num_rf_chains
+  label: RF Chains
+  dtype: int
+  default: '4'
+  hide: ${ 'all' if file else 'none' }
+- id: num_subcarriers
+  label: Subcarriers M
+  dtype: int
+  default: '256'
+  hide: ${ 'all' if file else 'none' }
+- id: num_slots
+  label: Pilot Slots P
+  dtype: int
+  default: '32'
+  hide: ${ 'all' if file else 'none' }
+- id: carrier_hz
+  label: Carrier (Hz)
+  dtype: real
+  default: 100e9
+  hide: ${ 'all' if file else 'none' }
+- id: bandwidth_hz
+  label: Bandwidth (Hz)
+  dtype: real
+  default: 10e9
+  hide: ${ 'all' if file else 'none' }
+- id: combiner
+  label: Combiner File
+  dtype: file_open
+  default: ''
+  hide: ${ 'none' if combiner else 'part' }
+- id: combiner_seed
+  label: Combiner Seed
+  category: Hardware
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if file else 'part' }
+- id: combiner_bits
+  label: Phase Shifter Bits
+  category: Hardware
+  dtype: int
+  default: '1'
+  hide: ${ 'all' if file else 'part' }
+- id: antenna_spacing_m
+  label: Antenna Spacing (m)
+  category: Hardware
+  dtype: raw
+  default: None
+  hide: ${ 'all' if file else 'part' }
+- id: pilots
+  label: Pilots
+  category: Hardware
+  dtype: string
+  default: ones
+  options: [ones, zadoff-chu, qpsk]
+  hide: ${ 'all' if file else 'part' }
+- id: fft_order
+  label: Subcarrier Order
+  category: Hardware
+  dtype: bool
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: [Ascending, FFT]
+  hide: ${ 'all' if file else 'part' }
+- id: guard_subcarriers
+  label: Guard Subcarriers
+  category: Hardware
+  dtype: int_vector
+  default: (0, 0)
+  hide: ${ 'all' if file else 'part' }
+- id: dc_subcarriers
+  label: DC Subcarriers
+  category: Hardware
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if file else 'part' }
+- id: pilot_comb
+  label: Pilot Comb
+  category: Hardware
+  dtype: int
+  default: '1'
+  hide: ${ 'all' if file else 'part' }
+- id: pilot_comb_offset
+  label: Pilot Comb Offset
+  category: Hardware
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if file else 'part' }
+- id: min_delay_s
+  label: Earliest Delay (s)
+  category: Hardware
+  dtype: real
+  default: '0'
+  hide: ${ 'all' if file else 'part' }
+- id: calibration
+  label: Calibration File
+  category: Hardware
+  dtype: file_open
+  default: ''
+  hide: ${ 'all' if file else 'part' }
+- id: dead_rf_chains
+  label: Dead RF Chains
+  category: Hardware
+  dtype: raw
+  default: ()
+  hide: ${ 'all' if file else 'part' }
+- id: correct_slot_phase
+  label: Correct Slot Phase
+  category: Hardware
+  dtype: bool
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: ['No', 'Yes']
+  hide: ${ 'all' if file else 'part' }
+value: ${ nfbpd.system_config(file=file, num_antennas=num_antennas, num_rf_chains=num_rf_chains, num_subcarriers=num_subcarriers,
+  num_slots=num_slots, carrier_hz=carrier_hz, bandwidth_hz=bandwidth_hz, combiner=combiner, combiner_seed=combiner_seed,
+  combiner_bits=combiner_bits, antenna_spacing_m=antenna_spacing_m, pilots=pilots, fft_order=fft_order,
+  guard_subcarriers=guard_subcarriers, dc_subcarriers=dc_subcarriers, pilot_comb=pilot_comb, pilot_comb_offset=pilot_comb_offset,
+  min_delay_s=min_delay_s, calibration=calibration, dead_rf_chains=dead_rf_chains, correct_slot_phase=correct_slot_phase)
+  }
+asserts:
+- ${ file or num_antennas >= 2 }
+- ${ file or min(num_rf_chains, num_subcarriers, num_slots) >= 1 }
+- ${ file or carrier_hz >= 1e6 }
+- ${ file or 1e3 <= bandwidth_hz < 2 * carrier_hz }
+templates:
+  imports: |-
+    from gnuradio import nfbpd
+    nfbpd.exit_on_failure()
+  var_make: |-
+    self.${id} = ${id} = nfbpd.system_config(
+        file=${file},
+        num_antennas=${num_antennas},
+        num_rf_chains=${num_rf_chains},
+        num_subcarriers=${num_subcarriers},
+        num_slots=${num_slots},
+        carrier_hz=${carrier_hz},
+        bandwidth_hz=${bandwidth_hz},
+        combiner=${combiner},
+        combiner_seed=${combiner_seed},
+        combiner_bits=${combiner_bits},
+        antenna_spacing_m=${antenna_spacing_m},
+        pilots=${pilots},
+        fft_order=${fft_order},
+        guard_subcarriers=${guard_subcarriers},
+        dc_subcarriers=${dc_subcarriers},
+        pilot_comb=${pilot_comb},
+        pilot_comb_offset=${pilot_comb_offset},
+        min_delay_s=${min_delay_s},
+        calibration=${calibration},
+        dead_rf_chains=${dead_rf_chains},
+        correct_slot_phase=${correct_slot_phase})
+documentation: |-
+  The base station and its pilots, typed once. The other blocks refer to this one by its ID, which they expect to be "config".
+
+  Config File: a TOML file that replaces the fields here, as the command's --config.
+  Combiner File: an array (P, RF chains, N), real or complex. Empty is the seeded random one.
+  Antenna Spacing: None is half the carrier's wavelength.
+  Pilots: a name, or a file of symbols (M) or (P, M).
+  Guard, DC and comb: subcarriers without a pilot. Estimates still cover the band.
+  Earliest Delay: where a comb's window of delays starts.
+  Correct Slot Phase: remove an unknown common phase from each slot.
+file_format: 1

@@ -1,0 +1,62 @@
+"""`nfbpd companion`."""
+
+import argparse
+import os
+import shutil
+import sys
+from pathlib import Path
+
+from .. import desktop
+from ..diagnosis import find_owner
+from ..flowgraph import import_blocks
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("file", nargs="?", type=Path, metavar="FILE.grc", help="a flowgraph to open")
+    add("--examples", type=Path, metavar="FOLDER", help="copy the examples there, and exit")
+    add(
+        "--install",
+        action="store_true",
+        help="give the blocks to a Companion started from the desktop",
+    )
+    add("--uninstall", action="store_true", help="undo --install")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.examples:
+        return _copy_examples(args.examples)
+    if not args.uninstall:
+        import_blocks()
+    if args.install or args.uninstall:
+        owner = find_owner()
+        if owner is None:
+            raise OSError("cannot find the interpreter that Companion starts with")
+        paths = desktop.install(owner) if args.install else desktop.uninstall(owner)
+        verb = "installed" if args.install else "removed"
+        print("\n".join(f"{verb} {path}" for path in paths) or "nothing was installed")
+        return 0
+
+    if args.file and not args.file.is_file():
+        raise ValueError(f"there is no file {args.file}; `--examples FOLDER` copies ours")
+    script = shutil.which("gnuradio-companion")
+    if not script:
+        raise OSError("gnuradio-companion is not on PATH; run `sudo apt-get install gnuradio`")
+    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
+        raise OSError("Companion needs a screen, but DISPLAY is not set; over ssh, use ssh -X")
+    folders = filter(None, [str(desktop.shared("grc")), os.environ.get("GRC_BLOCKS_PATH")])
+    os.environ["GRC_BLOCKS_PATH"] = os.pathsep.join(folders)
+    # Companion imports blocks, and runs flowgraphs, with the interpreter that starts it.
+    files = [str(args.file.resolve())] if args.file else []
+    os.execv(sys.executable, [sys.executable, script, *files])
+
+
+def _copy_examples(folder: Path) -> int:
+    folder.mkdir(parents=True, exist_ok=True)
+    for source in sorted(filter(Path.is_file, desktop.shared("examples").iterdir())):
+        target = folder / source.name
+        if target.exists():
+            print(f"kept {target}, which exists")
+        else:
+            print(f"wrote {shutil.copyfile(source, target)}")
+    return 0

@@ -1,0 +1,29 @@
+"""`nfbpd export`."""
+
+from pathlib import Path
+
+from nfbpd_core import Recording, checks
+from nfbpd_core.files.output import check_export, export
+
+from .. import options
+
+
+def configure(parser: options.Parser) -> None:
+    parser.add_argument("recording", metavar="RECORDING", help="of estimates, in SigMF")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="H.npy", help="or .mat")
+    parser.add_argument("--user", type=int, help="only this user's estimates")
+    options.add_overwrite(parser)
+
+
+def run(args: options.Args) -> int:
+    recording = Recording(args.recording)
+    recording.require("estimates")
+    count = sum(args.user in (None, name.user) for name in recording.ids)
+    if not count:
+        users = sorted({name.user for name in recording.ids})
+        raise ValueError(f"{args.recording} has no such estimates; its users are {users}")
+    shape = (count, *recording.config.channel_shape)
+    check_export(args.output, shape, args.overwrite)
+    export(args.output, shape, (r for r in recording.results() if args.user in (None, r.id.user)))
+    print(f"wrote {args.output}: {checks.dimensions(shape)} complex64")
+    return 0

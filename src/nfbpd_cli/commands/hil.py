@@ -1,0 +1,144 @@
+"""`nfbpd hil`."""
+
+import contextlib
+from pathlib import Path
+
+from nfbpd_core import Emulator, checks
+from nfbpd_core.combiner import combiner_checksum
+from nfbpd_core.files.orientation import check_orientation
+from nfbpd_core.files.output import check_output
+from nfbpd_core.stream import wire
+from nfbpd_core.stream.curve import make_curve
+from nfbpd_core.stream.factory import Settings
+from nfbpd_core.stream.sockets import ANY_PORT, Endpoint, Listener, Sender
+
+from .. import flowgraph, options
+from ..hil import report
+from ..hil.bench import Bench, Run
+from ..hil.device import own_receiver
+
+_MIN_FRAMES = 20
+
+
+def configure(parser: options.Parser) -> None:
+    add = parser.add_argument
+    add(
+        "--frames",
+        type=int,
+        metavar="N",
+        help=f"a user (the whole trace, and at least {_MIN_FRAMES})",
+    )
+    add(
+        "--rate",
+        type=float,
+        default=0,
+        metavar="HZ",
+        help="frames a second a user (0: each waits for the last one's estimate)",
+    )
+    add(
+        "--timeout-s",
+        type=options.quantity("timeout_s"),
+        default=10,
+        metavar="S",
+        help="of silence, which is a failure (10)",
+    )
+    add = parser.add_argument_group("limits").add_argument
+    add("--max-nmse-db", type=float, metavar="X", help="of the mean (none)")
+    add("--max-loss", type=float, default=0, metavar="X", help="as a share of the frames (0)")
+    add("--max-latency-ms", type=float, metavar="X", help="at the 99th percentile (none)")
+    group = parser.add_argument_group("reports")
+    group.add_argument("--report", type=Path, metavar="R.json")
+    group.add_argument("--junit", type=Path, metavar="R.xml", help="(beside --report)")
+    group.add_argument("--plot", type=Path, metavar="R.png", help="(beside --report)")
+    options.add_overwrite(group)
+    add = options.add_link(parser).add_argument
+    add("--device-input", metavar="ADDR", help="we bind here and send slots (our own receiver)")
+    add("--device-output", metavar="ADDR", help="we connect here for its estimates")
+    add(
+        "--device-binds", action="store_true", help="the device binds its input too, and we connect"
+    )
+    options.add_estimator(parser)
+    options.add_channel(parser)
+    options.add_system(parser)
+
+
+def run(args: options.Args) -> int:
+    if bool(args.device_input) != bool(args.device_output) or (
+        args.device_binds and not args.device_input
+    ):
+        raise ValueError("a device needs both --device-input and --device-output")
+    if args.device_input and options.estimator(args):
+        raise ValueError("the estimator's flags set our own receiver, not a device")
+    Settings(**options.estimator(args))
+    given = {"--max-nmse-db": args.max_nmse_db, "--max-latency-ms": args.max_latency_ms}
+    nmse_db, latency_ms = (v if v is None else checks.number(k, v) for k, v in given.items())
+    limits = report.Limits(nmse_db, checks.number("--max-loss", args.max_loss, 0, 1), latency_ms)
+    writers = [
+        (path or (args.report and args.report.with_suffix(suffix)), write)
+        for path, suffix, write in (
+            (args.report, ".json", report.write_json),
+            (args.junit, ".xml", report.write_junit),
+            (args.plot, ".png", report.write_plot),
+        )
+    ]
+    paths = [path for path, _ in writers if path]
+    if len(set(paths)) < len(paths):
+        raise ValueError("--report, --junit and --plot need different names")
+    for path in paths:
+        check_output(path, args.overwrite)
+    config, combiner = options.system(args)
+    emulator = Emulator(config, combiner, **options.channel(args, config))
+
+    result = report.judge(
+        _play(args, emulator), limits, args.trace or "simulated channel", args.snr_db
+    )
+    if emulator.trace and not result["passed"]:
+        result["hint"] = check_orientation(emulator.trace, config).hint
+    for path, write in writers:
+        if path:
+            write(path, result)
+    for check in result["checks"]:
+        print(f"{'ok  ' if check['passed'] else 'FAIL'} {check['message']}")
+    if result["hint"]:
+        print(f"hint: {result['hint']}")
+    verdict = "PASS" if result["passed"] else "FAIL"
+    print(f"{verdict}: {result['frames_received']} of {result['frames_expected']} frames")
+    return 0 if result["passed"] else 1
+
+
+def _play(args: options.Args, emulator: Emulator) -> Run:
+    config, whole = emulator.config, emulator.trace.frames if emulator.trace else 0
+    frames = checks.whole(
+        "--frames", max(whole, _MIN_FRAMES) if args.frames is None else args.frames, 1
+    )
+    rate_hz = checks.number("--rate", args.rate, 0)
+    timeout_s = checks.positive("--timeout-s", args.timeout_s)
+    codec = wire.Codec(config, combiner_checksum(emulator.combiner))
+    link = args.lossless, make_curve(args.curve_key, args.curve_peer)
+    with contextlib.ExitStack() as stack:
+        slots = Endpoint(args.device_input or ANY_PORT, not args.device_binds, *link)
+        sender = Sender(
+            slots, codec.message_bytes(wire.SLOT), 2 * emulator.users * config.num_slots
+        )
+        stack.callback(sender.close)
+        address = args.device_output
+        if not address:
+            flowgraph.import_blocks()  # says what to install, before a process is started
+            flags = _receiver_flags(args)
+            address = stack.enter_context(
+                own_receiver(config, emulator.combiner, sender.address, flags)
+            )
+        listener = Listener(Endpoint(address, False, *link), codec.message_bytes(wire.ESTIMATE), 64)
+        stack.callback(listener.close)
+        return Bench(emulator, codec, sender, listener, timeout_s).run(frames, rate_hz)
+
+
+def _receiver_flags(args: options.Args) -> list[str]:
+    settings = options.estimator(args)
+    flags = ["--track" if settings.pop("track", True) else "--no-track"]
+    flags += [f"--{key.replace('_', '-')}={value}" for key, value in settings.items()]
+    flags += [
+        f"--curve-key={args.curve_key}",
+        *(f"--curve-peer={peer}" for peer in args.curve_peer),
+    ]
+    return flags + ["--lossless"] * args.lossless

@@ -1,0 +1,16 @@
+"""`nfbpd keygen`."""
+
+import argparse
+from pathlib import Path
+
+from nfbpd_core.stream.curve import create_keys
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", type=Path, metavar="NAME", help="writes NAME.key, NAME.key_secret")
+
+
+def run(args: argparse.Namespace) -> int:
+    public, secret = create_keys(args.name)
+    print(f"wrote {secret} (for --curve-key) and {public} (for the other end's --curve-peer)")
+    return 0

@@ -1,0 +1,127 @@
+"""`nfbpd receive`."""
+
+import logging
+from pathlib import Path
+
+from nfbpd_core import checks
+from nfbpd_core.files.sigmf_files import base_name
+from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S
+from nfbpd_core.stream.pool import BACKLOG
+from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS, SLOT_ADDRESS
+
+from .. import flowgraph, options
+from ..status import Status, account
+
+log = logging.getLogger("nfbpd")
+
+
+def configure(parser: options.Parser) -> None:
+    add = options.add_link(parser).add_argument
+    add(
+        "--input", default=SLOT_ADDRESS, metavar="ADDR", help="connect here for slots (%(default)s)"
+    )
+    add(
+        "--output",
+        default=ESTIMATE_ADDRESS,
+        metavar="ADDR",
+        help="bind here for estimates (%(default)s)",
+    )
+    add("--bind-input", action="store_true", help="bind the input instead")
+    add("--connect-output", action="store_true", help="connect the output instead")
+    add("--subscribe", type=int, nargs="+", default=[], metavar="USER", help="only these users")
+    add = options.add_estimator(parser).add_argument
+    add("--workers", type=int, default=0, metavar="W", help="users at once (one per core)")
+    add(
+        "--backlog",
+        type=int,
+        default=BACKLOG,
+        metavar="F",
+        help="a user's waiting frames (%(default)s)",
+    )
+    add(
+        "--min-share",
+        type=float,
+        default=MIN_SHARE,
+        metavar="X",
+        help="of slots, to estimate a frame (%(default)s)",
+    )
+    add(
+        "--timeout-s",
+        type=options.quantity("timeout_s"),
+        default=TIMEOUT_S,
+        metavar="S",
+        help="for a frame's missing slots (%(default)s)",
+    )
+    group = parser.add_argument_group("running")
+    add = group.add_argument
+    add("--frames", type=int, default=0, metavar="N", help="stop after this many estimates")
+    add(
+        "--idle-s",
+        type=float,
+        default=0,
+        metavar="S",
+        help="stop once slots have ceased for this long",
+    )
+    add(
+        "--status-s", type=float, default=1, metavar="S", help="between status lines; 0 is none (1)"
+    )
+    add("--json", action="store_true", help="also print the counters as JSON lines")
+    add("--record-slots", default="", metavar="NAME", help="as SigMF")
+    add("--record-estimates", default="", metavar="NAME", help="as SigMF")
+    options.add_overwrite(group)
+    options.add_system(parser)
+
+
+def run(args: options.Args) -> int:
+    flowgraph.exit_at_once_on_signals()
+    config, combiner = options.system(args)
+    status = Status(checks.number("--status-s", args.status_s, 0), args.json)
+    recordings = [
+        base_name(Path(n)).resolve() for n in (args.record_slots, args.record_estimates) if n
+    ]
+    if len(set(recordings)) < len(recordings):
+        raise ValueError("--record-slots and --record-estimates need different names")
+    gr, nfbpd = flowgraph.import_blocks()
+
+    link = options.link(args) | {"combiner": combiner}
+    estimator = nfbpd.channel_estimator(
+        config,
+        combiner,
+        **options.estimator(args),
+        **{
+            key: getattr(args, key)
+            for key in (
+                "lossless",
+                "workers",
+                "backlog",
+                "min_share",
+                "timeout_s",
+                "frames",
+                "overwrite",
+            )
+        },
+        record=args.record_slots,
+    )
+    sinks = []
+    if args.record_estimates:
+        keywords = {"combiner": combiner, "overwrite": args.overwrite}
+        sinks.append(nfbpd.estimate_recorder(config, args.record_estimates, **keywords))
+    source = nfbpd.zmq_slot_source(
+        config, args.input, bind=args.bind_input, users=args.subscribe, idle_s=args.idle_s, **link
+    )
+    sinks.append(nfbpd.zmq_estimate_sink(config, args.output, bind=not args.connect_output, **link))
+    estimator.prepare()
+    top = gr.top_block("nfbpd receive")
+    top.connect(source, estimator)
+    for sink in sinks:
+        top.connect(estimator, sink)
+    log.info("ready: slots from %s, estimates to %s", source.address, sinks[-1].address)
+
+    def tick() -> None:
+        status.update(account(source.counters(), estimator.counters()))
+        if estimator.finished:  # an idle source cannot see that for itself
+            source.finish()
+
+    result = flowgraph.run(top, [source, estimator, *sinks], source.finish, tick)
+    status.update(account(source.counters(), estimator.counters()), final=True)
+    return result

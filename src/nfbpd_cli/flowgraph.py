@@ -1,0 +1,64 @@
+"""Running a flowgraph from a command: signals, failures and a prompt end."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .diagnosis import gnuradio_problem
+
+_TICK_S = 0.05
+_DRAIN_S = 0.7  # after a signal, for what has been taken in to come out
+
+
+def import_blocks() -> tuple[Any, Any]:
+    """`gnuradio.gr` and `gnuradio.nfbpd`, or an error that says what to install."""
+    if problem := gnuradio_problem():
+        raise OSError(f"{problem.cause}. {problem.fix}")
+    from gnuradio import gr, nfbpd
+
+    return gr, nfbpd
+
+
+def exit_at_once_on_signals() -> None:
+    """For set-up, which has nothing to save and may be deep in the compiler."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: os._exit(0))
+
+
+def run(
+    top: Any,
+    blocks: Sequence[Any],
+    finish: Callable[[], None],
+    tick: Callable[[], None] = lambda: None,
+) -> int:
+    """Run until done, failed or signalled; return the exit status.
+
+    `finish` asks the sources to end. `tick` is called often.
+    """
+    signalled: list[float] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: signalled.append(time.monotonic()))
+    top.start()
+    waiter = threading.Thread(target=top.wait, daemon=True)
+    waiter.start()
+
+    def failed() -> bool:
+        return any(block.error for block in blocks)
+
+    try:
+        while waiter.is_alive() and not signalled and not failed():
+            waiter.join(_TICK_S)
+            tick()
+        if waiter.is_alive():
+            finish()
+            waiter.join(_DRAIN_S)
+    finally:
+        top.stop()
+        waiter.join()
+    for sink in (block for block in blocks if hasattr(type(block), "flush")):
+        while not (signalled or failed() or sink.flush(_TICK_S)):
+            pass
+    return int(failed())

@@ -1,0 +1,1 @@
+"""Hardware in the loop: play frames to a receiver, and judge what comes back."""

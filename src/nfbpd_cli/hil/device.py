@@ -1,0 +1,66 @@
+"""Our own receiver as the device under test: a process of its own, behind real sockets."""
+
+import contextlib
+import ctypes
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from nfbpd_core import SystemConfig
+from nfbpd_core.config_file import config_to_toml
+from nfbpd_core.stream.sockets import ANY_PORT
+
+_PR_SET_PDEATHSIG = 1
+
+
+def _die_with_parent() -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+
+
+@contextlib.contextmanager
+def own_receiver(
+    config: SystemConfig, combiner: np.ndarray, slots_address: str, flags: list[str]
+) -> Iterator[str]:
+    """Run `nfbpd receive`; once it is ready, give the address of its estimates."""
+    with tempfile.TemporaryDirectory() as folder:
+        settings, matrix = Path(folder, "system.toml"), Path(folder, "combiner.npy")
+        settings.write_text(config_to_toml(config))
+        np.save(matrix, combiner)
+        command = [
+            *(sys.executable, "-P", "-m", "nfbpd_cli", "receive", "--status-s", "0"),
+            *("--config", str(settings), "--combiner", str(matrix)),
+            *("--input", slots_address, "--output", ANY_PORT, *flags),
+        ]
+        process = subprocess.Popen(
+            command, stderr=subprocess.PIPE, text=True, preexec_fn=_die_with_parent
+        )
+        lines = process.stderr
+        assert lines
+
+        def relay(line: str) -> None:
+            print(line.replace("nfbpd:", "receiver:", 1), end="", file=sys.stderr)
+
+        relaying = threading.Thread(target=lambda: list(map(relay, lines)), daemon=True)
+        try:
+            for line in lines:
+                if ready := re.search(r"ready: .* estimates to (\S+)", line):
+                    break
+                relay(line)
+            else:
+                raise OSError("the receiver did not start")
+            relaying.start()
+            yield ready[1]
+        finally:
+            process.terminate()
+            process.wait()
+            if relaying.ident:
+                relaying.join()
+            lines.close()

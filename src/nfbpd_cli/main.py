@@ -1,0 +1,85 @@
+"""The entry point: picks a command, and turns errors into one line and an exit status."""
+
+import argparse
+import importlib
+import importlib.metadata
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+log = logging.getLogger("nfbpd")
+
+# Each is a module of `commands` with `configure(parser)` and `run(args)`. Only the one that is
+# asked for is imported, so `doctor` works in an install where numpy does not.
+COMMANDS = {
+    "demo": "run emulator -> ZMQ -> estimator -> beamformer, and print how well it does",
+    "receive": "estimate channels from slots that arrive over ZMQ",
+    "emulate": "send slots over ZMQ, from the paper's model, a trace or a recording",
+    "estimate": "estimate channels from a file of observations or a recording",
+    "export": "write a recording of estimates as .npy or .mat",
+    "hil": "play a trace to a receiver, and judge its estimates",
+    "inspect": "print and plot what a trace or a recording holds",
+    "sweep": "run one of the paper's four experiments",
+    "companion": "open GNU Radio Companion with the blocks",
+    "doctor": "check the install",
+    "keygen": "make a CURVE key pair",
+}
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="nfbpd",
+        description="Near-field wideband channel estimation.",
+        epilog="Exit status: 0 done, 1 a failed check or run, 2 bad usage or input.",
+    )
+    parser.add_argument(
+        "--version", action="version", version=importlib.metadata.version("gr-nfbpd")
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(
+            name, help=summary, description=description, allow_abbrev=False
+        )
+        if name == chosen:
+            module = importlib.import_module(f".commands.{name}", __package__)
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def _fail(status: int, message: object) -> int:
+    print(f"nfbpd: error: {message}", file=sys.stderr)
+    return status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    # The products here are small, and idle BLAS threads spin on the cores that workers need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if not log.handlers:
+        handler = logging.StreamHandler()
+        clear_line = "\r\033[K" if sys.stderr.isatty() else ""
+        handler.setFormatter(logging.Formatter(f"{clear_line}nfbpd: %(message)s"))
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+        log.propagate = False
+    try:
+        args = _parser(words[0] if words else None).parse_args(words)
+        return args.run(args)
+    except ValueError as error:
+        return _fail(2, error)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        return _fail(1, error)
+    except MemoryError:
+        return _fail(1, "out of memory; try smaller sizes")
+    except ImportError as error:
+        return _fail(1, f"{error}; `nfbpd doctor` checks the install")
+    except KeyboardInterrupt:
+        return _fail(1, "interrupted")

@@ -1,0 +1,219 @@
+"""Flags that several commands share, and the objects that they describe."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nfbpd_core import METHODS, ChannelModel, Impairments, SystemConfig, Trace, checks
+from nfbpd_core.combiner import check_combiner
+from nfbpd_core.config_file import KEYS, build_config, parse_quantity
+from nfbpd_core.files.arrays import load_array
+from nfbpd_core.grid import GRIDS
+from nfbpd_core.methods import DEFAULT_METHOD
+from nfbpd_core.sim.scene import GAIN_MODELS
+
+Parser, Args = argparse.ArgumentParser, argparse.Namespace
+
+_SYSTEM_HELP = {
+    "num_antennas": "N (256)",
+    "num_rf_chains": "N_RF (4)",
+    "num_subcarriers": "M (256)",
+    "num_slots": "P (32)",
+    "carrier_hz": "such as 100e9 or 100GHz (the default)",
+    "bandwidth_hz": "(10GHz)",
+    "antenna_spacing_m": "(half a wavelength)",
+    "pilots": "ones (the default), zadoff-chu, qpsk, or a file of symbols",
+    "fft_order": "slots and estimates list the carrier first",
+    "guard_subcarriers": "without a pilot at each edge: COUNT, or LOW,HIGH",
+    "dc_subcarriers": "without a pilot round the carrier",
+    "pilot_comb": "a pilot on every this many subcarriers",
+    "pilot_comb_offset": "the comb's first subcarrier",
+    "min_delay_s": "the earliest delay, which a comb needs (0)",
+    "calibration": "a file of each antenna's complex gain",
+    "dead_rf_chains": "indices to ignore, such as 1,3",
+    "correct_slot_phase": "remove an unknown common phase from each slot",
+    "combiner_seed": "of the combiner used without --combiner (0)",
+    "combiner_bits": "of that combiner's phase shifters (1)",
+}
+
+
+def quantity(name: str) -> Callable[[str], float]:
+    """An argparse type for a number that may have the unit that `name` ends in."""
+
+    def parse(text: str) -> float:
+        try:
+            return parse_quantity(name, text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse
+
+
+def add_system(parser: Parser, combiner: bool = True) -> None:
+    group = parser.add_argument_group("system", "Flags override the keys of --config.")
+    group.add_argument("--config", metavar="FILE.toml")
+    if combiner:
+        text = "(P, N_RF, N), which also gives those sizes; without it, the seeded one"
+        group.add_argument("--combiner", metavar="A.npy", help=text)
+    for key in KEYS:
+        is_switch = isinstance(getattr(SystemConfig, key), bool)
+        kind: Any = {"action": argparse.BooleanOptionalAction} if is_switch else {"metavar": "X"}
+        group.add_argument(f"--{key.replace('_', '-')}", help=_SYSTEM_HELP[key], **kind)
+
+
+def config(args: Args, **fallbacks: Any) -> SystemConfig:
+    flags = {key: getattr(args, key) for key in KEYS if getattr(args, key) is not None}
+    return build_config(args.config, flags, fallbacks)
+
+
+def system(args: Args, **fallbacks: Any) -> tuple[SystemConfig, np.ndarray]:
+    """The config and the combiner. Sizes that nothing else sets come from the combiner."""
+    combiner = load_array(args.combiner) if args.combiner else None
+    if combiner is not None:
+        if combiner.ndim != 3:
+            raise ValueError(
+                f"{args.combiner} is {checks.dimensions(combiner.shape)}, but a combiner has three "
+                "axes: num_slots x num_rf_chains x num_antennas"
+            )
+        if combiner.shape[1] > combiner.shape[2]:
+            raise ValueError(
+                f"{args.combiner} is {checks.dimensions(combiner.shape)}, which is more RF chains "
+                "than antennas; the order is num_slots x num_rf_chains x num_antennas"
+            )
+        fallbacks |= zip(
+            ("num_slots", "num_rf_chains", "num_antennas"), combiner.shape, strict=True
+        )
+    chosen = config(args, **fallbacks)
+    return chosen, check_combiner(chosen, combiner)
+
+
+def add_estimator(parser: Parser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("estimator")
+    group.add_argument(
+        "--method", choices=METHODS, metavar="M", help=f"{', '.join(METHODS)} ({DEFAULT_METHOD})"
+    )
+    group.add_argument("--grid", choices=GRIDS, help="for the on-grid methods (default)")
+    group.add_argument("--max-paths", type=int, metavar="L", help="(12 on a grid, else up to 32)")
+    group.add_argument("--threads", type=int, metavar="T", help="cores for one estimate (1)")
+    text = "start from each user's last frame (on)"
+    group.add_argument("--track", action=argparse.BooleanOptionalAction, help=text)
+    return group
+
+
+def estimator(args: Args) -> dict[str, Any]:
+    """The estimator's settings that were given."""
+    keys = ("method", "grid", "max_paths", "threads", "track")
+    return {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
+
+
+def add_trace_format(group: argparse._ActionsContainer) -> None:
+    text = "the trace's axis order, such as antenna,subcarrier; or sionna, quadriga"
+    group.add_argument("--axes", help=text)
+    group.add_argument("--name", help="which array, in a file that holds several")
+    group.add_argument("--conjugate", action="store_true", help="conjugate the trace")
+    group.add_argument(
+        "--trace-fft-order", action="store_true", help="the trace lists the carrier first"
+    )
+
+
+def trace(args: Args, chosen: SystemConfig) -> Trace:
+    format_flags = {"conjugate": args.conjugate, "fft_order": args.trace_fft_order}
+    return Trace(args.trace, chosen, axes=args.axes, name=args.name, **format_flags)
+
+
+def add_channel(parser: Parser) -> None:
+    group = parser.add_argument_group("channel")
+    add = group.add_argument
+    add("--snr-db", type=float, default=5.0, metavar="S", help="per antenna (5)")
+    add("--users", type=int, metavar="K", help="(1, or as many as the trace has)")
+    add("--seed", type=int, default=0, help="of channels and noise (0)")
+    add("--trace", metavar="FILE", help="play this, not the paper's model")
+    add_trace_format(group)
+    add("--paths", type=int, default=6, metavar="L", help="in the model (6)")
+    metres = quantity("distance_m")
+    add(
+        "--distance-m",
+        type=metres,
+        nargs=2,
+        default=(10, 30),
+        metavar=("MIN", "MAX"),
+        help="(10 30)",
+    )
+    add(
+        "--angle-deg",
+        type=float,
+        nargs=2,
+        default=(-90, 90),
+        metavar=("MIN", "MAX"),
+        help="(-90 90)",
+    )
+    add("--gains", choices=GAIN_MODELS, default="flat", help="across subcarriers (flat)")
+    add(
+        "--motion-m",
+        type=metres,
+        default=0.01,
+        metavar="X",
+        help="of a scatterer in a frame (0.01)",
+    )
+    add(
+        "--turnover",
+        type=float,
+        default=0.02,
+        metavar="X",
+        help="chance a frame that a path is replaced (0.02)",
+    )
+    add("--phase-walk-deg", type=float, default=0, metavar="X", help="random phase step a slot")
+    add("--phase-step-deg", type=float, default=0, metavar="X", help="steady phase step a slot")
+    add(
+        "--timing-offset-s",
+        type=quantity("timing_offset_s"),
+        default=0,
+        metavar="X",
+        help="such as 3.7ns",
+    )
+
+
+def channel(args: Args, chosen: SystemConfig) -> dict[str, Any]:
+    """Keyword arguments for an emulator."""
+    if not args.trace and (args.axes or args.name or args.conjugate or args.trace_fft_order):
+        raise ValueError("--axes, --name, --conjugate and --trace-fft-order need --trace")
+    low, high = (
+        math.radians(checks.number("--angle-deg", each, -90, 90)) for each in args.angle_deg
+    )
+    return {
+        "snr_db": args.snr_db,
+        "users": args.users,
+        "seed": args.seed,
+        "trace": trace(args, chosen) if args.trace else None,
+        "model": ChannelModel(
+            args.paths,
+            tuple(args.distance_m),
+            (low, high),
+            args.gains,
+            args.motion_m,
+            args.turnover,
+        ),
+        "impairments": Impairments(args.phase_walk_deg, args.phase_step_deg, args.timing_offset_s),
+    }
+
+
+def add_link(parser: Parser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("sockets")
+    text = "PUSH/PULL with backpressure, not PUB/SUB; give it on both ends"
+    group.add_argument("--lossless", action="store_true", help=text)
+    text = "encrypt and authenticate with this .key_secret, from `nfbpd keygen`"
+    group.add_argument("--curve-key", default="", metavar="FILE", help=text)
+    text = "a .key to trust; may repeat (holders of our own key pair)"
+    group.add_argument("--curve-peer", action="append", default=[], metavar="FILE", help=text)
+    return group
+
+
+def link(args: Args) -> dict[str, Any]:
+    return {"lossless": args.lossless, "curve_key": args.curve_key, "curve_peers": args.curve_peer}
+
+
+def add_overwrite(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
