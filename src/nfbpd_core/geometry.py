@@ -3,7 +3,8 @@
 import numpy as np
 
 from .config import SPEED_OF_LIGHT, SystemConfig, ascending_rows
-from .kernels.layout import complex_lanes, num_blocks, to_lanes
+from .kernels.lanes import LANES
+from .kernels.layout import num_blocks
 from .kernels.synthesis import spherical_channel
 
 
@@ -32,18 +33,14 @@ def channel_from_paths(
 
     `gains` ascends in frequency; the result's rows are in the config's order.
     """
-    if not len(gains):
-        return np.zeros(config.channel_shape, np.complex64)
-    seconds = -lengths_m / SPEED_OF_LIGHT
-    start = seconds * (config.carrier_hz - config.bandwidth_hz / 2)
-    step = seconds * (config.bandwidth_hz / config.num_subcarriers)
     channel = np.empty(config.channel_shape, np.complex64)
     spherical_channel(
-        to_lanes(start - np.rint(start)),
-        to_lanes(step - np.rint(step)),
+        np.ascontiguousarray(lengths_m),
+        (config.carrier_hz - config.bandwidth_hz / 2) / SPEED_OF_LIGHT,
+        config.bandwidth_hz / config.num_subcarriers / SPEED_OF_LIGHT,
         np.ascontiguousarray(gains, np.complex64),
         ascending_rows(config),
-        complex_lanes(2 * len(gains) + 1, num_blocks(config.num_antennas)),
+        np.empty((4 * len(gains) + 1, num_blocks(config.num_antennas), 2 * LANES), np.float32),
         channel,
     )
     return channel

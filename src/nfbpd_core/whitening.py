@@ -15,6 +15,13 @@ from .kernels.whiten import peak_bits, whiten
 _NULL = 1e-10
 
 
+def slot_peaks(frame: np.ndarray) -> np.ndarray:
+    """The largest real or imaginary part in each slot of a complex64 frame; NaN if it has one."""
+    peaks = np.empty(len(frame), np.float32)
+    peak_bits(frame.view(np.int32).reshape(len(frame), -1), peaks.view(np.int32))
+    return peaks
+
+
 class Sensing:
     """The whitened system y = matrix h + white noise, for the slots of a frame that came.
 
@@ -116,8 +123,7 @@ class Whitener:
     def apply(self, observations: Any, present: Any, out: np.ndarray) -> Whitened:
         """Check and whiten a frame into `out`, scaled so that float32 never under- or overflows."""
         frame, mask = self._check(observations, present)
-        peaks = np.empty(len(frame), np.float32)
-        peak_bits(frame.view(np.int32).reshape(len(frame), -1), peaks.view(np.int32))
+        peaks = slot_peaks(frame)
         if not np.isfinite(peaks[mask]).all():
             raise ValueError(
                 f"slot {np.flatnonzero(mask & ~np.isfinite(peaks))[0]} of the observations holds "

@@ -20,8 +20,8 @@ from .system import as_combiner
 from .tags import Item, SlotNames, write_item
 
 _INFO = pmt.intern("info")
-# The scheduler cannot wake this block when a worker finishes, nor a worker's result wake the
-# scheduler. So while frames are under way it waits here, and looks for input this often.
+# A worker cannot wake the scheduler. So while frames are under way, the block waits for them in
+# `_work`, and looks for input this often.
 _POLL_S = 0.002
 
 
@@ -91,7 +91,7 @@ class channel_estimator(Block):
     def set_method(self, method: str) -> None:
         """Change the method, also while running. The old one serves until the new one is warm."""
         self._settings = dataclasses.replace(self._settings, method=method)
-        if self._pool.trackers:
+        if self._pool.trackers is not None:
             self._pool.trackers = Trackers(self.estimator_factory(), self._settings)
 
     def counters(self) -> dict[str, Any]:
@@ -129,7 +129,9 @@ class channel_estimator(Block):
             return DONE
         taken = self._collect(inputs[0])
         room = int(min(len(outputs[0]), self._limit - self._counts["estimates"]))
-        finished = self._pool.take(room, 0 if taken else _POLL_S)
+        # A lone user's next frame could not start before this one ends, so looking would be waste.
+        lone = self._pool.users <= 1 and self._pool.held
+        finished = self._pool.take(room, 0 if taken else 5 * _POLL_S if lone else _POLL_S)
         for index, (frame, result, settings) in enumerate(finished):
             if self._recorder:
                 self._recorder.write(frame.id, frame.observations, settings=vars(settings))

@@ -22,6 +22,20 @@ from .state import Band, PathRecord, Work
 # hold this many times the noise; by chance one in 20,000 does.
 _SHAPE_ORDER = 2
 _SHAPE_THRESHOLD = 10.0
+_SEARCH_TAPS = 8
+
+
+@helper
+def search_delay(band: Band, work: Work, around: float) -> float:
+    """The delay near `around`, to half a tap, at which the matched filter adds up best."""
+    best, most = around, 0.0
+    for step in range(-2 * _SEARCH_TAPS, 2 * _SEARCH_TAPS + 1):
+        delay, level = around + step / 2, splat(0j)
+        for b in range(work.norms.shape[0]):
+            level += phasor(load_real(band.fractions, b) * delay) * load(work.matched, b)
+        if abs(total(level)) > most:
+            best, most = delay, abs(total(level))
+    return best
 
 
 @helper

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import helper, kernel
+from .jit import brief_kernel, helper, kernel
 from .lanes import LANES, Lanes, conj, load, load_real, power, splat, store, times_j, total
 from .layout import TILE
 
@@ -90,7 +90,7 @@ def subtract_scaled(target: np.ndarray, scale: Lanes, block: np.ndarray) -> None
         store(target, row, load(target, row) - scale * load(block, row))
 
 
-@kernel
+@brief_kernel
 def energy(blocks: np.ndarray) -> float:
     result = 0.0
     for b in range(blocks.shape[0]):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .jit import helper, kernel
+from .jit import brief_kernel, helper, kernel
 from .lanes import LANES, conj, load, load_real, phasor, splat, store, store_interleaved, total
 
 
@@ -66,7 +66,7 @@ def _power_at(spectrum: np.ndarray, index: int) -> float:
     return spectrum[index].real * spectrum[index].real + spectrum[index].imag * spectrum[index].imag
 
 
-@kernel
+@brief_kernel
 def spectrum_peaks(spectra: np.ndarray, out: np.ndarray) -> None:
     """For each circular spectrum: its peak's place in bins, the power there, and the mean power."""
     size = spectra.shape[1]
@@ -92,13 +92,14 @@ def match_antennas(
     stride: float,
     lengths: np.ndarray,
     gains: np.ndarray,
+    paths: np.ndarray,
     scratch: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """out[l, n] = sum over m of conj(path l at antenna n) z[n, m]: what each antenna has left.
 
     `stride` is the step in f / c from one block to the next, `lengths` (paths, N) are extra
-    lengths, `gains` is complex lanes (paths, blocks), and `scratch` complex lanes (3, N).
+    lengths, `gains` is complex lanes by row, and `scratch` complex lanes (3, N).
     """
     waves, turns, sums = scratch[0], scratch[1], scratch[2]
     for path in range(lengths.shape[0]):
@@ -107,7 +108,7 @@ def match_antennas(
             store(turns, n, phasor(stride * lengths[path, n]))
             store(sums, n, splat(0j))
         for b in range(backprojection.shape[0]):
-            gain = conj(load(gains, (path, b)))
+            gain = conj(load(gains, (paths[path].row, b)))
             for n in range(lengths.shape[1]):
                 wave = load(waves, n)
                 store(sums, n, load(sums, n) + gain * wave * load(backprojection, (b, n)))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .jit import helper, kernel
+from .jit import helper
 from .lanes import Lanes, conj, load, load_real, phasor, splat, store, total
 from .linear import multiply_block, resample
 from .state import Band, PathRecord, System, Work
@@ -123,12 +123,3 @@ def step_place(
     path.sine += share * d_sine
     path.curvature += share * d_curvature
     return turn * share * share, math.sqrt(size)
-
-
-@kernel
-def trace_paths(
-    band: Band, weights: np.ndarray, paths: np.ndarray, lengths: np.ndarray, means: np.ndarray
-) -> None:
-    """`trace_lengths` for every path."""
-    for index in range(len(paths)):
-        means[index] = trace_lengths(band, weights, paths[index], lengths[index])

@@ -27,6 +27,13 @@ PATH = np.dtype(
 PathRecord = Any  # in annotations: one element of an array of PATH
 
 
+class Thresholds(NamedTuple):
+    """The energy that a new path must explain, in noise variances."""
+
+    ray: float
+    diffuse: float
+
+
 class Band(NamedTuple):
     """The array and the band. Frequencies are in cycles per metre, f / c."""
 
@@ -52,6 +59,15 @@ class System(NamedTuple):
     num_rows: int
     num_samples: int
     floor: float  # the least noise variance to assume: below it lies float32 rounding
+
+
+class Fit(NamedTuple):
+    """The finished paths as plain arrays."""
+
+    lengths: np.ndarray  # (paths, N): each antenna's extra length in metres, less their mean
+    mean_lengths: np.ndarray
+    gains: np.ndarray  # complex64 (paths, whole blocks of subcarriers), in the caller's units
+    powers: np.ndarray  # their mean squares
 
 
 class Work(NamedTuple):

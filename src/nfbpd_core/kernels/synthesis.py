@@ -20,21 +20,26 @@ def _write_row(row: np.ndarray, channel: np.ndarray, m: int) -> None:
 
 @kernel
 def spherical_channel(
-    start: np.ndarray,
-    step: np.ndarray,
+    lengths: np.ndarray,
+    lowest: float,
+    spacing: float,
     gains: np.ndarray,
     rows: np.ndarray,
     scratch: np.ndarray,
     channel: np.ndarray,
 ) -> None:
-    """channel[rows[m], n] = sum over paths of gains[path, m] exp(j 2 pi (start + m step)[path, n]).
+    """channel[rows[m], n] = sum over paths of gains[path, m] exp(-j 2 pi f_m lengths[path, n] / c).
 
-    `start` and `step` are real lanes across antennas, in cycles; `scratch` is complex lanes
-    (2 paths + 1, antenna blocks).
+    f_m / c is `lowest` + m `spacing`. `scratch` is complex lanes (4 paths + 1, antenna blocks).
     """
-    count, width = start.shape[0], start.shape[1]
-    row = scratch[2 * count]
+    count, width = lengths.shape[0], scratch.shape[1]
+    start, step, row = scratch[2 * count :], scratch[3 * count :], scratch[4 * count]
     for path in range(count):
+        for n in range(width * LANES):
+            # Whole cycles go in double precision, before float32 sees the phase.
+            length = -lengths[path, min(n, lengths.shape[1] - 1)]
+            start[path, n // LANES, n % LANES] = length * lowest - np.rint(length * lowest)
+            step[path, n // LANES, n % LANES] = length * spacing - np.rint(length * spacing)
         for b in range(width):
             store(scratch, (count + path, b), phasor(load_real(step, (path, b))))
     for m in range(len(rows)):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .jit import kernel
+from .jit import brief_kernel, kernel
 from .lanes import LANES, load, splat, store
 
 
-@kernel
+@brief_kernel
 def peak_bits(words: np.ndarray, out: np.ndarray) -> None:
     """The largest magnitude in each row of float32 bit patterns. NaN is above infinity."""
     for row in range(words.shape[0]):

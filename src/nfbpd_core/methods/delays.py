@@ -23,8 +23,9 @@ def reported_delay_s(config: SystemConfig, taps: float) -> float:
     return float(start + (taps - start) % period) / config.bandwidth_hz
 
 
-def strongest_delays(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each row of (paths, M) gains: its delay in taps, |sum aligned to it|^2, and sum |.|^2."""
+def strongest_delays(gains: np.ndarray) -> np.ndarray:
+    """(3, paths) from gains (paths, M): the delay in taps, |sum aligned to it|^2, sum |.|^2."""
     peaks = np.empty((3, len(gains)))
     spectrum_peaks(scipy.fft.ifft(gains, _OVERSAMPLING * gains.shape[1], norm="forward"), peaks)
-    return peaks[0] / _OVERSAMPLING, peaks[1], peaks[2]
+    peaks[0] /= _OVERSAMPLING
+    return peaks

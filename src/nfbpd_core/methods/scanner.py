@@ -111,7 +111,7 @@ class Scanner:
     def scores(self, residual: np.ndarray, sensing: Sensing) -> np.ndarray:
         """Steps 8 and 9: the power along every candidate's pattern, (rings, angles)."""
         self._run(scan.pattern_scores, residual, sensing, lambda member: (self._scores[member],))
-        return self._scores.sum(axis=0)
+        return self._scores.sum(axis=0) if self._team.size > 1 else self._scores[0]
 
     def strongest_atoms(self, residual: np.ndarray, sensing: Sensing) -> np.ndarray:
         """The best atom of each subcarrier on its own, (blocks, 8)."""

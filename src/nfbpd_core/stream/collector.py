@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import checks, limits
 from ..config import SystemConfig
+from ..whitening import slot_peaks
 from .frames import Frame, FrameId, SlotId
 
 log = logging.getLogger("nfbpd")
@@ -49,7 +50,7 @@ class Collector:
         self.held = 0
 
     def add(self, name: SlotId, values: np.ndarray, now: float) -> list[Frame]:
-        """Take one slot (M, N_RF); return the frames that this closes."""
+        """Take one contiguous complex64 slot; return the frames that this closes."""
         closed: list[Frame] = []
         user = self._users.get(name.user)
         if user is None:
@@ -68,7 +69,8 @@ class Collector:
             return self._skip("duplicate")
 
         assert user.observations is not None
-        user.observations[name.slot] = values
+        # A copy through memoryviews keeps the GIL, which numpy would hand to a worker each time.
+        user.observations[name.slot].data.cast("B")[:] = values.data.cast("B")
         user.times[name.slot] = name.time_ns
         user.heard_at, user.late_run = now, 0
         self.held += 1
@@ -124,6 +126,8 @@ class Collector:
         ]
 
     def _check_chains(self, slot: np.ndarray) -> None:
+        if slot[len(slot) // 4].all():
+            return
         silent = set(np.flatnonzero(~slot.any(axis=0)).tolist())
         if len(silent) < slot.shape[1] and (unlisted := silent - set(self._config.dead_rf_chains)):
             self._explain(
@@ -152,4 +156,4 @@ class Collector:
 
 def finite_slots(observations: np.ndarray) -> np.ndarray:
     """Which slots of a complex64 frame hold no NaN or infinity."""
-    return np.isfinite(observations.view(np.float32)).all(axis=(1, 2))
+    return np.isfinite(slot_peaks(observations))

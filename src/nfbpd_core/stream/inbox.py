@@ -31,6 +31,8 @@ class Inbox(Generic[Item]):
         self._newest: dict[int, _Group[Item]] = {}
         self._queued: Counter[int] = Counter()
         self._begun: dict[int, Hashable] = {}  # each user's frame that has started to leave
+        self._seen: dict[int, tuple[Hashable, int]] = {}  # each user's last frame and its count
+        self._due = False
         self._changed = threading.Condition()
         self.size = self.taken = self.dropped = self.dropped_frames = 0
 
@@ -51,12 +53,19 @@ class Inbox(Generic[Item]):
                 self._queued[user] += 1
             group.items.append(item)
             self.size += 1
-            self._changed.notify()
+            # Waking the taker for every slot would cost more than the slots themselves. What
+            # completes no frame leaves with the next that does, or at the taker's timeout.
+            last_key, seen = self._seen.get(user, (key, 0))
+            seen, cut_short = (seen + 1, False) if key == last_key else (1, seen < self._per_frame)
+            self._seen[user] = key, seen
+            if cut_short or seen >= self._per_frame or self.size >= 2 * self._per_frame:
+                self._due = True
+                self._changed.notify()
 
     def take(self, limit: int, timeout_s: float) -> list[Item]:
         taken: list[Item] = []
         with self._changed:
-            self._changed.wait_for(lambda: self.size, timeout_s)
+            self._changed.wait_for(lambda: self._due, timeout_s)
             while self._groups and len(taken) < limit:
                 group = self._groups[0]
                 self._begun[group.user] = group.key
@@ -66,6 +75,7 @@ class Inbox(Generic[Item]):
                     self._remove(group)
             self.size -= len(taken)
             self.taken += len(taken)
+            self._due &= self.size > 0
             self._changed.notify()
         return taken
 

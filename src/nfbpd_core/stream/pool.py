@@ -27,6 +27,9 @@ class Trackers:
         self._by_user: OrderedDict[int, tuple[int, Estimator]] = OrderedDict()
         self._lock = threading.Lock()
 
+    def __len__(self) -> int:
+        return len(self._by_user)
+
     def estimate(self, frame: Frame) -> Result:
         """Different users may be in here at once."""
         with self._lock:
@@ -69,6 +72,11 @@ class Pool:
         with self._work:
             waiting = sum(map(len, self._waiting.values()))
         return not self._lossless or waiting < max(self._backlog, 2 * self._size)
+
+    @property
+    def users(self) -> int:
+        """How many the workers have served."""
+        return len(self.trackers) if self.trackers is not None else 0
 
     def start(self) -> None:
         self._running = True
@@ -129,7 +137,7 @@ class Pool:
     def _serve(self) -> None:
         try:
             while frame := self._next():
-                assert self.trackers
+                assert self.trackers is not None
                 trackers, began = self.trackers, time.perf_counter()
                 result = trackers.estimate(frame)
                 with self._results:

@@ -1,7 +1,6 @@
 """Where to look next: the bilinear pattern proposes places, and a search over delay tests them."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -10,9 +9,11 @@ import scipy.special
 from ...config import SPEED_OF_LIGHT
 from ...geometry import antenna_positions_m, band_fractions
 from ...grid import PolarGrid
+from ...kernels.candidates import Places, Rules, choose_places, judge_places
 from ...kernels.lanes import LANES
 from ...kernels.layout import complex_lanes, to_lanes
 from ...kernels.matched import match_places
+from ...kernels.state import PATH, Thresholds
 from ...whitening import Sensing, Whitener
 from ..delays import strongest_delays
 from ..scanner import Dictionary, Scanner, Team
@@ -24,21 +25,6 @@ _MIN_RINGS, _MAX_RINGS = 4, 64
 # Every scan reaches in to the first distance, in apertures. One with a clear peak on its
 # innermost ring is repeated in to the second.
 _USUAL_REACH, _NEAR_REACH = 32.0, 2.0
-_SIDELOBE = 6.0  # a random combiner's highest sidelobe, times its number of rows
-
-
-class Candidate(NamedTuple):
-    sine: float
-    curvature: float
-    delay: float
-    diffuse: bool
-
-
-class Thresholds(NamedTuple):
-    """The energy that a new path must explain, in noise variances."""
-
-    ray: float
-    diffuse: float
 
 
 class _Rings:
@@ -77,7 +63,7 @@ class DetectionTables:
 
     def __init__(self, whitener: Whitener) -> None:
         config = self.config = whitener.config
-        self.num_pilots = whitener.num_pilots
+        pilots = whitener.num_pilots
         self.positions = antenna_positions_m(config)
         hertz = config.carrier_hz + band_fractions(config) * config.bandwidth_hz
         self.frequencies = to_lanes(hertz / SPEED_OF_LIGHT)
@@ -92,12 +78,19 @@ class DetectionTables:
         pattern = self.rings[0].dictionary.pattern
         places = len(pattern.sines) * len(pattern.curvatures)
         # The largest of a smooth random field in three dimensions has a tail of t^1.5 exp(-t).
-        level = math.log(places * self.num_pilots / 2 / _FALSE_ALARM)
-        self.ray_threshold = level + 1.5 * math.log(level)
+        level = math.log(places * pilots / 2 / _FALSE_ALARM)
         tail = _FALSE_ALARM / places / 4
-        self.diffuse_threshold = float(scipy.special.gammainccinv(self.num_pilots, tail))
-        # The share of a path's energy that one delay must hold, well above what chance gives it.
-        self.ray_share = min(1.5 * (math.log(self.num_pilots) + 8) / self.num_pilots, 0.7)
+        self.rules = Rules(
+            num_pilots=pilots,
+            num_antennas=config.num_antennas,
+            period=config.wavelength_m / config.spacing_m,
+            ring_step=_RING_STEP,
+            ray_threshold=level + 1.5 * math.log(level),
+            clear=float(scipy.special.gammainccinv(pilots, tail)) - pilots,
+            # Well above the share that chance gives one delay of a diffuse path.
+            ray_share=min(1.5 * (math.log(pilots) + 8) / pilots, 0.7),
+            mean_taps=config.aperture_m**2 / 12 * config.bandwidth_hz / SPEED_OF_LIGHT,
+        )
 
 
 class Detector:
@@ -105,84 +98,41 @@ class Detector:
         self._tables = tables
         self._scanners = [Scanner(rings.dictionary, team) for rings in tables.rings]
         self.backprojection = self._scanners[0].backprojection  # of the residual last scanned
-        self._scratch = complex_lanes(len(tables.positions))
+        angles = len(tables.rings[0].dictionary.pattern.sines)
+        self._scratch = np.zeros((2, angles)), np.zeros((2, angles), np.int64)
+        self._places = Places(np.zeros(angles), np.zeros(angles), np.zeros(angles))
+        self._candidates = np.zeros(angles, PATH)
+        self._dechirped = complex_lanes(len(tables.positions))
         self._clutter = 1.0
 
     def thresholds(self, sensing: Sensing) -> Thresholds:
-        tables, samples = self._tables, sensing.num_samples
+        rules, samples = self._tables.rules, sensing.num_samples
         # The noise is measured with the path still in it, which matters in a small frame.
-        ray = -samples * math.expm1(-tables.ray_threshold / samples)
+        ray = -samples * math.expm1(-rules.ray_threshold / samples)
         # Shrunk gains explain E - M^2 / E of a matched energy E.
-        matched = tables.diffuse_threshold
-        diffuse = max(matched - tables.num_pilots**2 / matched, ray)
+        matched = rules.clear + rules.num_pilots
+        diffuse = max(matched - rules.num_pilots**2 / matched, ray)
         return Thresholds(ray * self._clutter, diffuse * self._clutter)
 
     def propose(
-        self, residual: np.ndarray, sensing: Sensing, noise: float, count: int
-    ) -> list[Candidate]:
-        """Test the pattern's `count` best places; return the promising ones, strongest first."""
-        tables = self._tables
+        self, residual: np.ndarray, sensing: Sensing, noise: float, depth: int
+    ) -> np.ndarray:
+        """Test the pattern's `depth` best places over delay; return the promising ones as PATH."""
+        tables, places = self._tables, self._places
         for rings, scanner in zip(tables.rings, self._scanners, strict=True):
-            pattern, norms = rings.dictionary.pattern, rings.norms(sensing.present)
-            # Noise alone scores 1 on average.
-            scores = scanner.scores(residual, sensing) / norms * (1 / noise)
-            # A channel without structure raises every score alike. That is clutter, not paths.
-            middle = scores.shape[1] // 2
-            self._clutter = max(float(np.partition(scores[0], middle)[middle]), 1.0)
-            excess = (scores / self._clutter - 1) * tables.num_pilots
-            ring, angles = self._peaks(excess, pattern.sines, sensing, count)
-            innermost = excess[ring, angles][ring == len(scores) - 1]
-            if not (innermost > tables.diffuse_threshold - tables.num_pilots).any():
+            pattern = rings.dictionary.pattern
+            grid = Places(pattern.sines, pattern.curvatures, rings.norms(sensing.present))
+            scores = scanner.scores(residual, sensing)
+            count, self._clutter, innermost = choose_places(
+                tables.rules, scores, grid, noise, sensing.num_rows, depth, *self._scratch, places
+            )
+            if not innermost:
                 break
-        places = pattern.sines[angles], pattern.curvatures[ring]
-        return self._test(*places, norms[ring, angles], noise * self._clutter)
 
-    def _peaks(
-        self, excess: np.ndarray, sines: np.ndarray, sensing: Sensing, count: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Rings and angles of the highest peaks that are no echo of another, in order of ring.
-
-        A peak can hide a second path at another delay. Its sidelobes then outlive the removal of
-        the first, and would pass for paths; whatever may be one waits for the next scan.
-        """
-        tables, config = self._tables, self._tables.config
-        best = excess.max(axis=0)
-        cells = np.arange(len(best))
-        clear = tables.diffuse_threshold - tables.num_pilots
-        # Noise displaces the peak of a faint path, so a deep look takes in the shoulders too.
-        if count < len(best) // 4 or best.max() > clear:
-            edged = np.concatenate([[-np.inf], best, [-np.inf]])
-            cells = np.flatnonzero((best >= edged[:-2]) & (best >= edged[2:]))
-        angles = cells[np.argsort(-best[cells])[:count]]
-        ring, heights = excess[:, angles].argmax(axis=0), best[angles]
-        if strong := np.count_nonzero(heights > clear):
-            turns = np.subtract.outer(sines[angles], sines[angles[:strong]])
-            turns *= config.spacing_m / config.wavelength_m
-            beams = np.abs(turns - np.rint(turns)) * config.num_antennas
-            skirt = 3 + 1.3 * _RING_STEP * (np.maximum.outer(ring, ring[:strong]) + 0.5)
-            keep = ~np.tril(beams < skirt, -1).any(axis=1)
-            keep &= heights >= heights[0] * min(_SIDELOBE / sensing.num_rows, 0.5)
-            angles, ring = angles[keep], ring[keep]
-        order = np.argsort(ring)
-        return ring[order], angles[order]
-
-    def _test(
-        self, sines: np.ndarray, curvatures: np.ndarray, norms: np.ndarray, level: float
-    ) -> list[Candidate]:
-        tables, config, count = self._tables, self._tables.config, len(sines)
         matched = np.empty((count, len(tables.frequencies) * LANES), np.complex64)
         array = tables.frequencies, tables.positions
-        match_places(self.backprojection, *array, sines, curvatures, self._scratch, matched)
-
-        delays, coherent, free = strongest_delays(matched[:, : config.num_subcarriers])
-        delays += curvatures * (config.aperture_m**2 / 12 * config.bandwidth_hz / SPEED_OF_LIGHT)
-        coherent /= norms * level
-        excess = (free / (norms * level) - 1) * tables.num_pilots
-        # Refinement wins back what the grid loses, so a candidate may start below the threshold.
-        is_ray = coherent > np.maximum(0.65 * tables.ray_threshold, tables.ray_share * excess)
-        is_diffuse = excess > 0.8 * (tables.diffuse_threshold - tables.num_pilots)
-        order = np.argsort(-np.where(is_ray, coherent, excess))
-        return [
-            Candidate(sines[i], curvatures[i], delays[i], not is_ray[i])
-            for i in order[(is_ray | is_diffuse)[order]]
-        ]
+        chosen = places.sines[:count], places.curvatures[:count]
+        match_places(self.backprojection, *array, *chosen, self._dechirped, matched)
+        delays = strongest_delays(matched[:, : tables.config.num_subcarriers])
+        count = judge_places(tables.rules, places, delays, noise * self._clutter, self._candidates)
+        return self._candidates[:count]

@@ -3,12 +3,14 @@
 import numpy as np
 
 from ...estimate import Estimate
+from ...geometry import channel_from_paths
+from ...kernels.state import PATH, Thresholds
 from ...metrics import quotient
 from ...whitening import Whitened, Whitener
 from ..base import Method, Options
 from ..scanner import Team
 from .band import make_band
-from .detection import Candidate, DetectionTables, Detector, Thresholds
+from .detection import DetectionTables, Detector
 from .pathset import PathSet
 from .remainder import clutter_rays, estimate_remainder
 from .slot_phase import SlotPhases
@@ -19,8 +21,8 @@ _MAX_SCANS = 24
 _MAX_ALIGNMENTS = 8
 # Places tested over delay in a scan. Tracked paths add up over frames, so a quick look will do.
 _THOROUGH, _QUICK = 200, 20
-_REFUSALS = 3  # in a row, after which the rest of a scan's candidates are taken for sidelobes
 _FOLLOW = Thresholds(ray=6.0, diffuse=6.0)  # a known place needs no allowance for a search
+_TRACKING = 100.0  # noise variances that the last frame's paths must still explain
 _POOR_FIT = 0.1  # share of the power that no path explains
 
 
@@ -31,7 +33,7 @@ class Refined(Method):
         super().__init__(whitener, options)
 
     def reset(self) -> None:
-        self._tracks: list[Candidate] = []
+        self._tracks = np.zeros(0, PATH)
 
     def _allocate(self) -> None:
         super()._allocate()
@@ -48,8 +50,8 @@ class Refined(Method):
             self.slot_phases.begin(frame)
         paths.begin(frame)
 
-        for track in self._tracks:
-            paths.admit(track, _FOLLOW, aliases=False)
+        self._tracks["energy"] /= frame.scale**2
+        paths.admit(self._tracks, _FOLLOW, new=False)
         self._settle(frame)
         self._search(frame)
         clutter = clutter_rays(self._whitener, frame, paths.records)
@@ -57,31 +59,23 @@ class Refined(Method):
             self._settle(frame)
 
         if self._options.track:
-            self._tracks = paths.tracks()
+            self._tracks = paths.tracks(frame.scale)
         return self._report(frame, dense=clutter is not None)
 
     def _search(self, frame: Whitened) -> None:
         """Scan the residual and refine what is found, until a scan finds nothing."""
         paths = self._paths
-        depth = _QUICK if paths.count else _THOROUGH
+        tracking = paths.records["energy"].sum() > _TRACKING * paths.noise
+        depth = _QUICK if tracking else _THOROUGH
         for scans_left in reversed(range(_MAX_SCANS)):
             candidates = self._detector.propose(frame.values, frame.sensing, paths.noise, depth)
             thresholds = self._detector.thresholds(frame.sensing)
             dropped = paths.prune(thresholds)
-            added = scans_left and self._admit(candidates, thresholds)
+            added = scans_left and paths.admit(candidates, thresholds, new=True)
             if added or dropped:
                 self._settle(frame)
             if not added:
                 break
-            depth = _THOROUGH
-
-    def _admit(self, candidates: list[Candidate], thresholds: Thresholds) -> bool:
-        before, refusals = self._paths.count, 0
-        for candidate in candidates:
-            if self._paths.full or refusals == _REFUSALS:
-                break
-            refusals = 0 if self._paths.admit(candidate, thresholds) else refusals + 1
-        return self._paths.count > before
 
     def _settle(self, frame: Whitened) -> None:
         paths = self._paths
@@ -96,12 +90,12 @@ class Refined(Method):
 
     def _report(self, frame: Whitened, dense: bool) -> Estimate:
         paths, config = self._paths, self.config
-        fit, left = paths.fit(), self._detector.backprojection
-        channel, found = paths.synthesise(fit, frame.scale)
+        fit, left = paths.fit(frame.scale), self._detector.backprojection
+        channel, found = channel_from_paths(config, fit.lengths, fit.gains), paths.describe(fit)
         rest = estimate_remainder(self._whitener, frame, left, paths.noise, bool(found), dense)
         extra = rest.channel
         if extra is None and found:
-            extra = self._visibility.correction(frame, left, fit, paths.noise)
+            extra = self._visibility.correction(frame, left, paths, fit)
         if extra is not None:
             channel += extra
         error = paths.records["error"].sum() / config.num_subcarriers + rest.error

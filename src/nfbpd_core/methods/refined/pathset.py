@@ -1,37 +1,25 @@
 """The paths of one frame, and the residual that they leave."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ...config import SPEED_OF_LIGHT
 from ...estimate import Path
-from ...geometry import channel_from_paths
 from ...kernels import descent
-from ...kernels.layout import complex_lanes, from_lanes, padded, real_lanes
+from ...kernels.lanes import LANES
+from ...kernels.layout import complex_lanes, padded, real_lanes
 from ...kernels.linear import energy
-from ...kernels.place import trace_paths
-from ...kernels.state import PATH, Band, System, Work
+from ...kernels.state import PATH, Band, Fit, System, Thresholds, Work
 from ...whitening import Whitened, Whitener
 from ..base import distance_m
 from ..delays import reported_delay_s
-from .detection import Candidate, Thresholds
 
 # Relative to the frame's energy. What interpolation and float32 leave is not a path.
 _FLOOR = 1e-7
 _MAX_SWEEPS = 12
 # A path stays while it explains this share of what a new one must: it has passed the test once.
 _KEEP = 0.6
-
-
-class Fit(NamedTuple):
-    """The finished paths as arrays."""
-
-    lengths: np.ndarray  # (paths, N): each antenna's extra length, in metres
-    gains: np.ndarray  # complex lanes (paths, blocks)
-    energies: np.ndarray
-    taps: np.ndarray  # delays at the array's centre
 
 
 class PathSet:
@@ -62,8 +50,9 @@ class PathSet:
         return self._records[: self.count]
 
     @property
-    def full(self) -> bool:
-        return self.count == len(self._records)
+    def gains(self) -> np.ndarray:
+        """Complex lanes, by each record's row."""
+        return self._work.gains
 
     def begin(self, frame: Whitened) -> None:
         """Start with no paths: all of the frame is residual."""
@@ -78,20 +67,14 @@ class PathSet:
         self._state = self._band, self._system, self._work
         self.noise = max(whole / sensing.num_samples, floor)
 
-    def admit(self, candidate: Candidate, thresholds: Thresholds, aliases: bool = True) -> bool:
-        """Refine a candidate, and add it if it then explains enough."""
-        needed = self.noise * (thresholds.diffuse if candidate.diffuse else thresholds.ray)
-        explained = self._probe(candidate)
-        if explained <= needed:
-            return False
-        others = self._aliases(candidate) if aliases else []
-        if others:
-            scores = [explained, *map(self._probe, others)]
-            self._probe([candidate, *others][int(np.argmax(scores))])
-        self.count += 1
-        descent.commit(*self._state, self.records, self.count - 1, 1.0)
-        self.settle(max_sweeps=0)
-        return True
+    def admit(self, candidates: np.ndarray, thresholds: Thresholds, new: bool) -> bool:
+        """Refine candidates, and add those that then explain enough; say whether any did."""
+        before = self.count
+        if len(candidates):
+            self.count = descent.admit(
+                *self._state, self._records, before, candidates, thresholds, new
+            )
+        return self.count > before
 
     def settle(self, max_sweeps: int = _MAX_SWEEPS) -> None:
         self.noise = descent.settle(*self._state, self.records, max_sweeps)
@@ -110,41 +93,33 @@ class PathSet:
             self._records[[index, self.count]] = self._records[[self.count, index]]
         return bool(which.any())
 
-    def tracks(self) -> list[Candidate]:
-        """Starting points for the next frame, strongest first.
+    def tracks(self, scale: float) -> np.ndarray:
+        """Starting points for the next frame, with energies in the caller's units.
 
         Of two paths that have nearly merged only the stronger goes on. Else, over many frames,
         the two would share one true path and cost twice its noise.
         """
-        config, records = self._config, self.records[np.argsort(-self.records["energy"])]
-        cycles = config.aperture_m / config.wavelength_m
+        keep = np.empty(self.count, bool)
+        descent.mark_distinct(self._band, self.records, keep)
+        tracks = self.records[keep]
+        tracks["energy"] *= scale**2
+        return tracks
 
-        def apart(name: str, scale: float) -> np.ndarray:
-            return np.abs(np.subtract.outer(records[name], records[name])) * scale
-
-        diffuse = np.logical_or.outer(records["diffuse"], records["diffuse"])
-        merged = (
-            (apart("sine", cycles) < 0.5)
-            & (apart("curvature", cycles * config.aperture_m) < 2)
-            & (diffuse | (apart("delay", 1) < 0.5))
+    def fit(self, scale: float) -> Fit:
+        count, width = self.count, self._work.gains.shape[1] * LANES
+        fit = Fit(
+            np.empty((count, self._config.num_antennas)),
+            np.empty(count),
+            np.empty((count, width), np.complex64),
+            np.empty(count),
         )
-        keep = ~np.tril(merged, -1).any(axis=1)
-        return [Candidate(*row) for row in records[list(Candidate._fields)][keep].tolist()]
+        descent.read_fit(*self._state, self.records, scale, fit)
+        return fit
 
-    def fit(self) -> Fit:
-        records = self.records
-        lengths, means = np.empty((self.count, 3, self._config.num_antennas)), np.empty(self.count)
-        trace_paths(self._band, self._system.weights, records, lengths, means)
-        taps = records["delay"] - means * self._config.bandwidth_hz / SPEED_OF_LIGHT
-        gains = self._work.gains[records["row"]]
-        return Fit(lengths[:, 0].copy(), gains, np.maximum(records["energy"], 1e-30), taps)
-
-    def synthesise(self, fit: Fit, scale: float) -> tuple[np.ndarray, list[Path]]:
-        """The channel on the whole band and its paths, in the caller's units."""
+    def describe(self, fit: Fit) -> list[Path]:
         config = self._config
-        gains = from_lanes(fit.gains, config.num_subcarriers)
-        powers = (np.abs(gains) ** 2).mean(axis=1, dtype=float) * scale**2
-        paths = [
+        centred = self.records["delay"] - fit.mean_lengths * config.bandwidth_hz / SPEED_OF_LIGHT
+        return [
             Path(
                 math.asin(sine),
                 max(distance_m(sine, curvature), 1 / self._band.max_nearness),
@@ -152,23 +127,6 @@ class PathSet:
                 math.nan if diffuse else reported_delay_s(config, taps),
             )
             for (sine, curvature, _, diffuse, *_), power, taps in zip(
-                self.records.tolist(), powers.tolist(), fit.taps, strict=True
+                self.records.tolist(), fit.powers.tolist(), centred.tolist(), strict=True
             )
         ]
-        return channel_from_paths(config, fit.lengths, gains * np.float32(scale)), paths
-
-    def _probe(self, candidate: Candidate) -> float:
-        record = self._records[self.count]
-        record["sine"], record["curvature"], record["delay"], record["diffuse"] = candidate
-        return descent.probe(*self._state, self._records, self.count, self.noise)
-
-    def _aliases(self, candidate: Candidate) -> list[Candidate]:
-        """Other angles with the same response at the carrier; only beam split tells them apart."""
-        period = self._band.period
-        reach = 1 + period / self._config.num_antennas
-        turns = range(
-            math.ceil((-reach - candidate.sine) / period),
-            math.floor((reach - candidate.sine) / period) + 1,
-        )
-        sines = [min(max(candidate.sine + turn * period, -1.0), 1.0) for turn in turns if turn]
-        return [candidate._replace(sine=sine) for sine in sines]

@@ -8,11 +8,12 @@ import scipy.fft
 from ...config import SPEED_OF_LIGHT
 from ...geometry import channel_from_paths
 from ...kernels.lanes import LANES
-from ...kernels.layout import complex_lanes, from_lanes, rows_to_lanes
+from ...kernels.layout import complex_lanes, rows_to_lanes
 from ...kernels.linear import multiply
-from ...kernels.matched import match_antennas
+from ...kernels.matched import match_antennas, spectrum_peaks
+from ...kernels.state import Fit
 from ...whitening import Whitened, Whitener
-from .pathset import Fit
+from .pathset import PathSet
 
 _FALSE_ALARM = 0.002  # per path
 
@@ -26,7 +27,7 @@ class Visibility:
         self._threshold = math.log(config.num_antennas / _FALSE_ALARM)
 
     def correction(
-        self, frame: Whitened, backprojection: np.ndarray, fit: Fit, noise: float
+        self, frame: Whitened, backprojection: np.ndarray, paths: PathSet, fit: Fit
     ) -> np.ndarray | None:
         """What to add to the channel, if any path's residual shows a pattern over the antennas.
 
@@ -35,21 +36,23 @@ class Visibility:
         config = self._config
         left = np.empty(fit.lengths.shape, np.complex64)
         array = self._frequencies, self._stride
-        match_antennas(backprojection, *array, fit.lengths, fit.gains, self._scratch, left)
+        gains = paths.gains, paths.records
+        match_antennas(backprojection, *array, fit.lengths, *gains, self._scratch, left)
         harmonics = scipy.fft.fft(left)
-        powers = harmonics.real**2 + harmonics.imag**2
-        levels = np.maximum(fit.energies * noise, powers.mean(axis=1))[:, None]
-        clear = powers > self._threshold * levels
-        if not clear.any():
+        peaks = np.empty((3, len(left)))
+        spectrum_peaks(harmonics, peaks)
+        energies = np.maximum(paths.records["energy"], 1e-30)
+        needed = self._threshold * np.maximum(energies * paths.noise, peaks[2])
+        if not (peaks[1] > needed).any():
             return None
+        clear = np.abs(harmonics) ** 2 > needed[:, None]
 
-        gains = from_lanes(fit.gains, config.num_subcarriers)
         channel = np.zeros(config.channel_shape, np.complex64)
         for path in np.flatnonzero(clear.any(axis=1)):
             profile = scipy.fft.ifft(harmonics[path] * clear[path], norm="forward")
-            whole = channel_from_paths(config, fit.lengths[[path]], gains[[path]])
-            channel += whole * (profile / np.float32(fit.energies[path]))
-        return channel * np.float32(self._best_share(frame, channel) * frame.scale)
+            whole = channel_from_paths(config, fit.lengths[[path]], fit.gains[[path]])
+            channel += whole * (profile / np.float32(energies[path]))
+        return channel * np.float32(self._best_share(frame, channel / np.float32(frame.scale)))
 
     def _best_share(self, frame: Whitened, channel: np.ndarray) -> float:
         """The harmonics' size assumes a random combiner; least squares corrects it for any."""

@@ -1,0 +1,120 @@
+"""Rate, latency and memory of `nfbpd receive`, beside the bare estimator.
+
+This process replays prepared slots over loopback TCP and takes the estimates, so it shares the
+cores with the receiver.
+"""
+
+import struct
+import threading
+import time
+
+import common
+import numpy as np
+import peer
+
+from nfbpd_core import Emulator, SystemConfig, make_estimator
+
+CONFIG = SystemConfig()
+LOOP = 60  # frames a user; they play forwards, then backwards, so that the paths never jump
+
+
+class Replay:
+    def __init__(self, users):
+        emulator = Emulator(CONFIG, model=common.MOVING, users=users)
+        self._frames = [next(emulator).observations for _ in range(LOOP * users)]
+        self._messages = [list(map(bytearray, peer.slot_messages(each))) for each in self._frames]
+        self.users = users
+
+    def _index(self, frame, user):
+        return min(frame % (2 * LOOP), 2 * LOOP - 1 - frame % (2 * LOOP)) * self.users + user
+
+    def observations(self, frame):
+        return self._frames[self._index(frame, 0)]
+
+    def send(self, link, frame):
+        for user in range(self.users):
+            for message in self._messages[self._index(frame, user)]:
+                struct.pack_into("<HIIQQ", message, 6, user, 7, 0, frame, time.monotonic_ns())
+                link.slots.send(message)
+
+
+def play(link, replay, frames, rate_hz):
+    """Latencies in seconds of the estimates that came, and estimates a second."""
+
+    def send():
+        began = time.monotonic()
+        for count, frame in enumerate(frames):
+            time.sleep(max(began + count / rate_hz - time.monotonic(), 0) if rate_hz else 0)
+            replay.send(link, frame)
+
+    sender, arrivals, latencies = threading.Thread(target=send), [], []
+    sender.start()
+    while len(arrivals) < len(frames) * replay.users:
+        sending = sender.is_alive()
+        if not link.estimates.poll(500):
+            if sending:
+                continue
+            break
+        message = link.estimates.recv(copy=False)
+        arrivals.append(time.monotonic_ns())
+        latencies.append((arrivals[-1] - struct.unpack_from("<Q", message, 24)[0]) / 1e9)
+    sender.join()
+    return np.array(latencies), 1e9 * (len(arrivals) - 1) / max(arrivals[-1] - arrivals[0], 1)
+
+
+def one_user(method, count):
+    replay, bare = Replay(1), make_estimator(method, CONFIG, track=True)
+    bare.estimate(replay.observations(0))
+
+    def bare_times(frames, pause_s=0):
+        return [
+            time.sleep(pause_s) or common.seconds(bare.estimate, replay.observations(frame))
+            for frame in frames
+        ]
+
+    with peer.receiver("--method", method, "--status-s", 0) as link:
+        play(link, replay, range(1), 0)
+        shares, rates = [], []
+        for first in range(1, 1 + 5 * count, count):  # in turns, so that drift in speed cancels
+            frames = range(first, first + count)
+            rates.append(play(link, replay, frames, 0)[1])
+            shares.append(rates[-1] * np.mean(bare_times(frames)))
+        memory = common.peak_mib(link.receiver.process.pid)
+    print(
+        f"{method}: {np.median(rates):.0f} frames/s, {np.median(shares):.0%} of the bare "
+        f"estimator's rate; peak memory {memory:.0f} MiB"
+    )
+    with peer.receiver("--method", method, "--status-s", 0, lossless=False) as link:
+        play(link, replay, range(1), 0)
+        bare.estimate(replay.observations(0))
+        for rate_hz, frames in ((10, range(1, 41)), (1, range(41, 52))):
+            latencies = play(link, replay, frames, rate_hz)[0]
+            added = np.median(latencies - bare_times(frames, 1 / rate_hz)) / common.unit_s(10)
+            print(
+                f"  at {rate_hz} frames/s: median latency {1e3 * np.median(latencies):.1f} ms, "
+                f"{added:.2f} G more than the bare estimator"
+            )
+
+
+def four_users():
+    replay = Replay(4)
+    print("four users, live: offered each | estimates/s | dropped | latency p50, p99")
+    with peer.receiver("--status-s", 0, lossless=False) as link:
+        play(link, replay, range(1), 0)
+        first = 1
+        for rate_hz in (20, 30, 40, 50, 60, 100):
+            frames = range(first, first := first + 5 * rate_hz)
+            latencies, rate = play(link, replay, frames, rate_hz)
+            median, worst = 1e3 * np.percentile(latencies, [50, 99])
+            lost = 1 - len(latencies) / (4 * len(frames))
+            print(
+                f"  {rate_hz:3} Hz | {rate:4.0f} | {lost:5.1%} | {median:5.1f} ms, {worst:5.1f} ms"
+            )
+        print(f"  peak memory {common.peak_mib(link.receiver.process.pid):.0f} MiB")
+
+
+if __name__ == "__main__":
+    common.print_machine()
+    one_user("bpd-refined", 120)
+    one_user("bpd", 20)
+    four_users()
