@@ -45,7 +45,7 @@ def gnuradio_problem() -> Problem | None:
     """Why `from gnuradio import gr` fails in this interpreter, if it does."""
     try:
         with contextlib.redirect_stderr(io.StringIO()):  # numpy prints pages about a mismatch
-            from gnuradio import gr
+            import gnuradio.gr as gr
         gr.version()
     except Exception as error:
         return _explain(error)

@@ -17,7 +17,8 @@ def import_blocks() -> tuple[Any, Any]:
     """`gnuradio.gr` and `gnuradio.nfbpd`, or an error that says what to install."""
     if problem := gnuradio_problem():
         raise OSError(f"{problem.cause}. {problem.fix}")
-    from gnuradio import gr, nfbpd
+    import gnuradio.gr as gr
+    from gnuradio import nfbpd
 
     return gr, nfbpd
 

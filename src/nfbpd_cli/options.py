@@ -15,7 +15,8 @@ from nfbpd_core.grid import GRIDS
 from nfbpd_core.methods import DEFAULT_METHOD
 from nfbpd_core.sim.scene import GAIN_MODELS
 
-Parser, Args = argparse.ArgumentParser, argparse.Namespace
+Parser = argparse.ArgumentParser
+Args = argparse.Namespace
 
 _SYSTEM_HELP = {
     "num_antennas": "N (256)",

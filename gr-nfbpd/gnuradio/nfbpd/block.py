@@ -10,8 +10,8 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+import gnuradio.gr as gr
 import numpy as np
-from gnuradio import gr
 
 log = logging.getLogger("nfbpd")
 

@@ -24,8 +24,8 @@ class _Sink(Block):
     ) -> None:
         super().__init__(name, [port], None)
         self._wait_s = checks.number("wait_s", wait_s, 0)
-        self._connect = lambda: Sender(endpoint, size, burst)
-        self._sender, self._finished = self._connect(), False
+        self._sizes = size, burst
+        self._sender, self._finished = Sender(endpoint, size, burst), False
         self._tidy_at = self._wait_until = 0.0
         self.address = self._sender.address
         self.sent = 0
@@ -40,7 +40,7 @@ class _Sink(Block):
 
     def _open(self) -> None:
         if self._finished:
-            self._sender, self._finished = self._connect(), False
+            self._sender, self._finished = Sender(self._sender.endpoint, *self._sizes), False
         self._wait_until = -1.0
 
     def _close(self) -> None:

@@ -23,7 +23,7 @@ class Rules(NamedTuple):
     ring_step: float  # how many beams wide a path is, for each ring that it is out of focus
     ray_threshold: float  # energy at one delay
     clear: float  # energy along a pattern, above that of noise
-    ray_share: float  # of that energy, which one delay must hold to be a ray
+    ray_share: float  # of the energy that is spread over delays, which one delay must hold
     mean_taps: float  # a unit of curvature delays the aperture's mean by this
 
 
@@ -130,7 +130,8 @@ def judge_places(
     for i in range(delays.shape[1]):
         coherent = delays[1, i] / (places.norms[i] * level)
         excess = (delays[2, i] / (places.norms[i] * level) - 1) * rules.num_pilots
-        is_ray = coherent > max(_RAY_ALLOWANCE * rules.ray_threshold, rules.ray_share * excess)
+        spread = (delays[3, i] / (places.norms[i] * level) - 1) * rules.num_pilots
+        is_ray = coherent > max(_RAY_ALLOWANCE * rules.ray_threshold, rules.ray_share * spread)
         if is_ray or excess > _DIFFUSE_ALLOWANCE * rules.clear:
             candidate = candidates[count]
             candidate.sine, candidate.curvature = places.sines[i], places.curvatures[i]

@@ -73,14 +73,14 @@ def _probe(
     work: Work,
     path: PathRecord,
     start: PathRecord,
-    turn: int,
+    shift: float,
     noise: float,
 ) -> float:
     """Lock a path onto the residual without taking it off; return the energy that it explains.
 
-    It starts from a candidate, or from its alias `turn` periods of the array's response away.
+    It starts from a candidate, or from an alias whose sine differs by `shift`.
     """
-    path.sine = min(max(start.sine + turn * band.period, -1.0), 1.0)
+    path.sine = min(max(start.sine + shift, -1.0), 1.0)
     path.curvature, path.delay, path.diffuse = start.curvature, start.delay, start.diffuse
     path.damping = 1.0
     if path.diffuse:
@@ -90,7 +90,7 @@ def _probe(
             store(work.gains, (path.row, b), phasor(load_real(band.fractions, b) * -path.delay))
     gather(band, system, work, path)
     for _ in range(12):
-        if step_place(band, system, work, path, np.bool_(False))[0] < 1e-5:
+        if step_place(band, system, work, path, 0.0)[0] < 1e-5:
             break
     _measure(band, system, work, path, noise)
     return path.energy
@@ -104,14 +104,14 @@ def _try_aliases(
     reach = 1 + band.period / len(band.positions)
     first = math.ceil((-reach - start.sine) / band.period)
     last = math.floor((reach - start.sine) / band.period)
-    best, most, latest = np.int64(0), path.energy, 0
+    best, most, latest = 0, path.energy, 0
     for turn in range(first, last + 1):
         if turn:
             latest = turn
-            if _probe(band, system, work, path, start, turn, noise) > most:
+            if _probe(band, system, work, path, start, turn * band.period, noise) > most:
                 best, most = turn, path.energy
     if best != latest:
-        _probe(band, system, work, path, start, best, noise)
+        _probe(band, system, work, path, start, best * band.period, noise)
 
 
 @brief_kernel
@@ -153,14 +153,14 @@ def admit(
         expected, start.energy = start.energy, -1e300
         needed = noise * (thresholds.diffuse if start.diffuse else thresholds.ray)
         refusals += 1
-        _probe(band, system, work, path, start, np.int64(0), noise)
+        _probe(band, system, work, path, start, 0.0, noise)
         if not (new or start.diffuse) and path.energy < _LOST * expected:
             # Frames were dropped, or the timing jumped: look for the ray at nearby delays.
             path.sine, path.curvature = start.sine, start.curvature
             make_signature(band, system, work, path)
             _match(work, path)
             start.delay = search_delay(band, work, start.delay)
-            _probe(band, system, work, path, start, np.int64(0), noise)
+            _probe(band, system, work, path, start, 0.0, noise)
         if path.energy > needed:
             if new:
                 _try_aliases(band, system, work, path, start, noise)
@@ -175,7 +175,7 @@ def _visit(band: Band, system: System, work: Work, path: PathRecord, noise: floa
     """Improve one path's place and gains; return how much energy that moved."""
     sine, curvature = path.sine, path.curvature
     gather(band, system, work, path)
-    turn, level = step_place(band, system, work, path, np.bool_(True))
+    turn, level = step_place(band, system, work, path, max(path.energy, 1e-20))
 
     _subtract(work, path, -1.0)
     for b in range(work.residual.shape[0]):

@@ -68,7 +68,10 @@ def _power_at(spectrum: np.ndarray, index: int) -> float:
 
 @brief_kernel
 def spectrum_peaks(spectra: np.ndarray, out: np.ndarray) -> None:
-    """For each circular spectrum: its peak's place in bins, the power there, and the mean power."""
+    """For each circular spectrum: its peak's place in bins, its power, the mean, the background.
+
+    The background is the mean without the bins that are far above it.
+    """
     size = spectra.shape[1]
     for row in range(spectra.shape[0]):
         spectrum = spectra[row]
@@ -78,6 +81,11 @@ def spectrum_peaks(spectra: np.ndarray, out: np.ndarray) -> None:
             whole += value
             if value > highest:
                 peak, highest = index, value
+        background = 0.0
+        for index in range(size):
+            value = _power_at(spectrum, index)
+            background += value if value < 4 * whole / size else 0.0
+        out[3, row] = background / size
         before, at = _power_at(spectrum, peak - 1) ** 0.5, highest**0.5
         after = _power_at(spectrum, (peak + 1) % size) ** 0.5
         shift = (after - before) / max(2 * (2 * at - before - after), 1e-30)

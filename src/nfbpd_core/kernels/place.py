@@ -76,12 +76,12 @@ def gather(band: Band, system: System, work: Work, path: PathRecord) -> None:
 
 @helper
 def step_place(
-    band: Band, system: System, work: Work, path: PathRecord, subtracted: bool
+    band: Band, system: System, work: Work, path: PathRecord, removed: float
 ) -> tuple[float, float]:
     """Take one step after `gather`; return its squared rms phase and the energy behind it.
 
     The gradient is exact. The curvature of the cost is the array's own, which a random combiner
-    only scales. `subtracted` says whether the path has been taken off the residual.
+    only scales. `removed` is the path's energy if it has been taken off the residual, else 0.
     """
     lengths = work.lengths
     trace_lengths(band, system.weights, path, lengths)
@@ -101,7 +101,7 @@ def step_place(
         h22 += system.weights[n] * lengths[2, n] * lengths[2, n]
     h22 += 1e-9 * h11  # two antennas cannot see curvature
 
-    level = complex(path.energy, 0.0) if subtracted else total(overlap)
+    level = complex(removed, 0.0) if removed else total(overlap)
     size = level.real * level.real + level.imag * level.imag
     if size < 1e-60:
         return 0.0, 0.0

@@ -24,8 +24,12 @@ def reported_delay_s(config: SystemConfig, taps: float) -> float:
 
 
 def strongest_delays(gains: np.ndarray) -> np.ndarray:
-    """(3, paths) from gains (paths, M): the delay in taps, |sum aligned to it|^2, sum |.|^2."""
-    peaks = np.empty((3, len(gains)))
+    """(4, paths) from gains (paths, M).
+
+    The rows are the delay in taps, |sum aligned to it|^2, sum |gain|^2, and what is left of that
+    sum without the dominant delays.
+    """
+    peaks = np.empty((4, len(gains)))
     spectrum_peaks(scipy.fft.ifft(gains, _OVERSAMPLING * gains.shape[1], norm="forward"), peaks)
     peaks[0] /= _OVERSAMPLING
     return peaks

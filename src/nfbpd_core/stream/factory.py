@@ -33,7 +33,7 @@ class Settings:
 
     def build(self, config: SystemConfig, combiner: Any) -> Method:
         """An estimator whose kernels are all compiled, and which remembers no frame."""
-        arguments = asdict(self) | {
+        arguments: dict[str, Any] = asdict(self) | {
             "grid": GRIDS[self.grid](config),
             "max_paths": self.max_paths or None,
         }

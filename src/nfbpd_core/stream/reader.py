@@ -32,13 +32,17 @@ class Reader:
             raise ValueError("a lossless link (PUSH/PULL) cannot select users; use live mode")
         topics = [topic(kind, checks.whole("user", user, 0, 2**16 - 1)) for user in users]
         self._endpoint = endpoint
-        self._open = lambda: Listener(endpoint, codec.message_bytes(kind), 8 * per_frame, topics)
+        self._open = lambda: Listener(
+            self._endpoint, codec.message_bytes(kind), 8 * per_frame, topics
+        )
         self._decode: Callable[[bytes], Any] = (
             codec.decode_slot if kind == SLOT else codec.decode_estimate
         )
         # A port is claimed now. A connection waits for `start`, so that no sender begins early.
         self._listener = self._open() if endpoint.bind else None
-        self.address = self._listener.address if self._listener else endpoint.address
+        if self._listener:
+            self._endpoint = self._listener.endpoint
+        self.address = self._endpoint.address
         self.inbox: Inbox[Any] = Inbox(per_frame, endpoint.lossless)
         self.received = 0
         self.malformed: Counter[str] = Counter()

@@ -11,10 +11,12 @@ import stat
 import termios
 import threading
 import time
+import weakref
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import zmq
+from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils.monitor import recv_monitor_message
 
 from .. import limits
@@ -50,10 +52,12 @@ class Endpoint:
 
 
 class _Socket:
-    def __init__(self, endpoint: Endpoint, kind: int, message_bytes: int, burst: int) -> None:
+    def __init__(
+        self, endpoint: Endpoint, kind: int, message_bytes: int, burst: int, events: int
+    ) -> None:
         self.endpoint = endpoint
-        self._context = zmq.Context()  # its own, so that closing can wait for this queue alone
-        self._socket = self._context.socket(kind)
+        # A context of its own, so that closing can wait for this queue alone.
+        self._socket = zmq.Context().socket(kind)
         self._socket.linger = 0
         self._socket.sndtimeo = self._socket.rcvtimeo = _WAIT_MS
         self._socket.hwm = max(min(_QUEUE_BYTES // message_bytes, 4096), burst)
@@ -61,11 +65,14 @@ class _Socket:
         self._socket.maxmsgsize = self.max_bytes
         self._socket.ipv6 = "[" in endpoint.address
         curve = endpoint.curve
-        self._authenticator = curve.protect(self._socket, endpoint.bind) if curve else None
+        authenticator = curve.protect(self._socket, endpoint.bind) if curve else None
+        self._monitor = self._socket.get_monitor_socket(events) if events else None
+        # Left to the garbage collector, the context can go first and wait for its sockets forever.
+        self.close = weakref.finalize(self, _release, self._socket, self._monitor, authenticator)
+        self.close.atexit = False
 
-    def _open(self, events: int) -> None:
+    def _open(self) -> None:
         address = self.endpoint.address
-        self._monitor = self._socket.get_monitor_socket(events)
         try:
             if self.endpoint.bind:
                 _refuse_to_replace(address)
@@ -75,20 +82,27 @@ class _Socket:
             verb = "bind" if self.endpoint.bind else "connect to"
             reason = os.strerror(error.errno or 0)
             raise ValueError(f"cannot {verb} {address}: {reason}; try another address") from None
-        self.address: str = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+        if address.endswith(":*"):  # from now on, and after a restart, it is this port
+            address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
+            self.endpoint = replace(self.endpoint, address=address)
+        self.address = address
 
     def _events(self) -> Iterator[tuple[int, int]]:
-        while self._monitor.poll(0):
+        while self._monitor and self._monitor.poll(0):
             event = recv_monitor_message(self._monitor)
             yield int(event["event"]), int(event["value"])
 
-    def close(self, linger_ms: int = 0) -> None:
-        if self._authenticator:
-            self._authenticator.stop()
-        self._socket.disable_monitor()
-        self._monitor.close(0)
-        self._socket.close(linger_ms)
-        self._context.term()
+
+def _release(
+    socket: zmq.Socket, monitor: zmq.Socket | None, authenticator: ThreadAuthenticator | None
+) -> None:
+    if authenticator:
+        authenticator.stop()
+    if monitor:
+        socket.disable_monitor()
+        monitor.close(0)
+    socket.close()
+    socket.context.term()
 
 
 def _refuse_to_replace(address: str) -> None:
@@ -103,13 +117,13 @@ class Sender(_Socket):
 
     def __init__(self, endpoint: Endpoint, message_bytes: int, burst: int) -> None:
         kind = zmq.PUSH if endpoint.lossless else zmq.XPUB
-        super().__init__(endpoint, kind, message_bytes, burst)
-        self._holds_peers = endpoint.lossless and endpoint.address.startswith("ipc://")
+        holds_peers = endpoint.lossless and endpoint.address.startswith("ipc://")
+        joins = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED
+        super().__init__(endpoint, kind, message_bytes, burst, joins if holds_peers else 0)
         self._peers: dict[int, system_socket.socket] = {}
         self._subscribed = False
         self._closing = threading.Thread(target=self._deliver_and_close, daemon=True)
-        joins = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED
-        self._open(joins if self._holds_peers else zmq.EVENT_BIND_FAILED)
+        self._open()
 
     def has_receiver(self) -> bool:
         """Whether a message sent now would reach anyone; waits a moment for that."""
@@ -131,7 +145,7 @@ class Sender(_Socket):
         """Take in notices of peers, which would pile up otherwise. Call it now and then."""
         while not self.endpoint.lossless and self._socket.poll(0):
             self._subscribed |= self._socket.recv()[:1] == b"\1"
-        for event, descriptor in self._events() if self._holds_peers else ():
+        for event, descriptor in self._events():
             if descriptor in self._peers:
                 self._peers.pop(descriptor).close()
             if event != zmq.EVENT_DISCONNECTED:
@@ -148,7 +162,8 @@ class Sender(_Socket):
 
     def _deliver_and_close(self) -> None:
         self.tidy()
-        self.close(-1 if self.endpoint.lossless else 500)
+        self._socket.linger = -1 if self.endpoint.lossless else 500
+        self.close()
         # Over ipc, a libzmq receiver that is behind discards what it has not read once the
         # sender hangs up. So a copy of each connection stays open until all has been read.
         for peer in self._peers.values():
@@ -164,12 +179,14 @@ class Listener(_Socket):
     def __init__(
         self, endpoint: Endpoint, message_bytes: int, burst: int, topics: Sequence[bytes] = ()
     ) -> None:
-        super().__init__(endpoint, zmq.PULL if endpoint.lossless else zmq.SUB, message_bytes, burst)
+        kind = zmq.PULL if endpoint.lossless else zmq.SUB
+        losses = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+        super().__init__(endpoint, kind, message_bytes, burst, losses)
         if not endpoint.lossless:
             for topic in topics or [b""]:
                 self._socket.subscribe(topic)
         self._lost_at: float | None = None
-        self._open(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
+        self._open()
 
     def receive(self) -> bytes | None:
         """The next message, or None after a moment of silence."""

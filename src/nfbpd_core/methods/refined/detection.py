@@ -88,7 +88,7 @@ class DetectionTables:
             ray_threshold=level + 1.5 * math.log(level),
             clear=float(scipy.special.gammainccinv(pilots, tail)) - pilots,
             # Well above the share that chance gives one delay of a diffuse path.
-            ray_share=min(1.5 * (math.log(pilots) + 8) / pilots, 0.7),
+            ray_share=min(1.7 * (math.log(pilots) + 8) / pilots, 0.7),
             mean_taps=config.aperture_m**2 / 12 * config.bandwidth_hz / SPEED_OF_LIGHT,
         )
 

@@ -33,7 +33,7 @@ class Refined(Method):
         super().__init__(whitener, options)
 
     def reset(self) -> None:
-        self._tracks = np.zeros(0, PATH)
+        self._tracks: np.ndarray = np.zeros(0, PATH)
 
     def _allocate(self) -> None:
         super()._allocate()

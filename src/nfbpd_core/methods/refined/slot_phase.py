@@ -56,4 +56,4 @@ class SlotPhases:
         steps = 2 * config.num_slots
         powers = (np.abs(scipy.fft.fft(beams, steps, axis=0)) ** 2).sum(axis=1)
         sharpness = np.sort(powers, axis=1)[:, -_SEARCH_BEAMS:].sum(axis=1)
-        return 2 * np.pi * float(np.fft.fftfreq(steps)[sharpness.argmax()])
+        return 2 * np.pi * float(scipy.fft.fftfreq(steps)[sharpness.argmax()])

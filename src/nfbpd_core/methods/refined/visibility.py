@@ -39,7 +39,7 @@ class Visibility:
         gains = paths.gains, paths.records
         match_antennas(backprojection, *array, fit.lengths, *gains, self._scratch, left)
         harmonics = scipy.fft.fft(left)
-        peaks = np.empty((3, len(left)))
+        peaks = np.empty((4, len(left)))
         spectrum_peaks(harmonics, peaks)
         energies = np.maximum(paths.records["energy"], 1e-30)
         needed = self._threshold * np.maximum(energies * paths.noise, peaks[2])

@@ -1,0 +1,119 @@
+import contextlib
+import json
+import threading
+import time
+from xml.etree import ElementTree
+
+import numpy as np
+import peer
+import pytest
+import zmq
+from helpers import SMALL, SMALL_FLAGS, TRACE, frames, run_nfbpd
+
+CHANNEL = frames(SMALL, 1)[0].channel
+
+
+def hil(folder, *flags):
+    status, output = run_nfbpd("hil", "--report", "R.json", *flags, cwd=folder)
+    assert (folder / "R.json").exists(), output
+    failures = ElementTree.parse(folder / "R.xml").findall(".//testcase[failure]")
+    assert (folder / "R.png").read_bytes().startswith(b"\x89PNG")
+    return (
+        status,
+        json.loads((folder / "R.json").read_text()),
+        [case.get("name") for case in failures],
+    )
+
+
+@pytest.mark.parametrize("flags", [(), ("--lossless", "--rate", 20)])
+def test_our_receiver_passes(tmp_path, flags):
+    status, report, failures = hil(
+        tmp_path, "--trace", TRACE, "--max-nmse-db", -25, "--frames", 5, *flags
+    )
+    assert (status, failures, report["frames_received"]) == (0, [], 5)
+    assert -40 < report["nmse_db"] < -25
+    assert run_nfbpd("hil", "--report", tmp_path / "R.json")[0] == 2
+
+
+def test_users_and_frames_are_matched_to_their_truth(tmp_path):
+    np.save(tmp_path / "t.npy", np.reshape([f.channel for f in frames(SMALL, 24)], (8, 3, 48, 64)))
+    status, report, _ = hil(tmp_path, "--trace", "t.npy", *SMALL_FLAGS, "--snr-db", 20)
+    assert (status, report["frames_received"]) == (0, 60)
+    assert max(report["nmse_db_by_user"].values()) < -30
+
+
+def test_a_failure_comes_with_the_hint(tmp_path):
+    np.save(tmp_path / "<$a_&$>.npy", np.load(TRACE).T)
+    status, report, failures = hil(
+        tmp_path, "--trace", "<$a_&$>.npy", "--max-nmse-db", -25, "--frames", 2
+    )
+    assert (status, failures) == (1, ["nmse"])
+    assert "--axes antenna,subcarrier" in report["hint"]
+
+
+@contextlib.contextmanager
+def device(folder, answer):
+    """Starts late, and answers each frame with `answer(count)` times the true channel."""
+    stop = threading.Event()
+
+    def serve():
+        while not (folder / "in").exists() and not stop.wait(0.05):
+            pass
+        time.sleep(1)
+        with contextlib.ExitStack() as stack:
+            slots, estimates = peer.open_socket(stack, zmq.SUB), peer.open_socket(stack, zmq.PUB)
+            slots.subscribe(b"")
+            slots.connect(f"ipc://{folder}/in")
+            estimates.bind(f"ipc://{folder}/out")
+            while not stop.is_set():
+                if slots.poll(50) and (header := peer.parse(slots.recv())[0]).slot == 7:
+                    factor = answer(header.frame)
+                    if factor is not None:
+                        header = header._replace(kind=2, columns=64, slot=0)
+                        estimates.send(peer.HEADER.pack(*header) + (CHANNEL * factor).tobytes())
+
+    np.save(folder / "t.npy", CHANNEL)
+    thread = threading.Thread(target=serve)
+    thread.start()
+    try:
+        yield (
+            *SMALL_FLAGS,
+            "--trace",
+            "t.npy",
+            "--device-input",
+            f"ipc://{folder}/in",
+            "--device-output",
+            f"ipc://{folder}/out",
+        )
+    finally:
+        stop.set()
+        thread.join()
+
+
+def test_a_slow_start_loses_no_frames(tmp_path):
+    with device(tmp_path, lambda frame: 1.1) as flags:
+        status, report, _ = hil(tmp_path, *flags, "--rate", 100)
+    assert (status, report["loss"]) == (0, 0)
+    assert report["nmse_db"] == pytest.approx(-20, abs=0.01)
+
+
+def test_loss_and_latency_are_judged(tmp_path):
+    with device(
+        tmp_path, lambda frame: None if frame % 4 == 3 else time.sleep(0.02) or 1.1
+    ) as flags:
+        status, report, failures = hil(
+            tmp_path, *flags, "--rate", 20, "--max-latency-ms", 10, "--timeout-s", 3
+        )
+    assert (status, failures, report["loss"]) == (1, ["loss", "latency"], 0.25)
+
+
+def test_nan_estimates_fail_without_any_limit(tmp_path):
+    with device(tmp_path, lambda frame: np.nan) as flags:
+        status, report, failures = hil(tmp_path, *flags)
+    assert (status, failures, report["nmse_db"]) == (1, ["nmse"], None)
+
+
+def test_a_silent_device_fails_after_the_timeout(tmp_path):
+    with device(tmp_path, lambda frame: None) as flags:
+        status, report, failures = hil(tmp_path, *flags, "--timeout-s", 2)
+    assert (status, failures[0], report["loss"]) == (1, "response", 1)

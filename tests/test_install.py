@@ -1,0 +1,82 @@
+"""The wheel, in fresh environments outside the checkout."""
+
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+from helpers import ROOT, SMALL, SMALL_FLAGS, db, frames, run
+
+from nfbpd_core import nmse
+
+SYSTEM_PYTHON = Path(sys.base_prefix, "bin", "python3")
+
+
+def install(folder, *requirements, venv_flags=()):
+    assert run(SYSTEM_PYTHON, "-m", "venv", *venv_flags, folder / "venv")[0] == 0
+    wheels = folder / "wheels"
+    status, output = run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", wheels, ROOT)
+    assert status == 0, output
+    status, output = run(
+        folder / "venv/bin/pip", "install", "--no-compile", *wheels.glob("*.whl"), *requirements
+    )
+    assert status == 0, output
+    return folder / "venv/bin/nfbpd"
+
+
+def test_with_gnu_radio(tmp_path):
+    nfbpd = install(tmp_path, venv_flags=["--system-site-packages"])
+    user = {
+        "cwd": tmp_path,
+        "env": os.environ
+        | {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "cache")},
+    }
+    (tmp_path / "home").mkdir()
+    status, output = run(nfbpd, "demo", "--frames", 5, **user)
+    assert status == 0, output
+    assert "compiling kernels" in output
+    assert float(re.search(r"NMSE +(\S+)", output)[1]) < -30
+    assert "compiling kernels" not in run(nfbpd, "demo", "--frames", 2, **user)[1]
+
+    # A desktop Companion is the system's interpreter, with none of our environment.
+    desktop = SYSTEM_PYTHON, shutil.which("grcc"), "-o", tmp_path, "mine/embedded.grc"
+    assert run(nfbpd, "companion", "--examples", "mine", **user)[0] == 0
+    assert run(*desktop, **user)[0] != 0
+    assert "nfbpd companion --install" in run(nfbpd, "doctor", **user)[1]
+    assert run(nfbpd, "companion", "--install", **user)[0] == 0
+    status, output = run(nfbpd, "doctor", **user)
+    assert (status, "desktop has the blocks" in output) == (0, True), output
+    status, output = run(*desktop, **user)
+    assert status == 0, output
+    status, output = run(SYSTEM_PYTHON, "embedded.py", "--frames", 3, **user)
+    assert (status, "over 3 frames" in output) == (0, True), output
+
+    next((tmp_path / "home").rglob("nfbpd_beamformer.block.yml")).unlink()
+    assert "another install or version" in run(nfbpd, "doctor", **user)[1]
+    assert run(nfbpd, "companion", "--uninstall", **user)[0] == 0
+    assert not list((tmp_path / "home").rglob("*nfbpd*"))
+
+
+def test_without_gnu_radio_on_numpy_2(tmp_path):
+    nfbpd = install(tmp_path, "numpy>=2")
+    user = {"cwd": tmp_path, "env": os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}}
+    (trial,) = frames(SMALL, 1, snr_db=15)
+    np.save(tmp_path / "y.npy", trial.observations)
+    status, output = run(nfbpd, "estimate", "y.npy", "-o", "H.npy", *SMALL_FLAGS, **user)
+    assert status == 0, output
+    assert db(nmse(np.load(tmp_path / "H.npy"), trial.channel)) < -28  # the same seeded combiner
+    status, output = run(nfbpd, "sweep", "snr", "--trials", 2, "--points", 5, *SMALL_FLAGS, **user)
+    assert status == 0, output
+    for command in ("demo", "hil", "doctor"):
+        status, output = run(nfbpd, command, **user)
+        assert (status, "Traceback" in output) == (1, False)
+        assert re.search("wrong interpreter.*--system-site-packages", output, re.DOTALL)
+
+    if np.__version__.startswith("1."):  # else GNU Radio is built for numpy 2, and this is no fault
+        settings = tmp_path / "venv/pyvenv.cfg"
+        settings.write_text(settings.read_text().replace("packages = false", "packages = true"))
+        status, output = run(nfbpd, "doctor", **user)
+        assert status == 1
+        assert re.search(r"numpy 2\S+ does not match GNU Radio.*numpy==1", output, re.DOTALL)

@@ -1,0 +1,103 @@
+"""The inbox, the pool of workers, and matching by frame."""
+
+import threading
+
+import numpy as np
+import pytest
+
+from nfbpd_core import Estimate
+from nfbpd_core.stream.factory import Settings
+from nfbpd_core.stream.frames import Frame, FrameId, Result
+from nfbpd_core.stream.inbox import Inbox
+from nfbpd_core.stream.matching import UserMatcher
+from nfbpd_core.stream.pool import Pool, Trackers
+
+
+def test_a_live_inbox_keeps_the_newest_whole_frames_and_the_one_begun():
+    inbox, taken = Inbox(4, lossless=False), []
+    for frame in range(100):
+        for slot in range(4):
+            for user in (0, 1):
+                inbox.put(user, frame, (user, frame, slot))
+        taken += inbox.take(2, 0) if frame == 0 else []
+    taken += inbox.take(1000, 0)
+    for user, kept in ((0, [0, *range(93, 100)]), (1, range(92, 100))):
+        assert [t[1:] for t in taken if t[0] == user] == [(f, s) for f in kept for s in range(4)]
+    assert (inbox.dropped, inbox.dropped_frames, inbox.size) == (800 - 64, 184, 0)
+
+
+def test_a_lossless_inbox_runs_out_of_room():
+    inbox = Inbox(4, lossless=True)
+    for index in range(8):
+        assert inbox.wait_for_room(0)
+        inbox.put(0, index // 4, index)
+    assert not inbox.wait_for_room(0)
+
+
+class Counting:
+    """Numbers its calls, and meets the others at a barrier on the first."""
+
+    def __init__(self, barrier):
+        self.barrier, self.calls = barrier, 0
+
+    def estimate(self, observations, present):
+        if not self.calls:
+            self.barrier.wait(30)
+        self.calls += 1
+        return Estimate(observations, slots_used=self.calls)
+
+
+def drain(names, lossless, together=1):
+    barrier, pool, results = threading.Barrier(together), Pool(lossless, workers=2, backlog=3), []
+    pool.trackers = Trackers(lambda: Counting(barrier), Settings())
+    pool.start()
+    for name in names:
+        pool.submit(Frame(name, np.zeros(1), np.ones(2, bool)))
+    while pool.held:
+        results += [result for _, result, _ in pool.take(1, 1)]
+    pool.stop()
+    return pool, results
+
+
+def test_users_run_in_parallel_each_in_order_with_a_state_of_its_own():
+    _, results = drain([FrameId(user, frame) for frame in range(20) for user in (0, 1)], True, 2)
+    for user in (0, 1):
+        own = [(r.id.frame, r.estimate.slots_used) for r in results if r.id.user == user]
+        assert own == [(frame, frame + 1) for frame in range(20)]
+
+
+def test_live_mode_drops_the_oldest_and_a_restart_forgets():
+    pool, results = drain([FrameId(0, frame, stream=frame // 9) for frame in range(10)], False)
+    assert [(r.id.frame, r.estimate.slots_used) for r in results] == [(7, 1), (8, 2), (9, 1)]
+    assert (pool.dropped_frames, pool.dropped) == (7, 14)
+
+
+@pytest.fixture
+def add():
+    matcher = UserMatcher(3, timeout_s=1)
+
+    def add(user, frame, now=0):
+        groups = matcher.add(Result(FrameId(user, frame), None), now)
+        return [(group[0].id.frame, [each.id.user for each in group]) for group in groups]
+
+    return add
+
+
+def test_users_are_matched_by_frame(add):
+    assert add(2, 0) + add(2, 1) + add(0, 0) == []
+    assert add(1, 0) == [(0, [0, 1, 2])]
+    assert add(0, 1) == []
+    assert add(1, 2) == [(1, [0, 2])]  # user 1 has gone past frame 1
+
+
+def test_a_missing_user_is_waited_for_once_and_may_return(add):
+    assert add(0, 0) + add(1, 0) + add(0, 1) == []
+    assert add(1, 1, now=2) == [(0, [0, 1]), (1, [0, 1])]
+    assert add(0, 2, 2) + add(1, 2, 2) == [(2, [0, 1])]
+    assert add(2, 3, 2) + add(0, 3, 2) + add(1, 3, 2) == [(3, [0, 1, 2])]
+
+
+def test_frames_from_before_a_restart_are_not_matched_with_later_ones(add):
+    assert add(0, 0) + add(0, 1) == []
+    assert add(0, 0) == [(0, [0]), (1, [0])]
+    assert add(1, 0) + add(2, 0) == [(0, [0, 1, 2])]

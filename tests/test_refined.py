@@ -1,0 +1,157 @@
+"""`bpd-refined`. benchmarks/accuracy.py measures the same cases with more trials."""
+
+import literal
+import numpy as np
+import pytest
+from helpers import (
+    MOVING,
+    SMALL,
+    TABLE_2,
+    TRACE,
+    accuracy_db,
+    change,
+    db,
+    frames,
+    gaussian,
+    mean_db,
+)
+
+from nfbpd_core import ChannelModel, SystemConfig, make_estimator, nmse
+from nfbpd_core.bounds import oracle_least_squares
+from nfbpd_core.whitening import Whitener
+
+
+@pytest.mark.parametrize(
+    ("slots", "snr_db", "target"), [(32, 5, -34), (32, -5, -22), (32, 15, -43), (4, 5, -16)]
+)
+def test_accuracy_on_the_papers_model(slots, snr_db, target):
+    assert accuracy_db(change(TABLE_2, num_slots=slots), 40, snr_db=snr_db) < target
+
+
+def test_independent_gains_lose_nothing():
+    trials = frames(TABLE_2, 15, model=ChannelModel(gains="independent"))
+    whitener = Whitener(TABLE_2, None)
+    told = [
+        nmse(oracle_least_squares(whitener, t.observations, t.paths), t.channel) for t in trials
+    ]
+    assert mean_db(make_estimator("bpd-refined", TABLE_2), trials) < db(np.mean(told)) + 0.5
+
+
+def test_ray_traced_channel():
+    assert accuracy_db(TABLE_2, 3, trace=TRACE) < -25
+
+
+@pytest.mark.parametrize(
+    ("config", "model"),
+    [
+        (TABLE_2, ChannelModel(distance_m=(3, 3))),
+        (TABLE_2, ChannelModel(distance_m=(1e4, 2e4))),
+        (TABLE_2, ChannelModel(angle_rad=(1.4, np.pi / 2))),
+        (change(TABLE_2, bandwidth_hz=100e6), None),
+        (SystemConfig(64, 4, 128, 8, 28e9, 1e9), None),
+        (SystemConfig(100, 4, 100, 16, 28e9, 2e9), None),
+    ],
+)
+def test_better_than_bpd_in_every_frame(config, model):
+    ours, paper = (make_estimator(method, config) for method in ("bpd-refined", "bpd"))
+    for trial in frames(config, 8, model=model):
+        assert mean_db(ours, [trial]) < mean_db(paper, [trial]) - 3
+
+
+@pytest.mark.parametrize("snr_db", [-5, 5, 30])
+@pytest.mark.parametrize("kind", ["white", "one delay", "200 paths"])
+def test_dense_channels_are_flagged_and_no_worse_than_least_squares(kind, snr_db):
+    channel = {
+        "white": lambda: gaussian(0, 256, 256),
+        "one delay": lambda: np.tile(gaussian(0, 256), (256, 1)),
+        "200 paths": lambda: frames(TABLE_2, 1, model=ChannelModel(200))[0].channel,
+    }[kind]()
+    (trial,) = frames(TABLE_2, 1, trace=channel, snr_db=snr_db)
+    estimate = make_estimator("bpd-refined", TABLE_2).estimate(trial.observations)
+    assert estimate.poor_fit
+    assert (
+        db(nmse(estimate.channel, channel)) < mean_db(make_estimator("ls", TABLE_2), [trial]) + 0.5
+    )
+
+
+@pytest.mark.parametrize(("config", "count"), [(TABLE_2, 200), (SMALL, 1000)])
+def test_noise_alone_has_no_paths(config, count):
+    estimator, rng = make_estimator("bpd-refined", config, track=True), np.random.default_rng(0)
+    combiner, alarms = Whitener(config, None).combiner, 0
+    roots = np.linalg.cholesky(combiner @ combiner.conj().transpose(0, 2, 1)).transpose(0, 2, 1)
+    for _ in range(count):
+        estimate = estimator.estimate(gaussian(rng, *config.frame_shape) @ roots)
+        alarms += bool(estimate.paths)
+        assert np.isfinite(estimate.channel).all()
+    assert alarms <= 0.01 * count
+
+
+def test_reports_the_true_paths():
+    truth = [(0.5, 8.0, 1e-6), (-0.9, 14.0, 0.5e-6j), (0.1, 3.0, -0.3e-6)]
+    channel = sum(gain * literal.spherical(TABLE_2, angle, r) for angle, r, gain in truth)
+    (trial,) = frames(TABLE_2, 1, trace=channel, snr_db=15)
+    estimate = make_estimator("bpd-refined", TABLE_2).estimate(trial.observations)
+    for path, (angle, distance, gain) in zip(estimate.paths, truth, strict=True):
+        assert path.angle_rad == pytest.approx(angle, abs=2e-4)
+        assert path.distance_m == pytest.approx(distance, rel=0.03)
+        assert path.power == pytest.approx(abs(gain) ** 2, rel=0.03)
+        assert path.delay_s == pytest.approx(distance / literal.C % 25.6e-9, abs=1e-12)
+    assert estimate.noise_variance == pytest.approx(trial.noise_variance, rel=0.03)
+    assert estimate.snr_db == pytest.approx(15, abs=0.2)
+    assert not estimate.poor_fit
+
+
+@pytest.mark.parametrize("gains", ["flat", "independent"])
+def test_predicts_its_own_error(gains):
+    estimator, misses = make_estimator("bpd-refined", TABLE_2), []
+    for trial in frames(TABLE_2, 30, model=ChannelModel(gains=gains)):
+        estimate = estimator.estimate(trial.observations)
+        misses.append(db(nmse(estimate.channel, trial.channel)) - estimate.predicted_nmse_db)
+    assert abs(np.mean(misses)) < 1
+    assert np.mean(np.abs(misses) < 3) >= 0.9
+
+
+def test_gains_that_tilt_across_the_band_need_no_more_paths():
+    channel = frames(TABLE_2, 1)[0].channel * np.linspace(0.8, 1.2, 256)[:, None]
+    (trial,) = frames(TABLE_2, 1, trace=channel)
+    estimate = make_estimator("bpd-refined", TABLE_2).estimate(trial.observations)
+    assert len(estimate.paths) == 6
+    assert db(nmse(estimate.channel, channel)) < -32
+
+
+def test_a_path_that_is_hidden_from_some_antennas():
+    shadowed = literal.spherical(TABLE_2, -0.7, 12.0) * (np.arange(256) % 64 < 40)
+    assert (
+        accuracy_db(TABLE_2, 3, trace=literal.spherical(TABLE_2, 0.3, 20.0) + 0.3 * shadowed) < -22
+    )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        MOVING,
+        change(MOVING, motion_m=0.08),
+        ChannelModel(turnover=1),
+        change(MOVING, gains="independent"),
+    ],
+)
+def test_tracking_is_as_good_as_starting_cold(model):
+    trials = frames(TABLE_2, 30, model=model)
+    cold, tracked = (make_estimator("bpd-refined", TABLE_2, track=track) for track in (False, True))
+    assert mean_db(tracked, trials) < mean_db(cold, trials) + 1
+
+
+def test_tracking_finds_births_and_drops_deaths_at_once():
+    waves = [literal.spherical(TABLE_2, angle, 15 + 4 * angle) for angle in (-0.6, 0.2, 1.0)]
+    estimator = make_estimator("bpd-refined", TABLE_2, track=True)
+    for seed, gains in enumerate([(1, 1, 0), (1, 1, 0.1), (0, 1, 0.1), (0, 0, 0), (1, 0, 0)]):
+        (trial,) = frames(TABLE_2, 1, trace=np.tensordot(gains, waves, 1), seed=seed)
+        assert len(estimator.estimate(trial.observations).paths) == np.count_nonzero(gains)
+
+
+def test_without_tracking_nothing_is_remembered():
+    first, second = frames(SMALL, 2, model=MOVING)
+    estimator = make_estimator("bpd-refined", SMALL)
+    before = estimator.estimate(first.observations).channel
+    estimator.estimate(second.observations)
+    assert np.array_equal(estimator.estimate(first.observations).channel, before)
