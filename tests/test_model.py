@@ -74,7 +74,7 @@ def test_lemma_2_the_strongest_atom_follows_the_pattern():
         place = pattern.sines[angle], pattern.curvatures[ring]
         responses = [literal.fresnel(TABLE_2, *place, f) for f in literal.frequencies(TABLE_2)]
         coherence = np.abs(np.conj(responses) @ dictionary)
-        on_pattern = coherence[np.arange(256), pattern.atoms(ring, angle)]
+        on_pattern = coherence[np.arange(256), pattern.rings[ring] * 512 + pattern.angles[angle]]
         assert on_pattern == pytest.approx(coherence.max(axis=1), abs=1e-9)
 
 

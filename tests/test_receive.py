@@ -28,8 +28,6 @@ from peer import ANY_PORT, Command, slot_messages
 
 from nfbpd_core import Recording, nmse
 
-FATES = "used malformed duplicate late not_finite too_few over_user_limit dropped pending"
-
 
 @pytest.fixture
 def stack():
@@ -40,7 +38,7 @@ def stack():
 def final_counters(command):
     counts = command.counters()
     assert counts["final"]
-    assert counts["received"] == sum(counts[fate] for fate in FATES.split())
+    assert counts["received"] == sum(counts[fate] for fate in peer.FATES.split())
     return counts
 
 

@@ -75,12 +75,13 @@ def _focus(config: SystemConfig, estimate: Estimate, lines: int) -> np.ndarray:
     delays = np.bincount(line_of, seconds) / np.bincount(line_of) * (lines > 0)
     delayed = np.exp(-2j * np.pi * np.outer(offsets, delays)).astype(np.complex64)[:, line_of]
     shifters = np.exp(-2j * np.pi * config.carrier_hz * seconds) / math.sqrt(count)
-    return delayed * shifters.astype(np.complex64)
+    return np.multiply(delayed, shifters.astype(np.complex64), order="C")
 
 
 def combine(weights: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """w^H y at each subcarrier, for (..., M, N) arrays."""
-    return (weights.conj()[..., None, :] @ samples[..., None])[..., 0, 0]
+    # Not matmul: OpenBLAS 0.3.21 reads past the end of a strided complex vector, and can crash.
+    return np.einsum("...n,...n->...", weights.conj(), samples)
 
 
 def relative_gain(weights: np.ndarray, channel: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ class Path:
 
     Attributes:
         angle_rad: from broadside, positive towards the last antenna.
-        distance_m: where the wavefront seems to start; infinite for a plane wave.
+        distance_m: where the wavefront seems to start; infinite if it cannot be told from a plane.
         power: its mean |H|^2 per antenna and subcarrier.
         delay_s: known only modulo M / B; NaN when the gain has no dominant delay.
     """

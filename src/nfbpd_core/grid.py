@@ -81,7 +81,3 @@ class Pattern:
         self.angles = nearest % np.int32(self.num_angles)  # Gamma, (candidates, M)
         borders = self.curvatures[:-1] + np.diff(self.curvatures) * (0.5 + _TIE)
         self.rings = np.searchsorted(borders, np.outer(self.curvatures, ratio))  # Lambda
-
-    def atoms(self, ring: int, angle: int) -> np.ndarray:
-        """Step 12: the dictionary column of one place at each subcarrier."""
-        return self.rings[ring] * self.num_angles + self.angles[angle]

@@ -24,6 +24,9 @@ def as_combiner(config: SystemConfig, combiner: Any) -> np.ndarray:
 class _System(SystemConfig):
     combiner_file: str = dataclasses.field(default="", kw_only=True)
 
+    def __repr__(self) -> str:
+        return f"N={self.num_antennas}, M={self.num_subcarriers}, P={self.num_slots}"
+
     @cached_property
     def combiner(self) -> np.ndarray:
         return as_combiner(self, self.combiner_file)

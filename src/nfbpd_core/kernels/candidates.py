@@ -9,7 +9,7 @@ import numpy as np
 
 from .jit import brief_kernel, helper
 
-_SIDELOBE = 6.0  # a random combiner's highest sidelobe, times its number of rows
+_SIDELOBE = 12.0  # the highest sidelobe of a few paths under a random combiner, times its rows
 # Refinement wins back what the grid loses, so a candidate may start below the thresholds.
 _RAY_ALLOWANCE, _DIFFUSE_ALLOWANCE = 0.65, 0.8
 
@@ -84,7 +84,7 @@ def choose_places(
         top = max(top, best[angle])
     # Noise displaces the peak of a faint path, so a deep look takes in the shoulders too.
     shoulders = 4 * depth >= num_angles and top <= rules.clear
-    floor = top * min(_SIDELOBE / num_rows, 0.5) if top > rules.clear else -1e29
+    floor = top * min(_SIDELOBE / num_rows, 0.7) if top > rules.clear else -1e29
     for angle in range(num_angles):
         around = max(best[max(angle - 1, 0)], best[min(angle + 1, num_angles - 1)])
         open_[angle] = best[angle] if shoulders or best[angle] >= around else -1e30

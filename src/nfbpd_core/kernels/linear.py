@@ -44,7 +44,7 @@ def resample(weights: np.ndarray, blocks: np.ndarray, out: np.ndarray) -> None:
     `weights` is real lanes, (output blocks, input subcarriers, 8).
     """
     for row in range(0, blocks.shape[1], TILE):
-        for target in range(out.shape[0]):
+        for target in range(weights.shape[0]):
             r0 = r1 = r2 = r3 = i0 = i1 = i2 = i3 = splat(0.0)
             for b in range(blocks.shape[0]):
                 x = blocks[b, row : row + TILE]

@@ -107,19 +107,19 @@ def match_antennas(
     """out[l, n] = sum over m of conj(path l at antenna n) z[n, m]: what each antenna has left.
 
     `stride` is the step in f / c from one block to the next, `lengths` (paths, N) are extra
-    lengths, `gains` is complex lanes by row, and `scratch` complex lanes (3, N).
+    lengths, `gains` is complex lanes by row, and `scratch` complex lanes (2, N).
     """
-    waves, turns, sums = scratch[0], scratch[1], scratch[2]
+    turns, sums = scratch[0], scratch[1]
     for path in range(lengths.shape[0]):
         for n in range(lengths.shape[1]):
-            store(waves, n, phasor(load_real(frequencies, 0) * lengths[path, n]))
             store(turns, n, phasor(stride * lengths[path, n]))
             store(sums, n, splat(0j))
-        for b in range(backprojection.shape[0]):
+        for b in range(backprojection.shape[0] - 1, -1, -1):  # Horner's rule across the blocks
             gain = conj(load(gains, (paths[path].row, b)))
             for n in range(lengths.shape[1]):
-                wave = load(waves, n)
-                store(sums, n, load(sums, n) + gain * wave * load(backprojection, (b, n)))
-                store(waves, n, wave * load(turns, n))
+                term = gain * load(backprojection, (b, n))
+                store(sums, n, load(sums, n) * load(turns, n) + term)
         for n in range(lengths.shape[1]):
-            out[path, n] = total(load(sums, n))
+            out[path, n] = total(
+                load(sums, n) * phasor(load_real(frequencies, 0) * lengths[path, n])
+            )

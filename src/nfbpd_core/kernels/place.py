@@ -46,18 +46,19 @@ def trace_lengths(band: Band, weights: np.ndarray, path: PathRecord, lengths: np
 
 
 @helper
-def _response(band: Band, length: float, node_block: int) -> Lanes:
+def _response(band: Band, length: float, offsets: Lanes) -> Lanes:
     at_carrier = -length * band.carrier
     at_carrier -= np.rint(at_carrier)  # in double precision, before float32 sees it
-    return phasor(at_carrier - load_real(band.node_offsets, node_block) * length)
+    return phasor(at_carrier - offsets * length)
 
 
 @helper
 def make_signature(band: Band, system: System, work: Work, path: PathRecord) -> None:
     trace_lengths(band, system.weights, path, work.lengths)
     for k in range(band.node_offsets.shape[0]):
+        offsets = load_real(band.node_offsets, k)
         for n in range(len(band.positions)):
-            store(work.node_antennas, (k, n), _response(band, work.lengths[0, n], k))
+            store(work.node_antennas, (k, n), _response(band, work.lengths[0, n], offsets))
         multiply_block(system.forward, work.node_antennas[k], work.node_rows[k])
     resample(band.expand, work.node_rows, work.signatures[path.row])
 
@@ -70,7 +71,7 @@ def gather(band: Band, system: System, work: Work, path: PathRecord) -> None:
         for row in range(work.residual.shape[1]):
             store(work.weighted, (b, row), gain * load(work.residual, (b, row)))
     resample(band.compress, work.weighted, work.node_rows)
-    for k in range(work.node_rows.shape[0]):
+    for k in range(band.compress.shape[0]):
         multiply_block(system.adjoint, work.node_rows[k], work.node_antennas[k])
 
 
@@ -80,16 +81,17 @@ def step_place(
 ) -> tuple[float, float]:
     """Take one step after `gather`; return its squared rms phase and the energy behind it.
 
-    The gradient is exact. The curvature of the cost is the array's own, which a random combiner
+    The gradient is the residual's own. The curvature of the cost is the array's own, which a random combiner
     only scales. `removed` is the path's energy if it has been taken off the residual, else 0.
     """
     lengths = work.lengths
     trace_lengths(band, system.weights, path, lengths)
     overlap = pull1 = pull2 = splat(0j)
-    for k in range(band.node_offsets.shape[0]):
-        frequency = load_real(band.node_offsets, k) * (1 / band.carrier) + 1.0
+    for k in range(band.coarse_offsets.shape[0]):
+        offsets = load_real(band.coarse_offsets, k)
+        frequency = offsets * (1 / band.carrier) + 1.0
         for n in range(len(band.positions)):
-            term = conj(_response(band, lengths[0, n], k)) * load(work.node_antennas, (k, n))
+            term = conj(_response(band, lengths[0, n], offsets)) * load(work.node_antennas, (k, n))
             overlap += term
             term *= frequency
             pull1 += term * lengths[1, n]

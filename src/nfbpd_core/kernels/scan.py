@@ -84,7 +84,7 @@ def pattern_scores(
             scores[ring, angle] = total(load_real(sums, (ring, angle)))
 
 
-@kernel
+@helper
 def strongest_atoms(
     tables: ScanTables,
     adjoint: np.ndarray,

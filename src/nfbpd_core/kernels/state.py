@@ -43,7 +43,8 @@ class Band(NamedTuple):
     max_nearness: float  # 1 / r
     node_offsets: np.ndarray  # real lanes: each node's frequency less the carrier
     expand: np.ndarray  # nodes to subcarriers, zero where there is no pilot
-    compress: np.ndarray  # its transpose
+    coarse_offsets: np.ndarray  # fewer nodes, which are enough to steer by
+    compress: np.ndarray  # subcarriers to those
     fractions: np.ndarray  # real lanes: (f - carrier) / B
     num_subcarriers: int
     delay_start: float

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import kernel
+from .jit import helper, kernel
 from .lanes import LANES, is_positive, load, reciprocal, splat, sqrt, store
 from .linear import inner_product, squared_norm, subtract_scaled
 
@@ -20,7 +20,7 @@ class Factors(NamedTuple):
     projections: np.ndarray  # (blocks, paths, 16)
 
 
-@kernel
+@helper
 def add_atoms(
     dictionary: np.ndarray,
     row_mask: np.ndarray,

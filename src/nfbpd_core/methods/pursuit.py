@@ -6,15 +6,18 @@ import math
 import numpy as np
 
 from ..estimate import Estimate, Path
-from ..kernels.layout import complex_lanes, from_lanes, in_blocks, num_blocks, to_lanes
+from ..kernels.lanes import LANES
+from ..kernels.layout import complex_lanes, from_lanes, num_blocks, to_lanes
 from ..kernels.linear import energy
-from ..kernels.support import Factors, add_atoms, solve_gains
+from ..kernels.pursuit import Atoms, Shared, pursue
+from ..kernels.support import Factors, solve_gains
 from ..kernels.synthesis import atom_channel
 from ..metrics import total_power
 from ..whitening import Whitened, Whitener
 from .base import Method, Options, distance_m
 from .delays import reported_delay_s, strongest_delays
-from .scanner import Dictionary, Scanner, Team
+from .scanner import Dictionary
+from .team import Team
 
 _PAPER_PATHS = 12
 
@@ -44,7 +47,13 @@ class Pursuit(Method):
         sensed = np.empty((len(grid.curvatures), num_angles, len(whitener.matrix)), np.complex64)
         for ring, table in enumerate(sensed):
             table[:] = self._dictionary.sensed_ring(whitener.matrix, ring).T
-        self._sensed_atoms = sensed.reshape(-1, len(whitener.matrix))
+        self._atoms = Atoms(
+            self._dictionary.tables,
+            self._pattern.angles,
+            self._pattern.rings,
+            self._dictionary.atom_at,
+            sensed.reshape(-1, len(whitener.matrix)),
+        )
         self._ring_chirps = to_lanes(self._dictionary.ring_chirps)
         self._steering = complex_lanes(num_angles, num_blocks(count))
         for angle, row in enumerate(self._steering):
@@ -56,45 +65,45 @@ class Pursuit(Method):
         super()._allocate()
         (blocks, rows, _), paths = self._residual.shape, self._max_paths
         self._team = Team(self.config, self._options.threads)
-        self._scanner = Scanner(self._dictionary, self._team)
-        self._factors = Factors(
-            complex_lanes(blocks, paths, rows),
-            complex_lanes(blocks, paths, paths),
-            complex_lanes(blocks, paths),
+        self._scratch = [self._dictionary.new_scratch() for _ in range(self._team.size)]
+        self._shared = Shared(
+            self._team.progress,
+            np.zeros((2, self._team.size, *self._dictionary.shape), np.float32),
+            self._dictionary.new_backprojection(),
+            np.zeros((paths, 2), np.int64),
+            np.zeros((paths, blocks, LANES), np.int64),
+            Factors(
+                complex_lanes(blocks, paths, rows),
+                complex_lanes(blocks, paths, paths),
+                complex_lanes(blocks, paths),
+            ),
         )
 
     def _estimate(self, frame: Whitened) -> Estimate:
-        places: list[Place] = []
-        support: list[np.ndarray] = []
-        for path in range(min(self._max_paths, frame.sensing.num_rows)):
-            place, atoms = self._strongest(frame)  # steps 8-10
-            self._project(frame, atoms, path)  # steps 11-15
-            places.append(place)
-            support.append(atoms.ravel())
-        return self._synthesise(frame, places, np.array(support))  # step 17
+        sensing, count = frame.sensing, min(self._max_paths, frame.sensing.num_rows)
+        inputs = self._atoms, sensing.adjoint, sensing.row_mask, frame.values, count, self._joint
+        self._team.run(
+            lambda member, *blocks: pursue(
+                *inputs, self._shared, self._scratch[member], member, *blocks
+            )
+        )
+        support = self._shared.support[:count].reshape(count, -1)
+        return self._synthesise(frame, self._places(support), support)  # step 17
 
-    def _strongest(self, frame: Whitened) -> tuple[Place, np.ndarray]:
+    def _places(self, support: np.ndarray) -> list[Place]:
         pattern = self._pattern
         if self._joint:
-            scores = self._scanner.scores(frame.values, frame.sensing)
-            ring, angle = divmod(int(scores.argmax()), scores.shape[1])
-            place = pattern.sines[angle], pattern.curvatures[ring]
-            return place, in_blocks(pattern.atoms(ring, angle))
-        atoms = self._scanner.strongest_atoms(frame.values, frame.sensing)
-        pilots = np.flatnonzero(self._whitener.has_pilot)
-        ring, angle = divmod(atoms.flat[pilots[len(pilots) // 2]], pattern.num_angles)
-        return (pattern.atom_sines[angle], pattern.curvatures[ring]), atoms
-
-    def _project(self, frame: Whitened, atoms: np.ndarray, path: int) -> None:
-        inputs = self._sensed_atoms, frame.sensing.row_mask, atoms, path
-        self._team.run(
-            lambda _, first, last: add_atoms(*inputs, first, last, self._factors, frame.values)
-        )
+            sines, (rings, angles) = pattern.sines, self._shared.places[: len(support)].T
+        else:  # each subcarrier has its own, so those of the middle one stand for all
+            pilots = np.flatnonzero(self._whitener.has_pilot)
+            sines = pattern.atom_sines
+            rings, angles = np.divmod(support[:, pilots[len(pilots) // 2]], pattern.num_angles)
+        return list(zip(sines[angles], pattern.curvatures[rings], strict=True))
 
     def _synthesise(self, frame: Whitened, places: list[Place], support: np.ndarray) -> Estimate:
         config, pilots = self.config, self._whitener.num_pilots
         lanes = complex_lanes(len(places), len(frame.values))
-        solve_gains(self._factors, len(places), lanes)
+        solve_gains(self._shared.factors, len(places), lanes)
         gains = from_lanes(lanes, config.num_subcarriers)
         channel = np.empty(config.channel_shape, np.complex64)
         atom_channel(
@@ -119,5 +128,5 @@ class Pursuit(Method):
             if power > 0
         ]
         noise = energy(frame.values) / max(frame.sensing.num_samples - len(places) * pilots, 1)
-        explained = total_power(self._factors.projections[:, : len(places)])
+        explained = total_power(self._shared.factors.projections[:, : len(places)])
         return self._result(frame, channel, paths, explained / frame.sensing.num_samples, noise)

@@ -1,7 +1,4 @@
-"""Tables and buffers for the scan kernels, and the threads that run them."""
-
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+"""Tables and buffers for the scan kernels."""
 
 import numpy as np
 import scipy.fft
@@ -14,26 +11,7 @@ from ..kernels.fft import plan_fft
 from ..kernels.lanes import LANES
 from ..kernels.layout import complex_lanes, in_blocks, num_blocks, padded, real_lanes, to_lanes
 from ..whitening import Sensing
-
-
-class Team:
-    """Splits the blocks of subcarriers between the calling thread and its helpers."""
-
-    def __init__(self, config: SystemConfig, threads: int) -> None:
-        blocks = num_blocks(config.num_subcarriers)
-        self.size = min(threads, blocks)
-        edges = [blocks * member // self.size for member in range(self.size + 1)]
-        self._shares = [(i, edges[i], edges[i + 1]) for i in range(self.size)]
-        self._helpers = ThreadPoolExecutor(max(self.size - 1, 1), "nfbpd-kernel")
-
-    def run(self, job: Callable[[int, int, int], None]) -> None:
-        """Call job(member, first block, last block) for every member, and wait for all."""
-        others = [self._helpers.submit(job, *share) for share in self._shares[1:]]
-        try:
-            job(*self._shares[0])
-        finally:
-            for other in others:
-                other.result()
+from .team import Team
 
 
 class Dictionary:
@@ -42,6 +20,7 @@ class Dictionary:
     def __init__(self, config: SystemConfig, grid: PolarGrid, split: bool = True) -> None:
         self.config = config
         self.pattern = Pattern(config, grid, split)
+        self.shape = len(grid.curvatures), len(self.pattern.sines)  # of the candidates
         count, num_angles = config.num_antennas, self.pattern.num_angles
         squares = antenna_positions_m(config) ** 2 / config.wavelength_m
         self.ring_chirps = np.exp(-2j * np.pi * np.outer(grid.curvatures, squares))
@@ -57,6 +36,15 @@ class Dictionary:
         angles = _links(output_of[self.pattern.angles], by_source=False)
         rings = _links(self.pattern.rings, by_source=True)
         self.tables = scan.ScanTables(plan, chirps, angles, rings, masks)
+
+    def new_scratch(self) -> scan.ScanScratch:
+        count = self.config.num_antennas
+        powers, sums = real_lanes(self.pattern.num_angles), real_lanes(*self.shape)
+        return scan.ScanScratch(complex_lanes(count), complex_lanes(count), powers, sums)
+
+    def new_backprojection(self) -> np.ndarray:
+        config = self.config
+        return complex_lanes(num_blocks(config.num_subcarriers), padded(config.num_antennas))
 
     def sensed_ring(self, matrix: np.ndarray, ring: int) -> np.ndarray:
         """(rows, angles): the matrix times each atom of a ring, whose elements have magnitude 1."""
@@ -94,41 +82,17 @@ class Scanner:
 
     def __init__(self, dictionary: Dictionary, team: Team) -> None:
         self._dictionary, self._team = dictionary, team
-        config, pattern = dictionary.config, dictionary.pattern
-        count, shape = config.num_antennas, (len(pattern.rings), len(pattern.sines))
-        self.backprojection = complex_lanes(num_blocks(config.num_subcarriers), padded(count))
-        self._scores = np.zeros((team.size, *shape), np.float32)
-        self._scratch = [
-            scan.ScanScratch(
-                complex_lanes(count),
-                complex_lanes(count),
-                real_lanes(pattern.num_angles),
-                real_lanes(*shape),
-            )
-            for _ in range(team.size)
-        ]
+        self.backprojection = dictionary.new_backprojection()
+        self._scores = np.zeros((team.size, *dictionary.shape), np.float32)
+        self._scratch = [dictionary.new_scratch() for _ in range(team.size)]
 
     def scores(self, residual: np.ndarray, sensing: Sensing) -> np.ndarray:
         """Steps 8 and 9: the power along every candidate's pattern, (rings, angles)."""
-        self._run(scan.pattern_scores, residual, sensing, lambda member: (self._scores[member],))
-        return self._scores.sum(axis=0) if self._team.size > 1 else self._scores[0]
 
-    def strongest_atoms(self, residual: np.ndarray, sensing: Sensing) -> np.ndarray:
-        """The best atom of each subcarrier on its own, (blocks, 8)."""
-        atoms = np.zeros((len(residual), LANES), np.int64)
-        outputs = self._dictionary.atom_at, atoms
-        self._run(scan.strongest_atoms, residual, sensing, lambda member: outputs)
-        return atoms
-
-    def _run(
-        self,
-        kernel: Callable[..., None],
-        residual: np.ndarray,
-        sensing: Sensing,
-        outputs: Callable[[int], tuple[np.ndarray, ...]],
-    ) -> None:
         def job(member: int, first: int, last: int) -> None:
             inputs = self._dictionary.tables, sensing.adjoint, residual, first, last
-            kernel(*inputs, self._scratch[member], self.backprojection, *outputs(member))
+            outputs = self.backprojection, self._scores[member]
+            scan.pattern_scores(*inputs, self._scratch[member], *outputs)
 
         self._team.run(job)
+        return self._scores.sum(axis=0) if self._team.size > 1 else self._scores[0]

@@ -16,7 +16,8 @@ from ...kernels.matched import match_places
 from ...kernels.state import PATH, Thresholds
 from ...whitening import Sensing, Whitener
 from ..delays import strongest_delays
-from ..scanner import Dictionary, Scanner, Team
+from ..scanner import Dictionary, Scanner
+from ..team import Team
 
 _FALSE_ALARM = 0.002  # per frame, for rays and for diffuse paths each
 # Rings, in cycles of D^2 alpha / lambda. Halfway between two, a path loses 1 dB.

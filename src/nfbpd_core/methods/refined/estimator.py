@@ -8,7 +8,7 @@ from ...kernels.state import PATH, Thresholds
 from ...metrics import quotient
 from ...whitening import Whitened, Whitener
 from ..base import Method, Options
-from ..scanner import Team
+from ..team import Team
 from .band import make_band
 from .detection import DetectionTables, Detector
 from .pathset import PathSet

@@ -20,6 +20,7 @@ _FLOOR = 1e-7
 _MAX_SWEEPS = 12
 # A path stays while it explains this share of what a new one must: it has passed the test once.
 _KEEP = 0.6
+_CLEAR_BEND = 2.0  # two standard deviations
 
 
 class PathSet:
@@ -117,16 +118,19 @@ class PathSet:
         return fit
 
     def describe(self, fit: Fit) -> list[Path]:
-        config = self._config
-        centred = self.records["delay"] - fit.mean_lengths * config.bandwidth_hz / SPEED_OF_LIGHT
-        return [
-            Path(
-                math.asin(sine),
-                max(distance_m(sine, curvature), 1 / self._band.max_nearness),
-                power,
-                math.nan if diffuse else reported_delay_s(config, taps),
+        config, paths = self._config, []
+        fields = self.records[["sine", "curvature", "delay", "diffuse", "energy"]].tolist()
+        for (sine, curvature, taps, diffuse, explained), mean_m, power in zip(
+            fields, fit.mean_lengths.tolist(), fit.powers.tolist(), strict=True
+        ):
+            # The rms phase by which curvature bends the wavefront. If the noise could fake it, as
+            # near endfire, it says nothing of distance.
+            bend = 2 * math.pi * curvature * config.aperture_m**2 / config.wavelength_m / 180**0.5
+            measured = bend**2 * explained > _CLEAR_BEND * self.noise
+            distance = distance_m(sine, curvature) if measured else math.inf
+            taps -= mean_m * config.bandwidth_hz / SPEED_OF_LIGHT
+            delay_s = math.nan if diffuse else reported_delay_s(config, taps)
+            paths.append(
+                Path(math.asin(sine), max(distance, 1 / self._band.max_nearness), power, delay_s)
             )
-            for (sine, curvature, _, diffuse, *_), power, taps in zip(
-                self.records.tolist(), fit.powers.tolist(), centred.tolist(), strict=True
-            )
-        ]
+        return paths

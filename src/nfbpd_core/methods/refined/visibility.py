@@ -23,7 +23,7 @@ class Visibility:
         config = self._config = whitener.config
         self._whitener, self._frequencies = whitener, frequencies
         self._stride = LANES * config.bandwidth_hz / config.num_subcarriers / SPEED_OF_LIGHT
-        self._scratch = complex_lanes(3, config.num_antennas)
+        self._scratch = complex_lanes(2, config.num_antennas)
         self._threshold = math.log(config.num_antennas / _FALSE_ALARM)
 
     def correction(
