@@ -53,7 +53,7 @@ def row(name, config=TABLE_2, against=None, count=TRIALS, track=False, lost=0, *
         else ""
     )
     print(
-        f"{name:42}{db(np.mean(ours)):6.1f} {np.mean(foreseen):9.0%} {np.mean(poor):8.0%}   {versus}"
+        f"{name:42}{db(np.mean(ours)):6.1f} {np.mean(foreseen):9.0%} {np.mean(poor):8.0%}  ", versus
     )
 
 
@@ -84,9 +84,7 @@ def zero_forcing(count=50):
             )
             / count
         )
-    print(
-        f"four-user zero forcing: {rates[0]:.2f} of {rates[1]:.2f} bit/s/Hz, {rates[0] / rates[1]:.2%}"
-    )
+    print(f"four-user zero forcing: {rates[0] / rates[1]:.2%} of {rates[1]:.2f} bit/s/Hz")
 
 
 if __name__ == "__main__":

@@ -40,5 +40,6 @@ if __name__ == "__main__":
             for key, size in BASE.items():
                 more_cost, more_memory = pool.apply(measure, [method], BASE | {key: 10 * size})
                 print(
-                    f"  10 x {key:16} time x {more_cost / cost:4.1f}, memory x {more_memory / memory:4.1f}"
+                    f"  10 x {key:16} time x {more_cost / cost:4.1f},",
+                    f"memory x {more_memory / memory:4.1f}",
                 )

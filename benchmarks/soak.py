@@ -69,7 +69,8 @@ def main(total):
         counts = receiver.counters()
     fates = {fate: counts[fate] for fate in peer.FATES.split()}
     print(
-        f"{sent['frames']} frames in {time.monotonic() - began:.0f} s, {counts['estimates']} estimates"
+        f"{sent['frames']} frames in {time.monotonic() - began:.0f} s,",
+        f"{counts['estimates']} estimates",
     )
     print(f"{counts['received']} messages: {fates}")
     print("resident MiB at each tenth:", " ".join(f"{each:.1f}" for each in memory))

@@ -74,7 +74,8 @@ def two_threads():
             )
         ours, machine = np.median(rounds, axis=0)
         print(
-            f"bpd on two threads, {name} grid: {ours:.2f} times as fast (two products at once: {machine:.2f})"
+            f"bpd on two threads, {name} grid: {ours:.2f} times as fast",
+            f"(two products at once: {machine:.2f})",
         )
 
 
@@ -101,5 +102,6 @@ if __name__ == "__main__":
             common.seconds(lambda: python(FIRST, XDG_CACHE_HOME=cache)) for _ in range(2)
         )
         print(
-            f"running every method once: {first:.0f} s with compiling, {second:.1f} s from the cache"
+            f"running every method once: {first:.0f} s with compiling,",
+            f"{second:.1f} s from the cache",
         )

@@ -128,6 +128,7 @@ def join(socket, address):
 def receiver(*flags, lossless=True, **keywords):
     with contextlib.ExitStack() as stack:
         slots = open_socket(stack, zmq.PUSH if lossless else zmq.XPUB)
+        slots.sndhwm = 4000
         slots.bind(ANY_PORT)
         addresses = "--input", slots.last_endpoint.decode(), "--output", ANY_PORT
         mode = ["--lossless"] * lossless

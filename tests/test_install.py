@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,16 @@ def install(folder, *requirements, venv_flags=()):
     )
     assert status == 0, output
     return folder / "venv/bin/nfbpd"
+
+
+def test_a_git_url_builds_the_whole_wheel(tmp_path):
+    status, output = run(
+        sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, f"git+file://{ROOT}"
+    )
+    assert status == 0, output
+    names = set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist())
+    assert {"gnuradio/nfbpd/estimator.py", "nfbpd_cli/share/grc/nfbpd.tree.yml"} <= names
+    assert "gnuradio/__init__.py" not in names  # it would hide GNU Radio itself
 
 
 def test_with_gnu_radio(tmp_path):

@@ -146,6 +146,18 @@ def test_lossless_delivers_a_finite_run_to_a_slow_consumer(stack, tmp_path, tran
     assert sender.wait() == 0
 
 
+def test_lossless_loses_nothing_of_interleaved_users_to_a_stalled_consumer():
+    trials = frames(TABLE_2, 6, users=6, model=MOVING)
+    with peer.receiver("--frames", 120, "--timeout-s", 0.3, "--method", "ls") as link:
+        for frame in range(20):
+            by_user = [slot_messages(t.observations, frame, user=t.user, time_ns=0) for t in trials]
+            link.send(message for slot in zip(*by_user, strict=True) for message in slot)
+        headers = [time.sleep(1.5 * (index % 40 == 0)) or link.receive()[0] for index in range(120)]
+        assert link.receiver.wait() == 0
+    assert sorted((h.frame, h.user) for h in headers) == list(np.ndindex(20, 6))
+    assert {(h.slots, h.time_ns) for h in headers} == {(32, 0)}
+
+
 def test_either_end_may_restart(stack, tmp_path):
     address, streams = f"ipc://{tmp_path}/s", []
     sender, _ = emulate(stack, *SMALL_FLAGS, address=address)

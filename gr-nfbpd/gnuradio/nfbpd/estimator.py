@@ -15,7 +15,7 @@ from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S, Collector
 from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.pool import BACKLOG, Pool, Trackers
 
-from .block import DONE, Arrays, Block, vector
+from .block import DONE, WAIT_S, Arrays, Block, vector
 from .system import as_combiner
 from .tags import Item, SlotNames, write_item
 
@@ -77,6 +77,7 @@ class channel_estimator(Block):
         self._recorder = (
             Recorder(record, "slots", config, self.combiner, overwrite) if record else None
         )
+        self._called_at, self._clock_s = time.monotonic(), 0.0
         self._counts = dict.fromkeys(("slots", "used", "estimates", "partial", "poor_fit"), 0)
 
     def estimator_factory(self) -> Callable[[], Estimator]:
@@ -144,16 +145,23 @@ class channel_estimator(Block):
         return len(finished)
 
     def _collect(self, slots: Any) -> int:
-        now = time.monotonic()
         count = len(slots) if self._pool.has_room else 0
+        now = self._listening_s(holding_back=count < len(slots))
         frames = []
         values = slots.reshape(len(slots), *self.config.slot_shape)
         for name, slot in zip(self._names.read(count), values, strict=False):
             frames += self._collector.add(name, slot, now)
         self.consume(0, count)
         self._counts["slots"] += count
-        if count == len(slots):  # a frame whose slots we are holding back has not timed out
-            frames += self._collector.expire(now)
-        for frame in frames:
+        for frame in frames + self._collector.expire(now):
             self._pool.submit(frame)
         return count
+
+    def _listening_s(self, holding_back: bool) -> float:
+        """A clock that stands still while we, and not the sender, keep an open frame waiting."""
+        last, self._called_at = self._called_at, time.monotonic()
+        elapsed = self._called_at - last
+        if self._collector.held:  # we poll then, so a long gap means that the output was blocked
+            elapsed = 0 if holding_back else min(elapsed, WAIT_S)
+        self._clock_s += elapsed
+        return self._clock_s

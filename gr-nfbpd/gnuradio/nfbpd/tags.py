@@ -59,6 +59,7 @@ class SlotNames:
     def __init__(self, block: Any, num_slots: int) -> None:
         self._block, self._num_slots = block, num_slots
         self._next = SlotId()
+        self._timed = False  # the last tag gave a time; if not, our own clock does
 
     def read(self, count: int) -> Iterator[SlotId]:
         """A name is used up once the next is asked for, so a caller may stop and try again."""
@@ -67,10 +68,11 @@ class SlotNames:
             name = self._next
             if index in tags:
                 name = SlotId(*(_get(tags[index], k, pmt.to_uint64, 0) for k in SlotId._fields))
+                self._timed = pmt.dict_has_key(tags[index], _KEYS["time_ns"])
                 if name.slot >= self._num_slots:
                     raise ValueError(f"a tag names slot {name.slot} of {self._num_slots}")
             self._next = name
-            yield name if name.time_ns else name._replace(time_ns=time.time_ns())
+            yield name if self._timed else name._replace(time_ns=time.time_ns())
             self._next = name.following(self._num_slots)
 
 

@@ -81,7 +81,7 @@ def step_place(
 ) -> tuple[float, float]:
     """Take one step after `gather`; return its squared rms phase and the energy behind it.
 
-    The gradient is the residual's own. The curvature of the cost is the array's own, which a random combiner
+    The gradient comes from the residual. The Hessian is the bare array's, which a random combiner
     only scales. `removed` is the path's energy if it has been taken off the residual, else 0.
     """
     lengths = work.lengths
