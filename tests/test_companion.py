@@ -21,8 +21,8 @@ ENVIRONMENT = os.environ | {"GRC_BLOCKS_PATH": str(ROOT / "grc")}
 NAMES = sorted(set(nfbpd.__all__) - {"exit_on_failure"})
 
 
-def compiled(name, folder, edit=lambda text: text):
-    (folder / f"{name}.grc").write_text(edit((ROOT / "examples" / f"{name}.grc").read_text()))
+def compiled(name, folder, edit=lambda text: text, source="examples"):
+    (folder / f"{name}.grc").write_text(edit((ROOT / source / f"{name}.grc").read_text()))
     status, output = run(
         sys.executable, shutil.which("grcc"), "-o", folder, folder / f"{name}.grc", env=ENVIRONMENT
     )
@@ -91,6 +91,11 @@ def test_headless_examples(tmp_path, name):
     assert status == 0, output
     assert nmse_of(output)[0] < -32
     assert nmse_of(output)[1] == 20
+
+
+def test_a_flowgraph_saved_with_a_release_still_runs(tmp_path):
+    status, output = run(*compiled("loopback", tmp_path, source="tests/stored"), "--frames", 3)
+    assert (status, nmse_of(output)[1]) == (0, 3)
 
 
 def test_sizes_are_typed_once(tmp_path):

@@ -3,6 +3,7 @@
 import codecs
 import dataclasses
 import json
+import logging
 import os
 import re
 import tomllib
@@ -147,6 +148,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
             '"100 GHz"'
         ) from None
 
+    if not table:
+        logging.getLogger("nfbpd").warning("%s sets nothing, so the defaults apply", path)
     values, places = {}, {}
     for typed, value in table.items():
         start = re.compile(rf"""\s*\[*\s*["']?{re.escape(typed)}["']?\s*[=.\]]""")
