@@ -15,7 +15,7 @@ def measure(method, users, **sizes):
     """G for one frame of every user, and the peak MiB that the estimators allocate."""
     config = SystemConfig(**sizes)
     emulator = Emulator(config, model=common.MOVING, users=users)
-    rounds = [[f.observations for f in itertools.islice(emulator, users)] for _ in range(11)]
+    rounds = [[f.observations for f in itertools.islice(emulator, users)] for _ in range(31)]
     make_estimator(method, config, track=True).estimate(rounds[0][0])  # loads the kernels
     tracemalloc.start()
     first = make_estimator(method, config, track=True)

@@ -99,6 +99,15 @@ def test_slot_phase_costs_under_3_db(faults):
     assert accuracy_db(TABLE_2, 3, impairments=faults) > -20
 
 
+@pytest.mark.parametrize(
+    "config", [change(TABLE_2, num_slots=8), change(TABLE_2, bandwidth_hz=1e8)]
+)
+def test_slot_phase_is_not_misled_by_few_slots_or_stale_tracks(config):
+    tracker = make_estimator("bpd-refined", change(config, correct_slot_phase=True), track=True)
+    trials = frames(config, 60, impairments=Impairments(10), seed=5)
+    assert mean_db(tracker, trials, common_phase=True) < accuracy_db(config, 60, seed=5) + 3
+
+
 def test_slot_phase_with_bpd(usual_db):
     corrected = change(MEDIUM, correct_slot_phase=True)
     assert (

@@ -1,5 +1,7 @@
 """`bpd-refined`. benchmarks/accuracy.py measures the same cases with more trials."""
 
+import json
+
 import literal
 import numpy as np
 import pytest
@@ -16,8 +18,9 @@ from helpers import (
     mean_db,
 )
 
-from nfbpd_core import ChannelModel, SystemConfig, make_estimator, nmse
+from nfbpd_core import METHODS, ChannelModel, SystemConfig, make_estimator, nmse
 from nfbpd_core.bounds import oracle_least_squares
+from nfbpd_core.estimate import to_json
 from nfbpd_core.whitening import Whitener
 
 
@@ -155,3 +158,26 @@ def test_without_tracking_nothing_is_remembered():
     before = estimator.estimate(first.observations).channel
     estimator.estimate(second.observations)
     assert np.array_equal(estimator.estimate(first.observations).channel, before)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("drift", [False, True])
+def test_finite_garbage_raises_nothing_and_leaves_no_mark(method, drift):
+    config, rng = change(SMALL, correct_slot_phase=drift), np.random.default_rng(0)
+    (trial,) = frames(config, 1, snr_db=15)
+    estimator = make_estimator(method, config, track=True)
+    usual_db = mean_db(estimator, [trial], common_phase=True)
+    any_bits = np.frombuffer(rng.bytes(trial.observations.nbytes), np.complex64)
+    spike = np.zeros(config.frame_shape, np.complex64)
+    spike[3, 7, 1] = 3e38
+    for garbage in (
+        np.nan_to_num(any_bits).reshape(config.frame_shape),
+        spike,
+        spike + trial.observations,
+        np.full(config.frame_shape, 3e38 - 3e38j),
+        np.full(config.frame_shape, 1e-44),
+        trial.observations * 1e37,
+    ):
+        json.dumps(to_json(estimator.estimate(garbage)), allow_nan=False)
+        assert mean_db(estimator, [trial], common_phase=True) < usual_db + 1

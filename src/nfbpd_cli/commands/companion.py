@@ -1,10 +1,13 @@
 """`nfbpd companion`."""
 
 import argparse
+import json
 import os
 import shutil
 import sys
 from pathlib import Path
+
+from nfbpd_core import load_config
 
 from .. import desktop
 from ..diagnosis import find_owner
@@ -14,6 +17,12 @@ from ..flowgraph import import_blocks
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("file", nargs="?", type=Path, metavar="FILE.grc", help="a flowgraph to open")
+    add(
+        "--config",
+        type=Path,
+        metavar="FILE.toml",
+        help="make and open a dashboard for it",
+    )
     add("--examples", type=Path, metavar="FOLDER", help="copy the examples there, and exit")
     add(
         "--install",
@@ -47,8 +56,21 @@ def run(args: argparse.Namespace) -> int:
     folders = filter(None, [str(desktop.shared("grc")), os.environ.get("GRC_BLOCKS_PATH")])
     os.environ["GRC_BLOCKS_PATH"] = os.pathsep.join(folders)
     # Companion imports blocks, and runs flowgraphs, with the interpreter that starts it.
-    files = [str(args.file.resolve())] if args.file else []
+    file = _dashboard_for(args.config) if args.config else args.file
+    files = [str(file.resolve())] if file else []
     os.execv(sys.executable, [sys.executable, script, *files])
+
+
+def _dashboard_for(config: Path) -> Path:
+    load_config(config)
+    target = config.with_suffix(".grc")
+    if target.exists():
+        raise ValueError(f"{target} exists; open it with `nfbpd companion {target}`")
+    # Companion evaluates this field, so the name goes in as a Python string, quoted for YAML.
+    setting = f" file: {json.dumps(repr(str(config.resolve())))}"
+    text = (desktop.shared("examples") / "dashboard.grc").read_text()
+    target.write_text(text.replace(" file: ''", setting))
+    return target
 
 
 def _copy_examples(folder: Path) -> int:

@@ -17,7 +17,7 @@ def check_output(path: Path, overwrite: bool) -> None:
     """Refuse now, before any work is spent, a file that cannot or may not be written."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder; name a file")
-    if path.exists() and not overwrite:
+    if path.is_file() and path.stat().st_size and not overwrite:
         raise ValueError(f"{path} exists; choose another name, or pass --overwrite")
     if not path.parent.is_dir():
         raise ValueError(f"cannot write {path}: there is no folder {path.parent}")

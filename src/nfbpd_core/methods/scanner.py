@@ -80,9 +80,9 @@ def _links(source_of: np.ndarray, by_source: bool) -> scan.Links:
 class Scanner:
     """Correlates a residual with a whole dictionary, by back-projection and chirped FFTs."""
 
-    def __init__(self, dictionary: Dictionary, team: Team) -> None:
+    def __init__(self, dictionary: Dictionary, team: Team, backprojection: np.ndarray) -> None:
         self._dictionary, self._team = dictionary, team
-        self.backprojection = dictionary.new_backprojection()
+        self._backprojection = backprojection
         self._scores = np.zeros((team.size, *dictionary.shape), np.float32)
         self._scratch = [dictionary.new_scratch() for _ in range(team.size)]
 
@@ -91,7 +91,7 @@ class Scanner:
 
         def job(member: int, first: int, last: int) -> None:
             inputs = self._dictionary.tables, sensing.adjoint, residual, first, last
-            outputs = self.backprojection, self._scores[member]
+            outputs = self._backprojection, self._scores[member]
             scan.pattern_scores(*inputs, self._scratch[member], *outputs)
 
         self._team.run(job)

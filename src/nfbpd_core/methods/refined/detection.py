@@ -14,7 +14,7 @@ from ...kernels.lanes import LANES
 from ...kernels.layout import complex_lanes, to_lanes
 from ...kernels.matched import match_places
 from ...kernels.state import PATH, Thresholds
-from ...whitening import Sensing, Whitener
+from ...whitening import Sensing, Whitened, Whitener
 from ..delays import strongest_delays
 from ..scanner import Dictionary, Scanner
 from ..team import Team
@@ -23,9 +23,11 @@ _FALSE_ALARM = 0.002  # per frame, for rays and for diffuse paths each
 # Rings, in cycles of D^2 alpha / lambda. Halfway between two, a path loses 1 dB.
 _FIRST_RING, _RING_STEP = 0.6, 2.0
 _MIN_RINGS, _MAX_RINGS = 4, 64
-# Every scan reaches in to the first distance, in apertures. One with a clear peak on its
-# innermost ring is repeated in to the second.
-_USUAL_REACH, _NEAR_REACH = 32.0, 2.0
+# A quick scan reaches in to the first distance, in apertures, and a thorough one to the second.
+# One with a clear peak on its innermost ring is repeated in to the next.
+_REACHES = (32.0, 8.0, 2.0)
+# Places tested over delay in a scan. Tracked paths add up over frames, so a quick look will do.
+_QUICK_DEPTH, _THOROUGH_DEPTH = 20, 200
 
 
 class _Rings:
@@ -73,8 +75,9 @@ class DetectionTables:
             cycles = config.aperture_m / (2 * apertures * config.wavelength_m)
             return min(max(math.ceil(cycles / _RING_STEP), _MIN_RINGS), _MAX_RINGS)
 
-        counts = sorted({rings_to(_USUAL_REACH), rings_to(_NEAR_REACH)})
+        counts = sorted(set(map(rings_to, _REACHES)))
         self.rings = [_Rings(whitener, count) for count in counts]
+        self.first_thorough = counts.index(rings_to(_REACHES[1]))
 
         pattern = self.rings[0].dictionary.pattern
         places = len(pattern.sines) * len(pattern.curvatures)
@@ -97,8 +100,10 @@ class DetectionTables:
 class Detector:
     def __init__(self, tables: DetectionTables, team: Team) -> None:
         self._tables = tables
-        self._scanners = [Scanner(rings.dictionary, team) for rings in tables.rings]
-        self.backprojection = self._scanners[0].backprojection  # of the residual last scanned
+        self.backprojection = tables.rings[0].dictionary.new_backprojection()  # of the last scan
+        self._scanners = [
+            (rings, Scanner(rings.dictionary, team, self.backprojection)) for rings in tables.rings
+        ]
         angles = len(tables.rings[0].dictionary.pattern.sines)
         self._scratch = np.zeros((2, angles)), np.zeros((2, angles), np.int64)
         self._places = Places(np.zeros(angles), np.zeros(angles), np.zeros(angles))
@@ -115,12 +120,18 @@ class Detector:
         diffuse = max(matched - rules.num_pilots**2 / matched, ray)
         return Thresholds(ray * self._clutter, diffuse * self._clutter)
 
+    def highest_score(self, frame: Whitened) -> float:
+        rings, scanner = self._scanners[0]
+        scores = scanner.scores(frame.values, frame.sensing)
+        return float((scores / rings.norms(frame.sensing.present)).max())
+
     def propose(
-        self, residual: np.ndarray, sensing: Sensing, noise: float, depth: int
+        self, residual: np.ndarray, sensing: Sensing, noise: float, quick: bool
     ) -> np.ndarray:
-        """Test the pattern's `depth` best places over delay; return the promising ones as PATH."""
+        """Test the pattern's best places over delay; return the promising ones as PATH."""
         tables, places = self._tables, self._places
-        for rings, scanner in zip(tables.rings, self._scanners, strict=True):
+        depth = _QUICK_DEPTH if quick else _THOROUGH_DEPTH
+        for rings, scanner in self._scanners[0 if quick else tables.first_thorough :]:
             pattern = rings.dictionary.pattern
             grid = Places(pattern.sines, pattern.curvatures, rings.norms(sensing.present))
             scores = scanner.scores(residual, sensing)

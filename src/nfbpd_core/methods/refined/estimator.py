@@ -19,10 +19,9 @@ from .visibility import Visibility
 _MAX_PATHS = 32
 _MAX_SCANS = 24
 _MAX_ALIGNMENTS = 8
-# Places tested over delay in a scan. Tracked paths add up over frames, so a quick look will do.
-_THOROUGH, _QUICK = 200, 20
 _FOLLOW = Thresholds(ray=6.0, diffuse=6.0)  # a known place needs no allowance for a search
-_TRACKING = 100.0  # noise variances that the last frame's paths must still explain
+_SAME_CHANNEL = 0.25  # of their energy, which the last frame's paths must still explain
+_TRACKING = 100.0  # noise variances that they must explain, for a quick scan to do
 _POOR_FIT = 0.1  # share of the power that no path explains
 
 
@@ -47,11 +46,10 @@ class Refined(Method):
     def _estimate(self, frame: Whitened) -> Estimate:
         paths = self._paths
         if self.slot_phases:
-            self.slot_phases.begin(frame)
+            self.slot_phases.begin(frame, self._detector.highest_score)
         paths.begin(frame)
 
-        self._tracks["energy"] /= frame.scale**2
-        paths.admit(self._tracks, _FOLLOW, new=False)
+        self._follow(frame)
         self._settle(frame)
         self._search(frame)
         clutter = clutter_rays(self._whitener, frame, paths.records)
@@ -62,13 +60,21 @@ class Refined(Method):
             self._tracks = paths.tracks(frame.scale)
         return self._report(frame, dense=clutter is not None)
 
+    def _follow(self, frame: Whitened) -> None:
+        """Take up the last frame's paths, unless the channel has changed altogether."""
+        paths = self._paths
+        self._tracks["energy"] /= frame.scale**2
+        expected = self._tracks["energy"].sum()
+        paths.admit(self._tracks, _FOLLOW, new=False)
+        if paths.records["energy"].sum() < _SAME_CHANNEL * expected:
+            paths.drop(np.ones(paths.count, bool))
+
     def _search(self, frame: Whitened) -> None:
         """Scan the residual and refine what is found, until a scan finds nothing."""
         paths = self._paths
         tracking = paths.records["energy"].sum() > _TRACKING * paths.noise
-        depth = _QUICK if tracking else _THOROUGH
         for scans_left in reversed(range(_MAX_SCANS)):
-            candidates = self._detector.propose(frame.values, frame.sensing, paths.noise, depth)
+            candidates = self._detector.propose(frame.values, frame.sensing, paths.noise, tracking)
             thresholds = self._detector.thresholds(frame.sensing)
             dropped = paths.prune(thresholds)
             added = scans_left and paths.admit(candidates, thresholds, new=True)
@@ -79,7 +85,7 @@ class Refined(Method):
 
     def _settle(self, frame: Whitened) -> None:
         paths = self._paths
-        if self.slot_phases and paths.count:
+        if self.slot_phases and self.slot_phases.can_follow(paths.records["energy"] / paths.noise):
             for _ in range(_MAX_ALIGNMENTS):
                 moved = self.slot_phases.align(frame)
                 paths.records["pending"] += moved / frame.sensing.num_rows
