@@ -1,7 +1,7 @@
 """What an estimator returns."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -64,7 +64,7 @@ def to_json(estimate: Estimate) -> dict[str, Any]:
         return {key: value if math.isfinite(value) else None for key, value in values.items()}
 
     return {
-        "paths": [finite(asdict(path)) for path in estimate.paths],
+        "paths": [finite(vars(path)) for path in estimate.paths],
         **finite({name: getattr(estimate, name) for name in STATISTICS}),
         "poor_fit": estimate.poor_fit,
     }

@@ -101,19 +101,29 @@ def _radix_2(data: np.ndarray, twiddles: np.ndarray, span: int) -> None:
 def _radix_odd(
     data: np.ndarray, twiddles: np.ndarray, span: int, radix: int, scratch: np.ndarray
 ) -> None:
-    length = len(twiddles)
+    """Mirrored terms share a cosine and a sine, which saves three products in four."""
+    length, half = len(twiddles), radix // 2
     stride, root = length // (radix * span), length // radix
     for first in range(0, length, radix * span):
         for k in range(span):
-            for term in range(radix):
-                store(scratch, term, load(data, first + k + term * span))
-            for output in range(radix):
-                value, turn = load(scratch, 0), 0
-                for term in range(1, radix):
+            at = first + k
+            centre = whole = load(data, at)
+            for term in range(1, half + 1):
+                a, b = load(data, at + term * span), load(data, at + (radix - term) * span)
+                store(scratch, term, a + b)
+                store(scratch, half + term, a - b)
+                whole += a + b
+            store(data, at, whole)
+            for output in range(1, half + 1):
+                even, odd, turn, mirror = centre, splat(0j), 0, radix - output
+                for term in range(1, half + 1):
                     turn += output * root
                     turn -= length if turn >= length else 0
-                    value += load(scratch, term) * twiddles[turn]
-                store(data, first + k + output * span, value * twiddles[output * k * stride])
+                    even += load(scratch, term) * twiddles[turn].real
+                    odd += load(scratch, half + term) * twiddles[turn].imag
+                odd = times_j(odd)
+                store(data, at + output * span, (even + odd) * twiddles[output * k * stride])
+                store(data, at + mirror * span, (even - odd) * twiddles[mirror * k * stride])
 
 
 @helper
