@@ -2,7 +2,7 @@
  *
  *   cc front_end.c -o front_end -lzmq -lm
  *   ./front_end A.npy tcp://127.0.0.1:5555 &      (writes its combiner to the new file A.npy)
- *   nfbpd receive --combiner A.npy --lossless --frames 10
+ *   sleep 1; nfbpd receive --combiner A.npy --idle-s 1
  */
 #include <complex.h>
 #include <math.h>
@@ -10,6 +10,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
+#include <unistd.h>
 #include <zmq.h>
 
 enum { N = 256, RF = 4, M = 256, P = 32, FRAMES = 10 };
@@ -47,12 +48,13 @@ int main(int argc, char **argv) {
             channel[m][n] = cexp(-2 * I * M_PI * f / c * sqrt(r * r + x * x - 2 * r * x * sine));
         }
 
-    void *context = zmq_ctx_new(), *socket = zmq_socket(context, ZMQ_PUSH);
+    void *context = zmq_ctx_new(), *socket = zmq_socket(context, ZMQ_XPUB);
     if (zmq_bind(socket, argv[2])) return perror(argv[2]), 1;
+    zmq_recv(socket, NULL, 0, 0); /* wait for a subscriber */
     struct timespec now;
     clock_gettime(CLOCK_REALTIME, &now);
     message.stream = now.tv_nsec; /* new at each start, so that a restart shows */
-    for (message.frame = 0; message.frame < FRAMES; message.frame++)
+    for (message.frame = 0; message.frame < FRAMES; message.frame++, usleep(50000))
         for (message.slot = 0; message.slot < P; message.slot++) {
             for (int i = 0; i < M * RF; i++) {
                 float complex sum = 0;

@@ -232,9 +232,8 @@ def test_the_c_front_end(stack, tmp_path):
     while not (tmp_path / "s").exists():
         assert front_end.poll() is None
         time.sleep(0.05)
-    flags = "--combiner", tmp_path / "A.npy", "--record-estimates", tmp_path / "out", "--frames", 10
-    receiver, output = receive(stack, address, "--lossless", *flags)
-    peer.open_socket(stack, zmq.PULL).connect(output)
+    flags = "--combiner", tmp_path / "A.npy", "--record-estimates", tmp_path / "out"
+    receiver, _ = receive(stack, address, *flags, "--frames", 10, "--backlog", 10)
     assert front_end.wait(60) == receiver.wait() == 0
     paths = [result.estimate.paths[0] for result in Recording(tmp_path / "out").results()]
     assert np.allclose(

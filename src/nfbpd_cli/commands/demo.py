@@ -12,11 +12,13 @@ from .. import flowgraph, options
 
 log = logging.getLogger("nfbpd")
 
+_RATE_HZ = 30  # emulator and probes share the process; much faster, and latency is only queueing
+
 
 def configure(parser: options.Parser) -> None:
     add = parser.add_argument
-    add("--frames", type=int, default=200, metavar="N", help="for each user (200)")
-    add("--rate", type=float, metavar="HZ", help="frames a second a user; 0 runs free (50 in all)")
+    add("--frames", type=int, default=150, metavar="N", help="for each user (150)")
+    add("--rate", type=float, metavar="HZ", help="frames a second a user; 0 runs free (30 in all)")
     add("--beamformer", choices=MODES, help="(maximum-ratio for one user, else zero-forcing)")
     options.add_estimator(parser)
     options.add_channel(parser)
@@ -31,7 +33,7 @@ def run(args: options.Args) -> int:
     gr, nfbpd = flowgraph.import_blocks()
 
     users = args.users or (channel["trace"].users if args.trace else 1)
-    rate_hz = 50 / users if args.rate is None else args.rate
+    rate_hz = _RATE_HZ / users if args.rate is None else args.rate
     mode = args.beamformer or ("zero-forcing" if users > 1 else "maximum-ratio")
     link = {"combiner": combiner, "lossless": True}
     emulator = nfbpd.channel_emulator(config, combiner, rate_hz=rate_hz, frames=frames, **channel)
