@@ -47,7 +47,6 @@ class _SlotSource(Block):
         self._sent = 0
         self._due: float | None = None
         self._finishing = False
-        self.frames_sent = 0
 
     def finish(self) -> None:
         """End after the present frame, so that the flowgraph runs dry and stops."""
@@ -76,7 +75,6 @@ class _SlotSource(Block):
         self._sent += len(names)
         if self._sent == len(burst.slots):
             self._burst, self._sent = None, 0
-            self.frames_sent += 1
         return PRODUCED
 
     def _wait_for_turn(self) -> bool:

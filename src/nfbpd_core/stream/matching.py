@@ -78,9 +78,6 @@ class References(Generic[Item]):
     def reached(self, user: int, frame: int) -> bool:
         return next(reversed(self._by_user.get(user, {})), -1) >= frame
 
-    def exact(self, user: int, frame: int) -> Item | None:
-        return self._by_user.get(user, {}).get(frame)
-
     def newest(self, user: int, frame: float) -> Item | None:
         """The user's last item up to this frame. Older ones are let go."""
         items = self._by_user.get(user, {})
