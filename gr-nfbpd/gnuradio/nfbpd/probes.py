@@ -48,8 +48,8 @@ class nmse_probe(Join):
 
     def _join(self, item: Item, outputs: Arrays) -> int:
         arrived_ns = time.time_ns()
-        truth = self._references.newest(item.id.user, item.id.frame)
-        if truth is None or truth.id.frame != item.id.frame:
+        truth = self._references.exact(item.id.user, item.id.frame)
+        if truth is None:
             return 0
         ratio = nmse(item.estimate.channel, truth.estimate.channel, self._common_phase)
         self._last_at = time.monotonic()
@@ -116,8 +116,8 @@ class beam_probe(Join):
 
     def _join(self, item: Item, outputs: Arrays) -> int:
         users, frame = item.users or (item.id.user,), item.id.frame
-        found = [self._references.newest(user, frame) for user in users]
-        truths = [truth.estimate for truth in found if truth and truth.id.frame == frame]
+        found = [self._references.exact(user, frame) for user in users]
+        truths = [truth.estimate for truth in found if truth]
         if len(truths) < len(users):
             return 0
         if self._perfect is None or self._perfect[0] != (users, frame):

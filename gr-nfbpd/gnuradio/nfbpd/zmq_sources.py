@@ -35,7 +35,7 @@ class _Source(Block):
         reader = self._reader
         return {
             "received": reader.received,
-            "malformed": {key: count for key, count in dict(reader.malformed).items() if count},
+            "malformed": dict(reader.malformed),
             "dropped": reader.inbox.dropped,
             "dropped_frames": reader.inbox.dropped_frames,
             "passed": reader.inbox.taken,

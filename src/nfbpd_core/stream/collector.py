@@ -1,6 +1,5 @@
 """Gathering slots into frames, whatever the network did to them."""
 
-import logging
 import math
 from collections import Counter, deque
 from dataclasses import dataclass, field
@@ -11,8 +10,7 @@ from .. import checks, limits
 from ..config import SystemConfig
 from ..whitening import slot_peaks
 from .frames import Frame, FrameId, SlotId
-
-log = logging.getLogger("nfbpd")
+from .notices import Notices
 
 MIN_SHARE, TIMEOUT_S = 0.5, 0.5
 _FORGET_S = 5.0  # a user this silent gives way to a new one, when there is no room
@@ -45,7 +43,7 @@ class Collector:
         self._min_slots = max(math.ceil(share * config.num_slots - 1e-9), 1)
         self._timeout_s = checks.positive("timeout_s", timeout_s)
         self._users: dict[int, _User] = {}
-        self._explained: set[str] = set()
+        self._notices = Notices()
         self.skipped: Counter[str] = Counter()
         self.held = 0
 
@@ -86,11 +84,9 @@ class Collector:
         return [frame for key in overdue for frame in self._close(key)]
 
     def _is_stale(self, user: _User, name: SlotId, now: float) -> bool:
-        if (
-            name.frame > user.frame
-            if name.stream == user.stream
-            else name.stream not in user.retired
-        ):
+        later_frame = name.stream == user.stream and name.frame > user.frame
+        new_stream = name.stream != user.stream and name.stream not in user.retired
+        if later_frame or new_stream:
             return False
         # Only "late" slots for a long while: the sender restarted under its old stream number,
         # or one corrupt header led us astray. Follow the sender.
@@ -130,7 +126,7 @@ class Collector:
             return
         silent = set(np.flatnonzero(~slot.any(axis=0)).tolist())
         if len(silent) < slot.shape[1] and (unlisted := silent - set(self._config.dead_rf_chains)):
-            self._explain(
+            self._notices.warn(
                 "silent", f"RF chains give only zeros; set dead_rf_chains = {sorted(unlisted)}"
             )
 
@@ -145,13 +141,8 @@ class Collector:
     def _skip(self, reason: str, text: str = "", count: int = 1) -> list[Frame]:
         self.skipped[reason] += count
         if text:
-            self._explain(reason, f"skipping: {text} (more like it are only counted)")
+            self._notices.skipping(reason, text)
         return []
-
-    def _explain(self, reason: str, text: str) -> None:
-        if reason not in self._explained:
-            self._explained.add(reason)
-            log.warning("%s", text)
 
 
 def finite_slots(observations: np.ndarray) -> np.ndarray:

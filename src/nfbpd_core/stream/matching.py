@@ -85,3 +85,8 @@ class References(Generic[Item]):
         for key in earlier[:-1]:
             del items[key]
         return items[earlier[-1]] if earlier else None
+
+    def exact(self, user: int, frame: int) -> Item | None:
+        """The user's item of this very frame. Older ones are let go, as by `newest`."""
+        self.newest(user, frame)
+        return self._by_user.get(user, {}).get(frame)

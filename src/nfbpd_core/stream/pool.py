@@ -27,7 +27,8 @@ class Trackers:
         self._by_user: OrderedDict[int, tuple[int, Estimator]] = OrderedDict()
         self._lock = threading.Lock()
 
-    def __len__(self) -> int:
+    @property
+    def users(self) -> int:
         return len(self._by_user)
 
     def estimate(self, frame: Frame) -> Result:
@@ -76,7 +77,7 @@ class Pool:
     @property
     def users(self) -> int:
         """How many the workers have served."""
-        return len(self.trackers) if self.trackers is not None else 0
+        return self.trackers.users if self.trackers else 0
 
     def start(self) -> None:
         self._running = True

@@ -9,6 +9,7 @@ from typing import Any
 
 from .. import checks
 from .inbox import Inbox
+from .notices import Notices
 from .sockets import Endpoint, Listener
 from .wire import SLOT, Codec, WireError, topic
 
@@ -46,6 +47,7 @@ class Reader:
         self.inbox: Inbox[Any] = Inbox(per_frame, endpoint.lossless)
         self.received = 0
         self.malformed: Counter[str] = Counter()
+        self._notices = Notices()
         self._error: Exception | None = None
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
@@ -94,7 +96,7 @@ class Reader:
                 complain_at = time.monotonic() + _SILENCE_S
                 self._accept(message)
             elif listener.mend():
-                self._explain_once(
+                self._notices.warn(
                     "connection",
                     f"{self.address} was cut off: a message over {listener.max_bytes} bytes, or "
                     "the other end differs in --lossless or CURVE keys; reconnecting",
@@ -108,16 +110,11 @@ class Reader:
         try:
             item = self._decode(message)
         except WireError as error:
-            self._explain_once(error.reason, f"skipping: {error} (more like it are only counted)")
+            self._notices.skipping(error.reason, error)
             self.malformed[error.reason] += 1
         else:
             name = item[0]
             self.inbox.put(name.user, (name.stream, name.frame), item)
-
-    def _explain_once(self, reason: str, text: str) -> None:
-        if reason not in self.malformed:
-            self.malformed[reason] = 0
-            log.warning("%s", text)
 
     def _explain_silence(self) -> None:
         bind, lossless = self._endpoint.bind, self._endpoint.lossless

@@ -85,7 +85,10 @@ class _Socket:
         if address.endswith(":*"):  # from now on, and after a restart, it is this port
             address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
             self.endpoint = replace(self.endpoint, address=address)
-        self.address = address
+
+    @property
+    def address(self) -> str:
+        return self.endpoint.address
 
     def _events(self) -> Iterator[tuple[int, int]]:
         while self._monitor and self._monitor.poll(0):
