@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nfbpd_core import SystemConfig
+from nfbpd_core.frames import SlotId
 from nfbpd_core.stream.collector import Collector
-from nfbpd_core.stream.frames import SlotId
 
 CONFIG = SystemConfig(4, 1, 4, 4)
 

@@ -3,7 +3,7 @@ import pytest
 from helpers import ROOT, change, gaussian
 
 from nfbpd_core import SystemConfig, load_config
-from nfbpd_core.config_file import config_to_toml
+from nfbpd_core.files.config_file import config_to_toml
 
 TEXT = "# 28 GHz, \N{MICRO SIGN}wave\nnum_antennas = 64\ncarrier_hz = 28e9\n"
 EXPECTED = SystemConfig(num_antennas=64, carrier_hz=28e9)

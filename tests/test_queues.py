@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from nfbpd_core import Estimate
+from nfbpd_core.frames import Frame, FrameId, Result
 from nfbpd_core.stream.factory import Settings
-from nfbpd_core.stream.frames import Frame, FrameId, Result
 from nfbpd_core.stream.inbox import Inbox
 from nfbpd_core.stream.matching import UserMatcher
 from nfbpd_core.stream.pool import Pool, Trackers

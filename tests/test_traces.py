@@ -10,7 +10,7 @@ import scipy.io
 from helpers import SMALL, TABLE_2, TRACE, change, gaussian
 
 from nfbpd_core import Trace
-from nfbpd_core.files.orientation import check_orientation
+from nfbpd_core.sim.orientation import check_orientation
 
 DATA = gaussian(0, 3, 48, 64).astype(np.complex64)
 

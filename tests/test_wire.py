@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nfbpd_core import Estimate, Path, SystemConfig
-from nfbpd_core.stream.frames import FrameId, Result, SlotId
+from nfbpd_core.frames import FrameId, Result, SlotId
 from nfbpd_core.stream.wire import SLOT, Codec, WireError, topic
 
 CONFIG = SystemConfig(4, 2, 3, 5)

@@ -9,8 +9,8 @@ import numpy as np
 
 from nfbpd_core import METHODS, ChannelModel, Impairments, SystemConfig, Trace, checks
 from nfbpd_core.combiner import check_combiner
-from nfbpd_core.config_file import KEYS, build_config, parse_quantity
 from nfbpd_core.files.arrays import load_array
+from nfbpd_core.files.config_file import KEYS, build_config, parse_quantity
 from nfbpd_core.grid import GRIDS
 from nfbpd_core.methods import DEFAULT_METHOD
 from nfbpd_core.sim.scene import GAIN_MODELS

@@ -6,8 +6,8 @@ The names below and `nfbpd_core.sweep` are the public interface; other modules a
 from .beamforming import beamforming_weights
 from .combiner import random_combiner
 from .config import SystemConfig
-from .config_file import load_config
 from .estimate import Estimate, Estimator, Path
+from .files.config_file import load_config
 from .files.recording import Recording
 from .files.traces import Trace
 from .grid import PolarGrid

@@ -7,7 +7,7 @@ from collections import deque
 from nfbpd_core import SystemConfig, beamforming_weights, checks
 from nfbpd_core.beamforming import DELAY_LINES, MODES, combine
 from nfbpd_core.config import check_config
-from nfbpd_core.stream.frames import Result
+from nfbpd_core.frames import Result
 from nfbpd_core.stream.matching import UserMatcher
 
 from .block import Arrays, Block, vector

@@ -20,7 +20,7 @@ from nfbpd_core import (
     checks,
 )
 from nfbpd_core.config import check_config
-from nfbpd_core.stream.frames import FrameId, SlotId
+from nfbpd_core.frames import FrameId, SlotId
 
 from .block import DONE, PRODUCED, WAIT_S, Arrays, Block, optional, vector
 from .system import as_combiner

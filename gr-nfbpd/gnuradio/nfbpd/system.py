@@ -9,8 +9,8 @@ import numpy as np
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.combiner import check_combiner
-from nfbpd_core.config_file import build_config
 from nfbpd_core.files.arrays import load_array
+from nfbpd_core.files.config_file import build_config
 
 
 def as_combiner(config: SystemConfig, combiner: Any) -> np.ndarray:

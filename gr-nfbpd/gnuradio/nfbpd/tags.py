@@ -11,7 +11,7 @@ import pmt
 
 from nfbpd_core import Estimate, Path
 from nfbpd_core.estimate import STATISTICS
-from nfbpd_core.stream.frames import FrameId, Result, SlotId
+from nfbpd_core.frames import FrameId, Result, SlotId
 
 SLOT_INFO, FRAME_INFO = pmt.intern("slot_info"), pmt.intern("frame_info")
 _PATH_FIELDS = tuple(field.name for field in dataclasses.fields(Path))

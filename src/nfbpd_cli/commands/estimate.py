@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from nfbpd_core import Estimate, Recording, SystemConfig, checks
-from nfbpd_core.config_file import KEYS
 from nfbpd_core.files.arrays import StoredArray, open_array
+from nfbpd_core.files.config_file import KEYS
 from nfbpd_core.files.output import check_export, export
 from nfbpd_core.files.sigmf_files import is_sigmf
-from nfbpd_core.stream.collector import finite_slots
+from nfbpd_core.frames import Frame, FrameId, Result, finite_slots
 from nfbpd_core.stream.factory import Settings
-from nfbpd_core.stream.frames import Frame, FrameId, Result
 from nfbpd_core.stream.pool import Trackers
 
 from .. import options

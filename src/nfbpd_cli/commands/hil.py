@@ -5,8 +5,8 @@ from pathlib import Path
 
 from nfbpd_core import Emulator, checks
 from nfbpd_core.combiner import combiner_checksum
-from nfbpd_core.files.orientation import check_orientation
 from nfbpd_core.files.output import check_output
+from nfbpd_core.sim.orientation import check_orientation
 from nfbpd_core.stream import wire
 from nfbpd_core.stream.curve import make_curve
 from nfbpd_core.stream.factory import Settings

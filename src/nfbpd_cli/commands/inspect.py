@@ -7,13 +7,13 @@ import numpy as np
 
 from nfbpd_core import Recording, SystemConfig, checks
 from nfbpd_core.config import ascending_rows
-from nfbpd_core.config_file import KEYS
 from nfbpd_core.files.arrays import StoredArray, open_array
-from nfbpd_core.files.orientation import check_orientation
+from nfbpd_core.files.config_file import KEYS
 from nfbpd_core.files.output import check_output
 from nfbpd_core.files.traces import guess_sizes
 from nfbpd_core.metrics import decibels, total_power
 from nfbpd_core.plots import new_figure, plain, save_figure
+from nfbpd_core.sim.orientation import check_orientation
 from nfbpd_core.stream.factory import Settings
 
 from .. import options

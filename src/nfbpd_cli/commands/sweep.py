@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from pathlib import Path
 
-from nfbpd_core.config_file import parse_quantity
+from nfbpd_core.files.config_file import parse_quantity
 from nfbpd_core.grid import GRIDS
 from nfbpd_core.sim.scene import GAIN_MODELS
 from nfbpd_core.sweep import Row, run_sweep

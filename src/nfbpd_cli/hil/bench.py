@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from nfbpd_core import Emulator, nmse
+from nfbpd_core.frames import SlotId
 from nfbpd_core.sim.emulator import EmulatedFrame
-from nfbpd_core.stream.frames import SlotId
 from nfbpd_core.stream.sockets import Listener, Sender
 from nfbpd_core.stream.wire import Codec, WireError
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from nfbpd_core import SystemConfig
-from nfbpd_core.config_file import config_to_toml
+from nfbpd_core.files.config_file import config_to_toml
 from nfbpd_core.stream.sockets import ANY_PORT
 
 _PR_SET_PDEATHSIG = 1

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..stream.frames import Result
+from ..frames import Result
 
 _MATLAB_5_BYTES = 2**31
 

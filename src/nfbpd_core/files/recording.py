@@ -19,11 +19,10 @@ import numpy as np
 from .. import checks
 from ..combiner import check_combiner
 from ..config import SystemConfig
-from ..config_file import config_from_json, config_to_json
 from ..estimate import from_json, to_json
-from ..stream.collector import finite_slots
-from ..stream.frames import Frame, FrameId, Result
+from ..frames import Frame, FrameId, Result, finite_slots
 from .arrays import reading
+from .config_file import config_from_json, config_to_json
 from .output import check_output, replacing
 from .sigmf_files import base_name, open_dataset
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from .. import checks, limits
 from ..config import SystemConfig
-from ..whitening import slot_peaks
-from .frames import Frame, FrameId, SlotId
+from ..frames import Frame, FrameId, SlotId, finite_slots
 from .notices import Notices
 
 MIN_SHARE, TIMEOUT_S = 0.5, 0.5
@@ -143,8 +142,3 @@ class Collector:
         if text:
             self._notices.skipping(reason, text)
         return []
-
-
-def finite_slots(observations: np.ndarray) -> np.ndarray:
-    """Which slots of a complex64 frame hold no NaN or infinity."""
-    return np.isfinite(slot_peaks(observations))

@@ -4,7 +4,7 @@ import math
 from typing import Generic, TypeVar
 
 from .. import checks, limits
-from .frames import FrameId, Result
+from ..frames import FrameId, Result
 
 Item = TypeVar("Item")
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 from .. import checks, limits
 from ..estimate import Estimator
+from ..frames import Frame, Result
 from .factory import Settings
-from .frames import Frame, Result
 
 BACKLOG = 4
 

@@ -9,7 +9,7 @@ import numpy as np
 from .. import limits
 from ..config import SystemConfig
 from ..estimate import from_json, to_json
-from .frames import FrameId, Result, SlotId
+from ..frames import FrameId, Result, SlotId
 
 MAGIC, VERSION = b"NFBP", 1
 SLOT, ESTIMATE = 1, 2

@@ -4,7 +4,7 @@ import dataclasses
 import json
 from pathlib import Path
 
-from ..config_file import config_to_json
+from ..files.config_file import config_to_json
 from .experiments import Plan
 
 Batches = dict[tuple[float, int], dict[str, list[float]]]

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimate import Estimate
+from .estimate import Estimate
+from .whitening import slot_peaks
 
 
 class FrameId(NamedTuple):
@@ -36,3 +37,8 @@ class Frame(NamedTuple):
 class Result(NamedTuple):
     id: FrameId
     estimate: Estimate
+
+
+def finite_slots(observations: np.ndarray) -> np.ndarray:
+    """Which slots of a complex64 frame hold no NaN or infinity."""
+    return np.isfinite(slot_peaks(observations))

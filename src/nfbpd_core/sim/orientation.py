@@ -7,10 +7,10 @@ import numpy as np
 
 from ..config import SystemConfig, ascending_rows
 from ..estimate import Estimate
+from ..files.traces import Trace
 from ..methods import make_estimator
 from ..metrics import decibels, nmse
-from ..sim.emulator import Emulator
-from .traces import Trace
+from .emulator import Emulator
 
 _RAYS = 16
 _SNR_DB = 30.0
@@ -18,13 +18,13 @@ _FAR_BETTER_DB = 6.0
 _GOOD_DB = -8.0
 
 
-class Fit(NamedTuple):
+class Reading(NamedTuple):
     nmse_db: float
     estimate: Estimate
     hint: str | None
 
 
-def check_orientation(trace: Trace, config: SystemConfig) -> Fit:
+def check_orientation(trace: Trace, config: SystemConfig) -> Reading:
     """Fit a few paths to the first channel, as read and in each other reading."""
     plain = SystemConfig(
         config.num_antennas,
@@ -52,7 +52,7 @@ def check_orientation(trace: Trace, config: SystemConfig) -> Fit:
     own_db, estimate = next(iter(fits.values()))
     best_db = min(level for level, _ in fits.values())
     if not (best_db < _GOOD_DB and best_db < own_db - _FAR_BETTER_DB):
-        return Fit(own_db, estimate, None)
+        return Reading(own_db, estimate, None)
     # Of the readings that fit about as well as the best, the one with the fewest changes.
     changes = min((key for key in fits if fits[key][0] < best_db + 1), key=sum)
     words, options = zip(*itertools.compress(_remedies(trace), changes), strict=True)
@@ -60,7 +60,7 @@ def check_orientation(trace: Trace, config: SystemConfig) -> Fit:
         f"the trace fits far better {' and '.join(words)} ({fits[changes][0]:.1f} dB against "
         f"{own_db:.1f} dB): {' and '.join(options)}"
     )
-    return Fit(own_db, estimate, hint)
+    return Reading(own_db, estimate, hint)
 
 
 def _remedies(trace: Trace) -> list[tuple[str, str]]:

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from . import checks, limits
-from .config import PILOT_NAMES, SystemConfig
-from .files.arrays import load_array
+from .. import checks, limits
+from ..config import PILOT_NAMES, SystemConfig
+from .arrays import load_array
 
 KEYS = tuple(field.name for field in dataclasses.fields(SystemConfig))
 
