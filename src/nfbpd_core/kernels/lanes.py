@@ -299,3 +299,20 @@ def store_interleaved(typing_context: Any, array: Any, index: Any, value: Any) -
         return context.get_dummy_value()
 
     return (types.void(array, index, value), lower) if array.dtype == types.complex64 else None
+
+
+@intrinsic
+def load_interleaved(typing_context: Any, array: Any, index: Any) -> Any:
+    """Read eight neighbours in a complex64 array, from the full `index` on, as complex lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, _ = _pointers(context, builder, signature.args, *args)
+        both = ir.VectorType(ir.FloatType(), 2 * LANES)
+        mixed = builder.load(builder.bitcast(pointer, both.as_pointer()), align=4)
+        orders = (
+            ir.VectorType(ir.IntType(32), LANES)(list(range(i, 2 * LANES, 2))) for i in (0, 1)
+        )
+        re, im = (builder.shuffle_vector(mixed, mixed, order) for order in orders)
+        return _pack(builder, (re, im))
+
+    return (_COMPLEX(array, index), lower) if array.dtype == types.complex64 else None

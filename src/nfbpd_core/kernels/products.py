@@ -1,0 +1,184 @@
+"""Matrix products on plain arrays. They replace BLAS, whose own threads would fight the workers'.
+
+Complex values times a real matrix are two real products, so all is done in float32: the real and
+imaginary parts of a row of values are two rows, which are called *split*.
+"""
+
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .jit import brief_kernel, helper, kernel
+
+Floats = Any  # in annotations: the address of float32 values, which exists only inside kernels
+
+
+def _has_avx512() -> bool:
+    if numba.config.CPU_FEATURES is not None:
+        return "+avx512f" in numba.config.CPU_FEATURES
+    return bool(llvmlite.binding.get_host_cpu_features().get("avx512f"))
+
+
+# A tile of 6 rows by two vectors keeps 12 sums in registers, which fills two FMA units.
+_WIDTH = 32 if _has_avx512() else 16
+CHUNK = 24  # complex rows that `apply_matrix` splits at a time
+
+
+@intrinsic
+def floats(typing_context: Any, array: Any) -> Any:
+    """The address of a contiguous float32 or complex64 array."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return builder.bitcast(data, ir.FloatType().as_pointer())
+
+    usable = array.layout == "C" and array.dtype in (types.float32, types.complex64)
+    return (types.CPointer(types.float32)(array), lower) if usable else None
+
+
+def _tile(height: int, ragged: bool) -> Any:
+    """One tile of a product. Rows past the last repeat it; a ragged tile masks its columns."""
+    vector, word = ir.VectorType(ir.FloatType(), _WIDTH), ir.IntType(32)
+
+    def spread(builder: Any, scalar: Any) -> Any:
+        blank = ir.Constant(ir.VectorType(scalar.type, _WIDTH), ir.Undefined)
+        first = builder.insert_element(blank, scalar, word(0))
+        return builder.shuffle_vector(first, blank, ir.VectorType(word, _WIDTH)(None))
+
+    def masked(builder: Any, verb: str, result: Any, *args: Any) -> Any:
+        kind = ir.FunctionType(result, [each.type for each in args])
+        name = f"llvm.masked.{verb}.v{_WIDTH}f32.p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right, out = args[:3]
+        rows, inner, columns, stride = cgutils.unpack_tuple(builder, args[3])
+        row, column = args[4:]
+        numbers = ir.VectorType(word, _WIDTH)(list(range(_WIDTH)))
+        left_over = builder.trunc(builder.sub(columns, column), word)
+        mask = builder.icmp_signed("<", numbers, spread(builder, left_over))
+
+        def at(base: Any, index: Any) -> Any:
+            offset = builder.add(builder.mul(index, columns), column)
+            return builder.bitcast(builder.gep(base, [offset]), vector.as_pointer())
+
+        last = builder.sub(rows, rows.type(1))
+        indices = [builder.add(row, row.type(i)) for i in range(height)]
+        indices = [builder.select(builder.icmp_signed("<", i, last), i, last) for i in indices]
+        starts = [builder.gep(left, [builder.mul(i, stride)]) for i in indices]
+        sums = [cgutils.alloca_once(builder, vector) for _ in indices]
+        for each in sums:
+            builder.store(vector(None), each)
+        with cgutils.for_range(builder, inner) as loop:
+            source = at(right, loop.index)
+            if ragged:
+                values = masked(builder, "load", vector, source, word(4), mask, vector(None))
+            else:
+                values = builder.load(source, align=4)
+            for start, each in zip(starts, sums, strict=True):
+                factor = spread(builder, builder.load(builder.gep(start, [loop.index])))
+                term = builder.fmul(factor, values, flags=("contract",))
+                builder.store(builder.fadd(builder.load(each), term, flags=("contract",)), each)
+        for index, each in zip(indices, sums, strict=True):
+            value, target = builder.load(each), at(out, index)
+            if ragged:
+                masked(builder, "store", ir.VoidType(), value, target, word(4), mask)
+            else:
+                builder.store(value, target, align=4)
+        return context.get_dummy_value()
+
+    @intrinsic
+    def tile(_: Any, left: Any, right: Any, out: Any, sizes: Any, row: Any, column: Any) -> Any:
+        return types.void(left, right, out, sizes, types.intp, types.intp), lower
+
+    return tile
+
+
+_six_rows, _four_rows, _ragged_rows = _tile(6, False), _tile(4, False), _tile(6, True)
+
+
+@helper
+def multiply(
+    left: Floats, right: Floats, out: Floats, rows: int, inner: int, columns: int, stride: int
+) -> None:
+    """Write out (rows, columns) = left (rows, inner) @ right. Rows of `left` are `stride` apart."""
+    sizes = rows, inner, columns, stride
+    for column in range(0, columns, _WIDTH):
+        row = 0
+        while row < rows:
+            if column + _WIDTH > columns:
+                _ragged_rows(left, right, out, sizes, row, column)
+                row += 6
+            elif rows - row <= 4 or 6 < rows - row <= 8:
+                _four_rows(left, right, out, sizes, row, column)
+                row += 4
+            else:
+                _six_rows(left, right, out, sizes, row, column)
+                row += 6
+
+
+@helper
+def apply_split(
+    matrix: np.ndarray, split: np.ndarray, count: int, product: np.ndarray, out: np.ndarray
+) -> None:
+    """Write out[:count] = values @ matrix for split values, (2 count, at least inner).
+
+    `matrix` is from `packed`, and `out` may have more columns than it. It overwrites `product`,
+    which is flat.
+    """
+    inner, columns, parts = matrix.shape
+    width = columns * parts
+    multiply(
+        floats(split), floats(matrix), floats(product), 2 * count, inner, width, split.shape[1]
+    )
+    for row in range(count):
+        re, im, target = product[2 * row * width :], product[(2 * row + 1) * width :], out[row]
+        if parts == 1:
+            for c in range(columns):
+                target[c] = complex(re[c], im[c])
+        else:
+            for c in range(columns):
+                target[c] = complex(re[2 * c] - im[2 * c + 1], re[2 * c + 1] + im[2 * c])
+
+
+@kernel
+def apply_matrix(
+    matrix: np.ndarray, values: np.ndarray, split: np.ndarray, product: np.ndarray, out: np.ndarray
+) -> None:
+    """Write out = values @ matrix. It overwrites `split` and `product`, which hold a `CHUNK`."""
+    for first in range(0, len(values), CHUNK):
+        count = min(CHUNK, len(values) - first)
+        for row in range(count):
+            source, re, im = values[first + row], split[2 * row], split[2 * row + 1]
+            for i in range(matrix.shape[0]):
+                re[i], im[i] = source[i].real, source[i].imag
+        apply_split(matrix, split, count, product, out[first:])
+
+
+@helper
+def dot(left: np.ndarray, right: np.ndarray) -> complex:
+    """left^H right, for two complex64 vectors."""
+    re = im = np.float32(0)
+    for i in range(len(left)):
+        a, b = left[i], right[i]
+        re += a.real * b.real + a.imag * b.imag
+        im += a.real * b.imag - a.imag * b.real
+    return complex(np.float64(re), np.float64(im))
+
+
+@brief_kernel
+def energy(values: np.ndarray) -> float:
+    """The sum of squared magnitudes of a complex64 matrix."""
+    result = 0.0
+    for row in range(len(values)):
+        parts, total = floats(values[row]), np.float32(0)
+        for i in range(2 * values.shape[1]):
+            total += parts[i] * parts[i]
+        result += float(total)
+    return result
