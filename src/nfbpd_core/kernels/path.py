@@ -1,0 +1,207 @@
+"""One path and the residual: matching it, taking it off, and its overlap with another."""
+
+import math
+
+import numpy as np
+
+from .jit import brief_kernel, helper, kernel
+from .lanes import LANES, load_interleaved, load_real, phasor, store_interleaved
+from .products import dot, energy, floats, multiply
+from .response import ALL_GROUPS, NO_SLOPES, sense, set_levels, set_place, set_slopes
+from .state import Geometry, Nodes, Paths, System, Work
+
+_BLOCK = 24  # subcarriers expanded at a time, to stay in the first cache
+UNCOUPLED = 1e-3  # the squared overlap assumed of rays too far apart in delay to be looked at
+
+
+@brief_kernel
+def noise_variance(
+    work: Work, paths: Paths, live: np.ndarray, samples: float, floor: float
+) -> float:
+    """The residual's energy for each of `samples` that the paths have not used up."""
+    freedom = 0.0
+    for path in live:
+        freedom += paths.freedom[path]
+    spare = max(samples - freedom, 0.1 * samples)
+    return max(energy(work.residual) / spare, floor)
+
+
+@helper
+def compress(nodes: Nodes, work: Work, gain: np.ndarray, out: np.ndarray) -> None:
+    """Write the residual, matched to a gain, at the nodes. It overwrites `work.band`."""
+    count, rows = work.residual.shape
+    for m in range(count):
+        factor, source, target = gain[m].conjugate(), work.residual[m], work.band[m]
+        for row in range(rows):
+            target[row] = factor * source[row]
+    sizes = len(out), count, 2 * rows, count
+    multiply(floats(nodes.compress), floats(work.band), floats(out), *sizes)
+
+
+@helper
+def subtract(nodes: Nodes, work: Work, gain: np.ndarray, values: np.ndarray, sign: float) -> None:
+    """Take `sign` times a gain times values at the nodes off the residual."""
+    count, rows = work.residual.shape
+    for first in range(0, count, _BLOCK):
+        sizes = min(_BLOCK, count - first), len(values), 2 * rows, len(values)
+        multiply(floats(nodes.expand[first:]), floats(values), floats(work.band), *sizes)
+        for i in range(sizes[0]):
+            factor = np.complex64(gain[first + i] * sign)
+            source, target = work.band[i], work.residual[first + i]
+            for row in range(rows):
+                target[row] -= factor * source[row]
+
+
+@helper
+def correlation(left: np.ndarray, right: np.ndarray) -> complex:
+    """left^H right, where `right` is from `compress`."""
+    result = 0j
+    for k in range(len(left)):
+        result += dot(left[k], right[k])
+    return result
+
+
+@helper
+def weigh_nodes(nodes: Nodes, work: Work, left: np.ndarray, right: np.ndarray) -> None:
+    """Write `work.node_weights`, which make a sum over the nodes stand for one over the band."""
+    for k in range(len(nodes.fractions)):
+        weights, re, im = nodes.compress[k], np.float32(0), np.float32(0)
+        for m in range(len(weights)):
+            both = left[m].conjugate() * right[m]
+            re += weights[m] * both.real
+            im += weights[m] * both.imag
+        work.node_weights[k] = complex(re, im)
+
+
+@helper
+def overlap(work: Work, left: np.ndarray, right: np.ndarray) -> complex:
+    """The inner product over the band of two signatures or columns, after `weigh_nodes`."""
+    result = 0j
+    for k in range(len(left)):
+        result += work.node_weights[k] * dot(left[k], right[k])
+    return result
+
+
+@helper
+def may_overlap(nodes: Nodes, paths: Paths, first: int, second: int) -> bool:
+    turns = (paths.delays[first] - paths.delays[second]) / nodes.delay_period
+    near = abs(turns - np.rint(turns)) * nodes.delay_period < nodes.coupled_taps
+    return near or paths.shaped[first] or paths.shaped[second]
+
+
+@helper
+def disturb(nodes: Nodes, paths: Paths, live: np.ndarray, path: int) -> None:
+    """Note what the live paths may have to gain, now that this one is new."""
+    for other in live:
+        near = may_overlap(nodes, paths, path, other)
+        paths.pending[other] += paths.energies[path] * (1.0 if near else UNCOUPLED)
+
+
+@helper
+def delay_by(nodes: Nodes, paths: Paths, path: int, taps: float) -> None:
+    """Delay the path's gain, and advance its signature by as much: their product stays."""
+    paths.delays[path] += taps
+    for m in range(0, paths.gains.shape[1], LANES):
+        turn = phasor(load_real(nodes.subcarriers, m) * -taps)
+        store_interleaved(paths.gains, (path, m), load_interleaved(paths.gains, (path, m)) * turn)
+    for k in range(len(nodes.fractions)):
+        angle = 2 * math.pi * nodes.fractions[k] * taps
+        back, values = (
+            np.complex64(complex(math.cos(angle), math.sin(angle))),
+            paths.signatures[path, k],
+        )
+        for row in range(len(values)):
+            values[row] *= back
+
+
+@helper
+def make_signature(
+    geometry: Geometry,
+    nodes: Nodes,
+    system: System,
+    work: Work,
+    place: np.ndarray,
+    amplitudes: np.ndarray,
+    spreads: bool,
+) -> None:
+    """Write the signature of a place to `work.nodes[0]`."""
+    set_place(geometry, system, work, place)
+    set_levels(geometry, work, amplitudes, ALL_GROUPS, place[3] * spreads)
+    sense(nodes, system, work, NO_SLOPES, work.nodes)
+
+
+@helper
+def make_columns(
+    geometry: Geometry, nodes: Nodes, system: System, work: Work, paths: Paths, path: int
+) -> None:
+    """Write the path's columns and metrics, and its signature to `work.nodes[0]`."""
+    amplitudes, columns, metrics = paths.amplitudes[path], paths.columns[path], paths.metrics[path]
+    groups, spreading = len(amplitudes), paths.places[path, 3] * paths.spreads[path]
+    set_place(geometry, system, work, paths.places[path])
+    set_slopes(geometry, system, work, paths.places[path], metrics[groups + 1 :])
+    metrics[groups] = nodes.spread
+    for group in range(groups if groups > 1 else 0):
+        set_levels(geometry, work, amplitudes, group, spreading)
+        sense(nodes, system, work, NO_SLOPES, columns[group:])
+    set_levels(geometry, work, amplitudes, ALL_GROUPS, spreading)
+    sense(nodes, system, work, geometry.rank + 1, columns[groups:])
+    inverse = np.complex64(amplitudes[0].conjugate() * (1 / max(abs(amplitudes[0]) ** 2, 1e-60)))
+    for k in range(len(nodes.fractions)):
+        rate = np.complex64(-2j * math.pi * nodes.fractions[k])
+        signature, by_delay, unit = work.nodes[0, k], columns[groups, k], columns[0, k]
+        for row in range(len(signature)):
+            signature[row] = by_delay[row]
+        for row in range(len(signature)):
+            by_delay[row] = signature[row] * rate
+        for row in range(len(signature) if groups == 1 else 0):
+            unit[row] = signature[row] * inverse
+    paths.drift[path] = 0.0
+    for other in range(len(paths.drift)):
+        paths.coupling[path, other] = paths.coupling[other, path] = -1.0
+
+
+@helper
+def replace_signature(nodes: Nodes, work: Work, paths: Paths, path: int) -> None:
+    """Make `work.nodes[0]` the path's signature, and bring the residual up to date."""
+    gain, signature = paths.gains[path], paths.signatures[path]
+    for k in range(len(signature)):
+        old, new = signature[k], work.nodes[0, k]
+        for row in range(len(old)):
+            old[row], new[row] = new[row], new[row] - old[row]
+    subtract(nodes, work, gain, work.nodes[0], 1.0)
+    weigh_nodes(nodes, work, gain, gain)
+    paths.energies[path] = overlap(work, signature, signature).real
+
+
+@kernel
+def take_off(nodes: Nodes, work: Work, paths: Paths, which: np.ndarray, sign: float) -> None:
+    """Take these paths off the residual (sign 1), or give them back to it (sign -1)."""
+    for path in which:
+        subtract(nodes, work, paths.gains[path], paths.signatures[path], sign)
+
+
+@kernel
+def match_band(
+    nodes: Nodes, work: Work, signature: np.ndarray, matched: np.ndarray, norms: np.ndarray
+) -> None:
+    """Write a signature's match to the residual, and its squared norm, at each subcarrier."""
+    count, rows = work.residual.shape
+    sizes = count, len(signature), 2 * rows, len(signature)
+    multiply(floats(nodes.expand), floats(signature), floats(work.band), *sizes)
+    for m in range(count):
+        matched[m] = dot(work.band[m], work.residual[m])
+        norms[m] = dot(work.band[m], work.band[m]).real
+
+
+@brief_kernel
+def signature_overlaps(
+    nodes: Nodes, work: Work, paths: Paths, live: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the Gram matrix of the live paths, as they are taken off the residual."""
+    for i in range(len(live)):
+        for j in range(i + 1):
+            first, second, value = live[i], live[j], 0j
+            if may_overlap(nodes, paths, first, second):
+                weigh_nodes(nodes, work, paths.gains[first], paths.gains[second])
+                value = overlap(work, paths.signatures[first], paths.signatures[second])
+            out[i, j], out[j, i] = value, value.conjugate()
