@@ -1,0 +1,80 @@
+"""From the fitted paths to what a user gets."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...array import array_of
+from ...config import SystemConfig
+from ...estimate import Path
+from ...geometry import channel_from_paths, taps_per_metre
+from ...whitening import Whitener
+from ..delays import reported_delay_s
+from .gains import Gains
+from .pathset import PathSet
+from .shapes import Shaped
+
+_CLEAR_BEND = 2.0  # noise variances that curvature must explain: two standard deviations
+
+
+class Report(NamedTuple):
+    channel: np.ndarray  # in the caller's units, as are the paths
+    paths: list[Path]
+    error: float  # expected, per antenna and subcarrier, in the frame's scaled units
+
+
+def report(
+    whitener: Whitener,
+    band: Gains,
+    paths: PathSet,
+    enveloped: list[Shaped],
+    rivalry: float,
+    scale: float,
+) -> Report:
+    config, state, live = whitener.config, paths.state, paths.live
+    (count, antennas), responses = config.channel_shape, paths.responses(live)
+    weights, gains = responses.weights[:, :antennas], state.gains[live, :count]
+    # Each degree of freedom has taken up one noise variance. So much of a ray is noise, and goes.
+    noisy = paths.noise * (state.freedom[live] + rivalry) / state.energies[live].clip(1e-300)
+    gains *= np.where(state.shaped[live], 1, 1 - noisy.clip(0, 0.5))[:, None]
+    channel = channel_from_paths(config, weights, responses.taps[:, :antennas], gains * scale)
+    powers = _mean_square(weights) * _mean_square(gains)
+    error = noisy @ powers
+    taps = state.delays[live] - responses.mean_lengths * taps_per_metre(config)
+    taps[~band.has_delay(paths.gain_freedom(live))] = math.nan
+    bends = state.metrics[live, -1] * state.energies[live] / paths.noise
+    rows = zip(state.places[live], bends, powers * scale**2, taps, strict=True)
+    found = [_path(whitener, *row) for row in rows]
+
+    for shaped in enveloped:
+        envelope, own = shaped.envelope, shaped.envelope.view.channel(shaped.envelope.values)
+        channel[whitener.rows] += own * np.float32(scale)
+        error += paths.noise * envelope.freedom / whitener.num_pilots / envelope.view.norms.sum()
+        bend, taps = _seen_whole(config, shaped)
+        power = _mean_square(own).mean() * scale**2
+        found.append(_path(whitener, envelope.place, bend / paths.noise, power, taps))
+    return Report(channel, found, float(error))
+
+
+def _mean_square(values: np.ndarray) -> np.ndarray:
+    return (values.real**2 + values.imag**2).mean(axis=1, dtype=float)
+
+
+def _seen_whole(config: SystemConfig, shaped: Shaped) -> tuple[float, float]:
+    """For a path with an envelope: the energy of a unit of nearness, and the centroid's delay."""
+    array, envelope = array_of(config), shaped.envelope
+    energies = (np.abs(envelope.values) ** 2).sum(axis=0) * envelope.view.norms + 1e-30
+    phases = 2 * np.pi / array.wavelength_m * array.slopes(envelope.place)[3]
+    bend = energies @ (phases - np.average(phases, weights=energies)) ** 2
+    own = envelope.view.wave.taps - array.lengths(envelope.place) * taps_per_metre(config)
+    return float(bend), shaped.taps + float(own.mean())
+
+
+def _path(whitener: Whitener, place: np.ndarray, bend: float, power: float, taps: float) -> Path:
+    """`bend` is the evidence for a unit of nearness. A distance that noise could fake is none."""
+    angle, elevation = array_of(whitener.config).angles(place)
+    distance = 1 / place[3] if bend * place[3] ** 2 > _CLEAR_BEND else math.inf
+    known = whitener.num_pilots > 1 and not math.isnan(taps)
+    delay = reported_delay_s(whitener.config, taps) if known else math.nan
+    return Path(angle, float(distance), float(power), delay, elevation)
