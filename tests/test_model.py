@@ -45,7 +45,7 @@ def test_noise_is_coloured_by_the_combiner_and_whitening_makes_it_white():
         noise = frame.observations - np.einsum("prn,mn->pmr", combiner, frame.channel)
         whitened = whitener.apply(noise, None, whitener.new_buffer())
         noises.append(noise[0].T)
-        whites.append(whitener.as_matrix(whitened) * whitened.scale)
+        whites.append(whitened.values.T * whitened.scale)
     assert nmse(np.cov(np.hstack(noises)), 0.1 * combiner[0] @ combiner[0].conj().T) < 1e-3
     assert np.abs(np.cov(np.hstack(whites)) / 0.1 - np.eye(12)).max() < 0.04
 

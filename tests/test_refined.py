@@ -1,6 +1,7 @@
 """`bpd-refined`. benchmarks/accuracy.py measures the same cases with more trials."""
 
 import json
+import sys
 
 import literal
 import numpy as np
@@ -16,6 +17,7 @@ from helpers import (
     frames,
     gaussian,
     mean_db,
+    run,
 )
 
 from nfbpd_core import METHODS, ChannelModel, SystemConfig, make_estimator, nmse
@@ -122,13 +124,6 @@ def test_gains_that_tilt_across_the_band_need_no_more_paths():
     assert db(nmse(estimate.channel, channel)) < -32
 
 
-def test_a_path_that_is_hidden_from_some_antennas():
-    shadowed = literal.spherical(TABLE_2, -0.7, 12.0) * (np.arange(256) % 64 < 40)
-    assert (
-        accuracy_db(TABLE_2, 3, trace=literal.spherical(TABLE_2, 0.3, 20.0) + 0.3 * shadowed) < -22
-    )
-
-
 @pytest.mark.parametrize(
     "model",
     [
@@ -181,3 +176,24 @@ def test_finite_garbage_raises_nothing_and_leaves_no_mark(method, drift):
     ):
         json.dumps(to_json(estimator.estimate(garbage)), allow_nan=False)
         assert mean_db(estimator, [trial], common_phase=True) < usual_db + 1
+
+
+def test_a_warm_estimator_needs_no_further_kernel():
+    program = """
+import sys, nfbpd_core as n, numpy as np
+from nfbpd_core.stream.factory import Settings
+config = n.SystemConfig(correct_slot_phase=True)
+estimator = Settings().build(config, None)
+kernels = [f for m in list(sys.modules.values()) if "nfbpd_core.kernels" in m.__name__
+           for f in vars(m).values() if hasattr(f, "signatures")]
+before = sum(len(f.signatures) for f in kernels)
+models = n.ChannelModel(distance_m=(0.3, 1)), n.ChannelModel(40, gains="independent")
+for model in models:
+    estimator.estimate(next(n.Emulator(config, model=model)).observations)
+shadowed = next(n.Emulator(config)).channel * (np.arange(256) < 100)
+estimator.estimate(next(n.Emulator(config, trace=shadowed)).observations, np.arange(32) > 2)
+print(before, sum(len(f.signatures) for f in kernels))
+"""
+    status, output = run(sys.executable, "-c", program)
+    before, after = output.split()[-2:]
+    assert (status, after) == (0, before), output

@@ -163,7 +163,7 @@ def test_nothing_is_unpickled(tmp_path, name):
         (DATA[:, :40], None, "3 x 40 x 64.*48 subcarriers"),
         (DATA, "frame,antenna,subcarrier", "does not fit"),
         (DATA, "frame,subcarier,antenna", "did you mean 'subcarrier'"),
-        (DATA, "frame,antenna", "once each"),
+        (DATA, "frame,antenna", "subcarrier once"),
         (DATA * np.nan, None, "NaN"),
         (DATA[:0], None, "empty"),
     ],

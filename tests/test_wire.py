@@ -42,6 +42,7 @@ def test_estimates_carry_strict_json():
     assert header[:-1] == (b"NFBP", 1, 2, 1, 3, 0xABCD, 2, 4, 3, 4, 0, 4)
     assert details["paths"][0] == {
         "angle_rad": 0.5,
+        "elevation_rad": None,
         "distance_m": None,
         "power": 2,
         "delay_s": 1e-9,

@@ -5,13 +5,14 @@ Weights w are (M, N) with unit norm at each subcarrier, and combine as w^H y.
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from . import checks
+from .array import Array, array_of
 from .config import SPEED_OF_LIGHT, SystemConfig
 from .estimate import Estimate
-from .geometry import extra_lengths_m
 
 JOINT_MODES = ("zero-forcing", "mmse")
 MODES = ("maximum-ratio", *JOINT_MODES, "phase-only", "delay-phase")
@@ -32,7 +33,7 @@ def beamforming_weights(
             on the strongest path.
         config: the system.
         estimates: one per user. "mmse" takes the noise from them.
-        delay_lines: for "delay-phase"; each serves a run of neighbouring antennas.
+        delay_lines: for "delay-phase"; each serves a tile of neighbouring antennas.
     """
     checks.choice("mode", mode, MODES)
     lines = min(checks.whole("delay_lines", delay_lines, 1), config.num_antennas)
@@ -62,19 +63,28 @@ def _normalised(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (parts * inverse.astype(np.float32)[..., None]).view(np.complex64), norms
 
 
+_tiles = lru_cache(maxsize=8)(Array.tiles)
+
+
 def _focus(config: SystemConfig, estimate: Estimate, lines: int) -> np.ndarray:
     """Phase shifters set at the carrier, behind `lines` time delays (0 for none)."""
     count, offsets = config.num_antennas, config.frequencies_hz - config.carrier_hz
+    at_carrier = estimate.channel[np.abs(offsets).argmin()]
     if not estimate.paths:  # nothing to focus on: follow the channel's phase at the carrier
-        phases = np.exp(1j * np.angle(estimate.channel[np.abs(offsets).argmin()]))
+        phases = np.exp(1j * np.angle(at_carrier))
         return np.tile(phases / math.sqrt(count), (len(offsets), 1)).astype(np.complex64)
-    path = estimate.paths[0]
-    place = np.array([math.sin(path.angle_rad)]), np.array([path.distance_m])
-    seconds = extra_lengths_m(config, *place)[0] / SPEED_OF_LIGHT
-    line_of = np.arange(count) * lines // count
-    delays = np.bincount(line_of, seconds) / np.bincount(line_of) * (lines > 0)
+    path, array = estimate.paths[0], array_of(config)
+    place = array.place(path.angle_rad, path.elevation_rad, path.distance_m)
+    seconds = array.lengths(place) / SPEED_OF_LIGHT
+    line_of = _tiles(array, max(lines, 1))
+    delays = np.bincount(line_of, seconds) / np.bincount(line_of) * (lines > 0) * config.beam_split
     delayed = np.exp(-2j * np.pi * np.outer(offsets, delays)).astype(np.complex64)[:, line_of]
     shifters = np.exp(-2j * np.pi * config.carrier_hz * seconds) / math.sqrt(count)
+    if array.num_groups > 1:  # a place does not say how the groups' phases differ; the channel does
+        along = estimate.channel * (delayed * shifters).conj()
+        by_group = along @ (array.groups[:, None] == np.arange(array.num_groups))
+        principal = np.linalg.svd(by_group, full_matrices=False)[2][0]
+        shifters *= np.exp(1j * np.angle(principal))[array.groups]
     return np.multiply(delayed, shifters.astype(np.complex64), order="C")
 
 

@@ -4,26 +4,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .config import SPEED_OF_LIGHT
+from .array import array_of
 from .estimate import Path
-from .geometry import antenna_positions_m, extra_lengths_m
+from .geometry import band_fractions, response, taps_per_metre
 from .whitening import Whitener
 
 _CHUNK = 8  # subcarriers at a time, to stay in the cache
 
 
-def _places(paths: Sequence[Path]) -> tuple[np.ndarray, np.ndarray]:
-    return np.sin([path.angle_rad for path in paths]), np.array([path.distance_m for path in paths])
+def _places(whitener: Whitener, paths: Sequence[Path]) -> np.ndarray:
+    array = array_of(whitener.config)
+    return np.array([array.place(p.angle_rad, p.elevation_rad, p.distance_m) for p in paths])
 
 
 def _responses(whitener: Whitener, paths: Sequence[Path]) -> np.ndarray:
-    """(M, paths, N), subcarriers ascending."""
-    config = whitener.config
-    seconds = extra_lengths_m(config, *_places(paths)) / SPEED_OF_LIGHT
-    responses = np.empty((config.num_subcarriers, *seconds.shape), complex)
-    responses[0] = np.exp(-2j * np.pi * (config.carrier_hz - config.bandwidth_hz / 2) * seconds)
-    responses[1:] = np.exp(-2j * np.pi * config.bandwidth_hz / config.num_subcarriers * seconds)
-    return np.cumprod(responses, axis=0, out=responses)
+    """(M, paths x groups, N), subcarriers ascending: each path as one group alone sees it."""
+    config, array = whitener.config, array_of(whitener.config)
+    lengths, count = array.lengths(_places(whitener, paths)), config.num_subcarriers
+    members = array.groups == np.arange(array.num_groups)[:, None]
+    responses = np.empty((count, len(paths), *members.shape), complex)
+    responses[0] = response(config, lengths, band_fractions(config)[:1])[0, :, None] * members
+    responses[1:] = np.exp(-2j * np.pi * taps_per_metre(config) / count * lengths)[:, None]
+    return np.cumprod(responses, axis=0, out=responses).reshape(count, -1, config.num_antennas)
 
 
 def _sensed(whitener: Whitener, vectors: np.ndarray) -> np.ndarray:
@@ -37,7 +39,7 @@ def oracle_least_squares(
     """The channel (M, N) from least squares at each subcarrier on the true paths' responses."""
     frame = whitener.apply(observations, None, whitener.new_buffer())
     responses = _responses(whitener, paths)
-    values = whitener.as_matrix(frame).T[:, None] * frame.scale
+    values = frame.values[:, None] * frame.scale
     channel = np.empty(whitener.config.channel_shape, np.complex64)
     sensed = _sensed(whitener, responses)
     adjoint = sensed.conj().transpose(0, 2, 1)
@@ -51,46 +53,42 @@ def cramer_rao_error(
 ) -> float:
     """The least ||H - estimate||^2 that an unbiased estimator can expect, for flat gains.
 
-    Each path has five real unknowns: complex gain, delay, angle and curvature. With J the
-    channel's Jacobian and F the Fisher information, the bound is trace(F^-1 Re J^H J).
+    A path's real unknowns are its complex gain in each group, its delay, its direction and its
+    nearness. With J the channel's Jacobian and F the Fisher information, the bound is
+    trace(F^-1 Re J^H J).
     """
-    config = whitener.config
-    sines, distances = _places(paths)
-    hertz = config.frequencies_hz[whitener.rows]
-    delays = np.exp(-2j * np.pi * np.outer(hertz, [path.delay_s for path in paths]))
-    rays = _responses(whitener, paths) * delays[:, :, None]
-    flat = rays.transpose(1, 0, 2).reshape(len(paths), -1)
+    config, array = whitener.config, array_of(whitener.config)
+    fractions, count, groups = band_fractions(config), len(paths), array.num_groups
+    taps = np.repeat([path.delay_s * config.bandwidth_hz for path in paths], groups)
+    rays = _responses(whitener, paths) * np.exp(-2j * np.pi * np.outer(fractions, taps))[..., None]
+    flat = rays.transpose(1, 0, 2).reshape(len(taps), -1)
     gains = np.linalg.lstsq(
         flat.conj() @ flat.T, flat.conj() @ channel[whitener.rows].ravel(), None
-    )[0]
-    # Scaling a parameter leaves the bound as it is, so each slope is given up to a real factor.
-    rays *= np.exp(1j * np.angle(gains))[:, None]
-    x, nearness = antenna_positions_m(config), 1 / distances[:, None]
-    ratio = 1 + extra_lengths_m(config, sines, distances) * nearness
-    by_curvature = x**2 / (ratio * (ratio + 1 - nearness * x * sines[:, None]))
-    slopes = np.stack([np.ones_like(ratio), x / ratio, by_curvature])
+    )[0].reshape(count, groups, 1)
+    # Scaling an unknown leaves the bound as it is, so each slope is given up to a real factor.
+    slopes = np.array([array.freedoms(p) @ array.slopes(p) for p in _places(whitener, paths)])
+    slopes = np.concatenate([np.ones_like(slopes[:, :1]), slopes], axis=1)
 
-    count = len(paths)
-    which = np.concatenate([np.tile(np.arange(count), 3), np.arange(count, 3 * count)])
-    flat_in_frequency, relative = np.ones(len(hertz)), hertz / config.carrier_hz
-    offsets = (hertz - config.carrier_hz) / config.bandwidth_hz
-    factors = [
-        flat_in_frequency,
-        1j * flat_in_frequency,
-        1j * offsets,
-        1j * relative,
-        1j * relative,
-    ]
-    by_frequency = np.repeat(np.stack(factors, axis=1), count, axis=1)
+    # A column of J is one of a path's vectors times a factor that depends only on frequency.
+    scaled = 1 + fractions * taps_per_metre(config) * config.wavelength_m
+    level = np.ones(len(fractions))
+    factors = [level] * groups + [1j * level] * groups + [1j * fractions]
+    by_frequency = np.tile(np.stack(factors + [1j * scaled] * (slopes.shape[1] - 1), axis=1), count)
+    each = groups + slopes.shape[1]
+    which = np.add.outer(each * np.arange(count), [*range(groups), *range(each)]).ravel()
 
     def real_gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
         grams = (columns.conj() @ columns.transpose(0, 2, 1))[:, which[:, None], which]
         return np.einsum("mi,mij,mj->ij", weights.conj(), grams, weights).real
 
     size, information = np.zeros((2, len(which), len(which)))
-    for first in range(0, len(hertz), _CHUNK):
+    for first in range(0, len(fractions), _CHUNK):
         part = slice(first, first + _CHUNK)
-        vectors = (rays[part, None] * slopes).reshape(-1, 3 * count, len(x))
+        by_group = rays[part].reshape(-1, count, groups, config.num_antennas)
+        sloped = (by_group * gains).sum(axis=2, keepdims=True) * slopes
+        vectors = np.concatenate([by_group, sloped], axis=2).reshape(
+            -1, count * each, config.num_antennas
+        )
         size += real_gram(vectors, by_frequency[part])
         piloted = by_frequency[part] * whitener.has_pilot[part, None]
         information += 2 * real_gram(_sensed(whitener, vectors), piloted)

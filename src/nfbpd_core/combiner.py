@@ -14,16 +14,44 @@ def _random_phases(label: str, seed: int, shape: tuple[int, ...], bits: int) -> 
     """Unit phasors from SHAKE-256, which is the same in every numpy version and language."""
     stream = hashlib.shake_256(f"nfbpd {label} {seed}".encode()).digest(2 * int(np.prod(shape)))
     steps = np.frombuffer(stream, "<u2").reshape(shape) % np.uint32(2**bits)
-    # Rounding gives exact 0 and 1 on the axes, and adding 0 removes negative zeros.
-    return np.round(np.exp(2j * np.pi * steps / 2**bits), 12) + 0.0
+    return _rounded(np.exp(2j * np.pi * steps / 2**bits))
+
+
+def _rounded(phasors: np.ndarray) -> np.ndarray:
+    """Rounding gives exact 0 and 1 on the axes, and adding 0 removes negative zeros."""
+    return np.round(phasors, 12) + 0.0
 
 
 def random_combiner(config: SystemConfig) -> np.ndarray:
-    """The paper's combiner (P, N_RF, N): random phases over sqrt(N), by default only signs."""
+    """The seeded combiner (P, N_RF, N) in the config's `combiner_layout`; rows have unit norm.
+
+    "full" is the paper's: random phases over sqrt(N), by default only signs. "subarrays" keeps
+    of those only each chain's own run of antennas. "digital" gives each chain one antenna, and
+    "dft" spreads the rows evenly over the DFT's beams.
+    """
+    slots, chains, count = config.combiner_shape
+    if config.combiner_layout == "digital":
+        return np.tile(np.eye(count, dtype=np.complex64), (slots, 1, 1))
+    if config.combiner_layout == "dft":
+        return _dft_beams(config)
     phases = _random_phases(
         "combiner", config.combiner_seed, config.combiner_shape, config.combiner_bits
     )
-    return (phases / np.sqrt(config.num_antennas)).astype(np.complex64)
+    wired = np.ones((chains, count), bool)
+    if config.combiner_layout == "subarrays":
+        wired = np.arange(count) * chains // count == np.arange(chains)[:, None]
+    return (phases * wired / np.sqrt(wired.sum(axis=1, keepdims=True)) + 0.0).astype(np.complex64)
+
+
+def _dft_beams(config: SystemConfig) -> np.ndarray:
+    slots, chains, count = config.combiner_shape
+    rows, columns = config.array_shape or (1, count)
+    beams = np.arange(slots * chains) * count // min(slots * chains, count) % count
+    (up, along), (row, column) = np.divmod(beams, columns), np.divmod(np.arange(count), columns)
+    # Each row of beams starts one later, so that a panel has no column of beams without any.
+    cycles = np.outer(up, row) % rows / rows + np.outer(along + up, column) % columns / columns
+    weights = _rounded(np.exp(-2j * np.pi * cycles)) / np.sqrt(count)
+    return weights.astype(np.complex64).reshape(config.combiner_shape)
 
 
 def check_combiner(config: SystemConfig, combiner: Any) -> np.ndarray:

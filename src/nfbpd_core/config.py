@@ -1,14 +1,16 @@
 """The one description of a system, behind Python, TOML, flags and blocks."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from . import checks, limits
+from . import antennas, checks, limits
 
 SPEED_OF_LIGHT = 299792458.0
+LAYOUTS = ("full", "subarrays", "digital", "dft")
 PILOT_NAMES = ("ones", "zadoff-chu", "qpsk")
 
 
@@ -17,7 +19,7 @@ class SystemConfig:
     """A base station and its pilots. The defaults are the paper's Table 2.
 
     Attributes:
-        num_antennas: N, in a uniform line.
+        num_antennas: N; a uniform line along y, unless positions or a shape are given.
         num_rf_chains: N_RF.
         num_subcarriers: M, at f_m = carrier + (2m - M) bandwidth / 2M.
         num_slots: P, the pilot slots in a frame.
@@ -36,6 +38,11 @@ class SystemConfig:
         correct_slot_phase: estimate and remove an unknown common phase on each slot.
         combiner_seed: seeds the combiner that is used when none is given, and QPSK pilots.
         combiner_bits: the resolution of that combiner's phase shifters; 1 is the paper's signs.
+        antenna_positions_m: (N, 3); x is boresight, y horizontal and z up.
+        array_shape: (rows, columns) of a panel; antenna = row x columns + column, rows rising in z.
+        antenna_groups: (N,) integers; a path has its own complex gain in each group.
+        combiner_layout: of the seeded combiner: "full", "subarrays", "digital" or "dft".
+        beam_split: False if the array's response is the carrier's at every subcarrier.
     """
 
     num_antennas: int = 256
@@ -58,10 +65,16 @@ class SystemConfig:
     correct_slot_phase: bool = False
     combiner_seed: int = 0
     combiner_bits: int = 1
+    antenna_positions_m: Any = None
+    array_shape: tuple[int, int] | None = None
+    antenna_groups: Any = None
+    combiner_layout: str = "full"
+    beam_split: bool = True
 
     def __post_init__(self) -> None:
         self._check_sizes()
         self._check_band()
+        self._check_array()
         self._check_hardware()
         self._check_pilots()
 
@@ -71,12 +84,17 @@ class SystemConfig:
 
     @property
     def spacing_m(self) -> float:
+        """d: from an antenna to its neighbour."""
+        if self.antenna_positions_m is not None:
+            return antennas.neighbour_spacing(np.array(self.antenna_positions_m))
         return self.antenna_spacing_m or self.wavelength_m / 2
 
     @property
     def aperture_m(self) -> float:
-        """D = N d."""
-        return self.num_antennas * self.spacing_m
+        """D: N d for a line, and the longest side of any other array."""
+        if self.antenna_positions_m is not None:
+            return antennas.longest_side(np.array(self.antenna_positions_m)) + self.spacing_m
+        return max(self.array_shape or [self.num_antennas]) * self.spacing_m
 
     @property
     def frequencies_hz(self) -> np.ndarray:
@@ -137,10 +155,44 @@ class SystemConfig:
         self._set("fft_order", checks.flag)
         self._set("min_delay_s", checks.number, -1.0, 1.0)
 
-    def _check_hardware(self) -> None:
+    def _check_array(self) -> None:
+        count = self.num_antennas
         if self.antenna_spacing_m is not None:
-            span = self.wavelength_m / 100, self.wavelength_m * 16
+            span = (self.wavelength_m * each for each in antennas.SPACINGS)
             self._set("antenna_spacing_m", checks.number, *span)
+        if self.array_shape is not None:
+            self._set("array_shape", _whole_numbers, limits.MAX_ANTENNAS)
+            if len(self.array_shape) != 2 or math.prod(self.array_shape) != count:
+                raise ValueError(
+                    f"array_shape is {list(self.array_shape)}, but must be [rows, columns] with "
+                    f"rows x columns = num_antennas, which is {count}"
+                )
+        if self.antenna_groups is not None:
+            object.__setattr__(
+                self, "antenna_groups", antennas.check_groups(self.antenna_groups, count)
+            )
+        if self.antenna_positions_m is not None:
+            if self.array_shape or self.antenna_spacing_m:
+                raise ValueError(
+                    "antenna_positions_m says where the antennas are; leave out array_shape and "
+                    "antenna_spacing_m"
+                )
+            known = count, self.antenna_groups, self.wavelength_m
+            positions = antennas.check_positions(self.antenna_positions_m, *known)
+            object.__setattr__(self, "antenna_positions_m", positions)
+        self._set("beam_split", checks.flag)
+
+    def _check_layout(self) -> None:
+        self._set("combiner_layout", checks.choice, LAYOUTS)
+        layout, chains, count = self.combiner_layout, self.num_rf_chains, self.num_antennas
+        if (layout != "full" and chains > count) or (layout == "digital" and chains != count):
+            raise ValueError(
+                f"combiner_layout {layout!r} needs num_rf_chains to be "
+                f"{'' if layout == 'digital' else 'at most '}the {count} antennas, not {chains}"
+            )
+
+    def _check_hardware(self) -> None:
+        self._check_layout()
         if self.calibration is not None:
             gains = checks.numeric_array("calibration", self.calibration)
             if gains.shape != (self.num_antennas,) or not gains.any():

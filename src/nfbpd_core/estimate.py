@@ -9,19 +9,21 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Path:
-    """One path, seen from the centre of the array.
+    """One path, seen from the antennas' centroid.
 
     Attributes:
-        angle_rad: from broadside, positive towards the last antenna.
+        angle_rad: azimuth, from boresight (x) towards y; for a line, the angle from broadside.
         distance_m: where the wavefront seems to start; infinite if it cannot be told from a plane.
         power: its mean |H|^2 per antenna and subcarrier.
         delay_s: known only modulo M / B; NaN when the gain has no dominant delay.
+        elevation_rad: above the horizontal; NaN for a line, which cannot see it.
     """
 
     angle_rad: float
     distance_m: float
     power: float
     delay_s: float = math.nan
+    elevation_rad: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,7 @@ def from_json(details: Any, channel: np.ndarray, slots_used: int) -> Estimate:
                 number(path, "distance_m", math.inf),
                 number(path, "power"),
                 number(path, "delay_s"),
+                number(path, "elevation_rad"),
             )
             for path in details.get("paths") or ()
         )

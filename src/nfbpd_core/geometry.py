@@ -1,4 +1,4 @@
-"""The array, and the exact spherical wideband channel that paths make on it (equations 1, 2)."""
+"""The exact spherical wideband channel that paths make on the array (equations 1 and 2)."""
 
 import numpy as np
 
@@ -8,39 +8,37 @@ from .kernels.layout import num_blocks
 from .kernels.synthesis import spherical_channel
 
 
-def antenna_positions_m(config: SystemConfig) -> np.ndarray:
-    """delta_n d: each antenna's place along the array, from its centre."""
-    return (np.arange(config.num_antennas) - (config.num_antennas - 1) / 2) * config.spacing_m
-
-
 def band_fractions(config: SystemConfig) -> np.ndarray:
     """(f_m - f_c) / B, ascending from -1/2."""
     return np.arange(config.num_subcarriers) / config.num_subcarriers - 0.5
 
 
-def extra_lengths_m(config: SystemConfig, sines: np.ndarray, distances_m: np.ndarray) -> np.ndarray:
-    """r_l^(n) - r_l, (paths, N), in a form that holds for an infinite distance too."""
-    x = antenna_positions_m(config)
-    nearness = 1 / np.asarray(distances_m, float)[:, None]
-    rise = nearness * x**2 - 2 * x * np.asarray(sines)[:, None]
-    return rise / (1 + np.sqrt(np.maximum(1 + nearness * rise, 0)))
+def taps_per_metre(config: SystemConfig) -> float:
+    """How far an extra length at an antenna delays a path there. A tap is 1 / B seconds."""
+    return config.beam_split * config.bandwidth_hz / SPEED_OF_LIGHT
+
+
+def response(config: SystemConfig, lengths_m: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    """exp(-j 2 pi f lengths / c) as (fractions, ...) in double precision."""
+    per_metre = 1 / config.wavelength_m + fractions * taps_per_metre(config)
+    return np.exp(-2j * np.pi * np.multiply.outer(per_metre, lengths_m))
 
 
 def channel_from_paths(
-    config: SystemConfig, lengths_m: np.ndarray, gains: np.ndarray
+    config: SystemConfig, weights: np.ndarray, taps: np.ndarray, gains: np.ndarray
 ) -> np.ndarray:
-    """H[m, n] = sum over l of gains[l, m] exp(-j 2 pi f_m lengths_m[l, n] / c), as complex64.
+    """H[m, n] = sum over l of gains[l, m] weights[l, n] exp(-j 2 pi x_m taps[l, n]), complex64.
 
-    `gains` ascends in frequency; the result's rows are in the config's order.
+    x is `band_fractions`. `gains` ascends in frequency; the result's rows are in the config's
+    order. `weights` holds each antenna's response at the carrier.
     """
     channel = np.empty(config.channel_shape, np.complex64)
     spherical_channel(
-        np.ascontiguousarray(lengths_m),
-        (config.carrier_hz - config.bandwidth_hz / 2) / SPEED_OF_LIGHT,
-        config.bandwidth_hz / config.num_subcarriers / SPEED_OF_LIGHT,
+        np.ascontiguousarray(weights, np.complex64),
+        np.ascontiguousarray(taps, float),
         np.ascontiguousarray(gains, np.complex64),
         ascending_rows(config),
-        np.empty((4 * len(gains) + 1, num_blocks(config.num_antennas), 2 * LANES), np.float32),
+        np.empty((5 * len(gains) + 1, num_blocks(config.num_antennas), 2 * LANES), np.float32),
         channel,
     )
     return channel

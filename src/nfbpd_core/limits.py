@@ -2,7 +2,9 @@
 
 MAX_ANTENNAS = 8192
 MAX_SUBCARRIERS = 32768
-MAX_RF_CHAINS = 256
+MAX_RF_CHAINS = 4096
+MAX_GROUPS = 32
+MAX_DIRECTIONS = 2**22  # that a search tells apart: an array of some 500 x 500 wavelengths
 MAX_SLOTS = 4096
 MAX_MEASUREMENTS = 8192  # P N_RF
 MAX_ARRAY_VALUES = 2**25  # in one channel, frame or combiner: 256 MiB of complex64

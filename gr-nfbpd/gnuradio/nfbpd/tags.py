@@ -116,6 +116,7 @@ def write_item(block: Any, port: int, output: np.ndarray, index: int, item: Item
 def _parse(value: Any, values: np.ndarray) -> Item:
     table = _get(value, "paths", lambda paths: paths, pmt.make_dict())
     columns = [_get(table, key, pmt.f64vector_elements, ()) for key in _PATH_FIELDS]
+    columns[-1] = columns[-1] or [math.nan] * len(columns[0])  # a tag need not have elevations
     noise, snr_db, predicted = (_get(value, key, pmt.to_double, math.nan) for key in STATISTICS)
     estimate = Estimate(
         values,

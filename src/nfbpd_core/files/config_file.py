@@ -1,9 +1,11 @@
 """Configs as people type them: TOML files and flags, with units."""
 
 import codecs
+import contextlib
 import dataclasses
 import json
 import logging
+import math
 import os
 import re
 import tomllib
@@ -14,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from .. import checks, limits
-from ..config import PILOT_NAMES, SystemConfig
+from ..config import LAYOUTS, PILOT_NAMES, SystemConfig
 from .arrays import load_array
 
 KEYS = tuple(field.name for field in dataclasses.fields(SystemConfig))
@@ -48,10 +50,24 @@ def build_config(
         values[checks.choice("key", key, KEYS)] = parse_value(key, value, Path())
         places.pop(key, None)
     try:
-        return SystemConfig(**(fallbacks | values))
+        return SystemConfig(**(fallbacks | _implied(fallbacks | values) | values))
     except ValueError as error:
         blamed = [places[word] for word in re.findall(r"\w+", str(error)) if word in places]
         raise ValueError(f"{blamed[0]}: {error}" if blamed else str(error)) from None
+
+
+def _implied(values: dict[str, Any]) -> dict[str, Any]:
+    """Sizes that follow from the array and the layout, so that nobody types them twice."""
+    sizes = {}
+    with contextlib.suppress(TypeError, ValueError):  # the config names what is wrong
+        if np.shape(values.get("array_shape", ())) == (2,):
+            sizes["num_antennas"] = math.prod(map(int, values["array_shape"]))
+        elif np.shape(values.get("antenna_positions_m", ()))[1:] == (3,):
+            sizes["num_antennas"] = len(values["antenna_positions_m"])
+    if values.get("combiner_layout") == "digital":
+        count = (sizes | values).get("num_antennas", SystemConfig.num_antennas)
+        sizes |= {"num_rf_chains": count, "num_slots": 1}
+    return {key: size for key, size in sizes.items() if key not in values}
 
 
 def parse_quantity(name: str, text: str) -> float | int:
@@ -69,14 +85,18 @@ def parse_quantity(name: str, text: str) -> float | int:
 
 def parse_value(key: str, value: Any, folder: Path) -> Any:
     """Turn what was typed into what `SystemConfig` takes. Files are looked for in `folder`."""
-    if key in ("pilots", "calibration"):
+    if key in ("pilots", "calibration", "antenna_positions_m", "antenna_groups"):
         return _parse_array(key, value, folder)
     if not isinstance(value, str):
         return value
-    if key in ("fft_order", "correct_slot_phase"):
+    if isinstance(getattr(SystemConfig, key), bool):
         return {"true": True, "false": False}.get(value.strip().lower(), value)
     if key in ("guard_subcarriers", "dead_rf_chains"):
         return [parse_quantity(key, part) for part in value.split(",") if part.strip()]
+    if key == "array_shape":
+        return [parse_quantity(key, part) for part in re.split("[,x]", value.lower().strip("[]()"))]
+    if key == "combiner_layout":
+        return checks.choice(key, value.strip().lower(), LAYOUTS)
     return parse_quantity(key, value)
 
 

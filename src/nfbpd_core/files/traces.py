@@ -14,9 +14,12 @@ from .arrays import StoredArray, open_array
 
 log = logging.getLogger("nfbpd")
 
-_ORDER = ("frame", "user", "subcarrier", "antenna")
+# Antennas may lie along several axes. They are numbered with the last of these running fastest.
+_ANTENNAS = ("group", "row", "column", "antenna")
+_ORDER = ("frame", "user", "subcarrier", *_ANTENNAS)
 _SYNONYMS = {"time": "frame", "snapshot": "frame", "freq": "subcarrier", "frequency": "subcarrier"}
-_SYNONYMS |= {"carrier": "subcarrier", "ant": "antenna", "_": "user"}
+_SYNONYMS |= {"carrier": "subcarrier", "ant": "antenna", "_": "user", "col": "column"}
+_SYNONYMS |= {"pol": "group", "polarisation": "group", "polarization": "group"}
 # The base station is whichever end has N antennas; the other end's axes count as users.
 _PRESETS = {
     "sionna": (
@@ -33,7 +36,8 @@ class Trace:
     Args:
         source: a path, or an array.
         config: gives M and N, and the row order of the channels that come out.
-        axes: such as "antenna,subcarrier", "sionna" or "quadriga"; None infers it from the sizes.
+        axes: such as "antenna,subcarrier", "subcarrier,row,column", "sionna" or "quadriga";
+            None infers it from the sizes.
         name: which array, in a file that holds several.
         conjugate: the trace writes a delay as exp(+j 2 pi f tau).
         fft_order: the trace lists the carrier first; otherwise its subcarriers ascend.
@@ -77,8 +81,9 @@ class Trace:
         }
         index = tuple(int(next(places[a])) if a in places else slice(None) for a in self.axes)
         values = self.stored.read(index[: len(self.stored.shape)])
-        if self.axes.index("antenna") < self.axes.index("subcarrier"):
-            values = values.T
+        kept = [_ORDER.index(axis) for axis in self.axes if axis not in places]
+        values = values.reshape(values.shape + (1,) * (len(kept) - values.ndim))
+        values = values.transpose(np.argsort(kept, kind="stable"))
         with np.errstate(over="ignore"):
             channel = values.reshape(len(self._rows), -1)[self._rows].astype(np.complex64, "C")
         if not np.isfinite(channel).all():
@@ -95,22 +100,24 @@ class Trace:
         if len(shape) == 6 and (axes := _preset_axes("sionna", shape, config)):
             log.warning("%s has six axes; assuming --axes sionna", label)
             return axes
-        readings = []
-        # Later axes first, and subcarrier before antenna: the nearest to our own order wins.
-        for pair in itertools.combinations(reversed(range(len(shape))), 2):
-            for subcarrier, antenna in (pair[::-1], pair):
-                if (shape[subcarrier], shape[antenna]) == config.channel_shape:
-                    others = [i for i in range(len(shape)) if i not in pair]
-                    frame = next((i for i in others if shape[i] > 1), min(others, default=None))
-                    names = {subcarrier: "subcarrier", antenna: "antenna", frame: "frame"}
-                    readings.append(tuple(names.get(i, "user") for i in range(len(shape))))
+        readings = (
+            _readings(shape, config, 1)
+            or _readings(shape, config, 2)
+            or _readings(shape, config, 3)
+        )
         if not readings:
             raise ValueError(
                 f"{label} is {checks.dimensions(shape)}, but needs an axis of "
                 f"{config.num_subcarriers} subcarriers and one of {config.num_antennas} antennas; "
                 "check num_subcarriers and num_antennas"
             )
-        if len(readings) > 1 or sum(size > 1 for size in shape) > 3:
+        if (
+            len(readings) > 1
+            or sum(
+                n > 1 and a in ("frame", "user") for n, a in zip(shape, readings[0], strict=True)
+            )
+            > 1
+        ):
             log.warning(
                 "%s is %s, which does not settle the order; assuming --axes %s",
                 *(label, checks.dimensions(shape), ",".join(readings[0])),
@@ -118,10 +125,35 @@ class Trace:
         return readings[0]
 
 
+def _readings(shape: tuple[int, ...], config: SystemConfig, count: int) -> list[tuple[str, ...]]:
+    """The orders that fit a shape, with the antennas along `count` neighbouring axes."""
+    namings = [("antenna",) * count]
+    if config.array_shape and count == 2:
+        namings = [("row", "column"), ("column", "row")]
+    readings = []
+    # Later axes first, and subcarrier before antenna: the nearest to our own order wins.
+    starts = itertools.permutations(reversed(range(len(shape))), 2)
+    for subcarrier, first in sorted(starts, key=lambda pair: (-max(pair), -min(pair), pair[0])):
+        antennas = range(first, first + count)
+        if subcarrier in antennas or antennas[-1] >= len(shape):
+            continue
+        others = [i for i in range(len(shape)) if i != subcarrier and i not in antennas]
+        frame = next((i for i in others if shape[i] > 1), min(others, default=None))
+        for naming in namings:
+            names: dict[int | None, str] = {subcarrier: "subcarrier", frame: "frame"}
+            names |= zip(antennas, naming, strict=True)
+            readings.append(tuple(names.get(i, "user") for i in range(len(shape))))
+    return [axes for axes in readings if _fits(axes, shape, config)]
+
+
 def _fits(axes: tuple[str, ...], shape: tuple[int, ...], config: SystemConfig) -> bool:
-    sizes = dict(zip(axes, shape + (1,) * len(axes), strict=False))
+    sizes = list(zip(axes, shape + (1,) * len(axes), strict=False))
+    count = math.prod(size for axis, size in sizes if axis in _ANTENNAS)
+    panel = zip(("row", "column"), config.array_shape or (), strict=False)
     return (
-        len(shape) <= len(axes) and (sizes["subcarrier"], sizes["antenna"]) == config.channel_shape
+        len(shape) <= len(axes)
+        and (dict(sizes)["subcarrier"], count) == config.channel_shape
+        and all(dict(sizes).get(axis, size) == size for axis, size in panel)
     )
 
 
@@ -138,8 +170,8 @@ def _parse_axes(text: str) -> tuple[str, ...]:
     words = [word.strip().lower().removesuffix("s") for word in text.split(",")]
     options = (*_ORDER, *_PRESETS) if len(words) == 1 else _ORDER
     axes = tuple(checks.choice("axis", _SYNONYMS.get(word, word), options) for word in words)
-    if axes.count("subcarrier") != 1 or axes.count("antenna") != 1:
-        raise ValueError(f"axes {text!r} must name subcarrier and antenna, once each")
+    if axes.count("subcarrier") != 1 or not set(axes) & set(_ANTENNAS):
+        raise ValueError(f"axes {text!r} must name subcarrier once, and antenna or row and column")
     return axes
 
 
@@ -160,8 +192,8 @@ def _named_axes(stored: StoredArray, config: SystemConfig, text: str) -> tuple[s
 def _framed(stored: StoredArray, config: SystemConfig, text: str | None) -> tuple[StoredArray, str]:
     """Cut a plain stream of samples (samples, channels) into frames."""
     axes = [axis for axis in _parse_axes(text or "subcarrier,antenna") if axis != "frame"]
-    if "user" in axes:
-        raise ValueError(f"{stored.label} records no shape, so it cannot have a user axis")
+    if sorted(axes) != ["antenna", "subcarrier"]:
+        raise ValueError(f"{stored.label} records no shape, so its axes are subcarrier and antenna")
     shape = config.channel_shape if axes[0] == "subcarrier" else config.channel_shape[::-1]
     frames, rest = divmod(math.prod(stored.shape), math.prod(shape))
     if rest or stored.shape[1] not in (1, shape[1]):
@@ -192,7 +224,7 @@ def as_trace(source: Any, config: SystemConfig) -> Trace:
     return Trace(source, config)
 
 
-def guess_sizes(stored: StoredArray, axes: str | None) -> dict[str, int]:
+def guess_sizes(stored: StoredArray, axes: str | None) -> dict[str, Any]:
     """M and N as the file suggests them, for a look at one whose system is not known."""
     shape = stored.shape
     if stored.flat or len(shape) < 2:
@@ -200,9 +232,14 @@ def guess_sizes(stored: StoredArray, axes: str | None) -> dict[str, int]:
     if axes:
         preset = _PRESETS.get(axes.lower())
         readings = [text.split(",") for text in preset] if preset else [list(_parse_axes(axes))]
-        sizes = [dict(zip(names, shape[-len(names) :], strict=False)) for names in readings]
-        best = max(sizes, key=lambda each: each.get("antenna", 1))
-        count, antennas = best.get("subcarrier", 1), best.get("antenna", 1)
+        sizes = [list(zip(names, shape[-len(names) :], strict=False)) for names in readings]
+        antennas, count = max(
+            (math.prod(n for axis, n in each if axis in _ANTENNAS), dict(each).get("subcarrier", 1))
+            for each in sizes
+        )
+        if {"row", "column"} == set(dict(sizes[0])) & set(_ANTENNAS):
+            panel = dict(sizes[0])["row"], dict(sizes[0])["column"]
+            return {"num_subcarriers": count, "num_antennas": antennas, "array_shape": panel}
     elif shape.count(SystemConfig.num_antennas) > 1:
         return {}
     else:

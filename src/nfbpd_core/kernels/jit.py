@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from .linking import HELPER_COMPILER
+
 log = logging.getLogger("nfbpd")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -62,7 +64,10 @@ def brief_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(
+        Function,
+        numba.njit(no_cpython_wrapper=True, pipeline_class=HELPER_COMPILER, **_OPTIONS)(function),
+    )
 
 
 class _CompileNotice(event.Listener):

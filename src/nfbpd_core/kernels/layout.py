@@ -22,12 +22,16 @@ def padded(rows: int) -> int:
     return -(-rows // TILE) * TILE
 
 
-def real_lanes(*shape: int, width: int = LANES) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * width
-    raw = np.zeros(size + 16, np.float32)
-    start = -raw.ctypes.data % 64 // 4
-    return raw[start : start + size].reshape(*shape, width)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def real_lanes(*shape: int, width: int = LANES) -> np.ndarray:
+    return aligned((*shape, width))
 
 
 def complex_lanes(*shape: int) -> np.ndarray:
@@ -60,11 +64,20 @@ def from_lanes(lanes: np.ndarray, count: int) -> np.ndarray:
 
 
 def planes(matrix: np.ndarray) -> np.ndarray:
-    """A matrix as `multiply` takes it: one padded plane if it is real, else two."""
+    """A matrix as `multiply_block` takes it: one padded plane if it is real, else two."""
     parts = [matrix.real, matrix.imag] if np.any(matrix.imag) else [matrix.real]
     rows, columns = matrix.shape
     result = np.zeros((len(parts), padded(rows), padded(columns)), np.float32)
     result[:, :rows, :columns] = parts
+    return result
+
+
+def packed(matrix: np.ndarray) -> np.ndarray:
+    """A matrix as `apply_matrix` takes it: float32 (rows, columns, 1) if it is real, else 2."""
+    parts = [matrix.real, matrix.imag] if np.any(matrix.imag) else [matrix.real]
+    result = aligned((*matrix.shape, len(parts)))
+    for index, part in enumerate(parts):
+        result[..., index] = part
     return result
 
 

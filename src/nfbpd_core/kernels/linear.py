@@ -1,9 +1,9 @@
-"""Matrix products on lanes. They replace BLAS, whose own threads would fight the workers'."""
+"""Linear algebra on lanes, for the on-grid methods."""
 
 import numpy as np
 
-from .jit import brief_kernel, helper, kernel
-from .lanes import LANES, Lanes, conj, load, load_real, power, splat, store, times_j, total
+from .jit import helper
+from .lanes import Lanes, conj, load, power, splat, store, times_j
 from .layout import TILE
 
 
@@ -30,40 +30,6 @@ def multiply_block(matrix: np.ndarray, block: np.ndarray, out: np.ndarray) -> No
             store(out, row + 3, s3)
 
 
-@kernel
-def multiply(matrix: np.ndarray, blocks: np.ndarray, out: np.ndarray) -> None:
-    """out = matrix @ blocks, at every subcarrier."""
-    for b in range(blocks.shape[0]):
-        multiply_block(matrix, blocks[b], out[b])
-
-
-@helper
-def resample(weights: np.ndarray, blocks: np.ndarray, out: np.ndarray) -> None:
-    """Mix across frequency: output subcarrier k is the sum over i of weights[k, i] blocks[i].
-
-    `weights` is real lanes, (output blocks, input subcarriers, 8).
-    """
-    for row in range(0, blocks.shape[1], TILE):
-        for target in range(weights.shape[0]):
-            r0 = r1 = r2 = r3 = i0 = i1 = i2 = i3 = splat(0.0)
-            for b in range(blocks.shape[0]):
-                x = blocks[b, row : row + TILE]
-                for lane in range(LANES):
-                    w = load_real(weights, (target, b * LANES + lane))
-                    r0 += x[0, lane] * w
-                    i0 += x[0, lane + LANES] * w
-                    r1 += x[1, lane] * w
-                    i1 += x[1, lane + LANES] * w
-                    r2 += x[2, lane] * w
-                    i2 += x[2, lane + LANES] * w
-                    r3 += x[3, lane] * w
-                    i3 += x[3, lane + LANES] * w
-            store(out, (target, row), r0 + i0 * 1j)
-            store(out, (target, row + 1), r1 + i1 * 1j)
-            store(out, (target, row + 2), r2 + i2 * 1j)
-            store(out, (target, row + 3), r3 + i3 * 1j)
-
-
 @helper
 def inner_product(left: np.ndarray, right: np.ndarray) -> Lanes:
     """left^H right, over the rows of one block."""
@@ -88,11 +54,3 @@ def subtract_scaled(target: np.ndarray, scale: Lanes, block: np.ndarray) -> None
     """target -= scale * block, with one complex scale per lane."""
     for row in range(block.shape[0]):
         store(target, row, load(target, row) - scale * load(block, row))
-
-
-@brief_kernel
-def energy(blocks: np.ndarray) -> float:
-    result = 0.0
-    for b in range(blocks.shape[0]):
-        result += total(squared_norm(blocks[b]))
-    return result

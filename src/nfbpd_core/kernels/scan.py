@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .fft import FftPlan, chirped_powers
-from .jit import helper, kernel
+from .jit import helper
 from .lanes import LANES, Lanes, is_positive, load_real, splat, store, total
 from .linear import multiply_block
 
@@ -54,7 +54,7 @@ def _accumulate(
         store(sums, target, load_real(sums, target) + load_real(powers, source) * mask)
 
 
-@kernel
+@helper
 def pattern_scores(
     tables: ScanTables,
     adjoint: np.ndarray,

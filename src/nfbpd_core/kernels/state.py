@@ -1,87 +1,100 @@
-"""The state that the off-grid kernels share.
+"""The state that the off-grid kernels share. docs/refined.md has the equations.
 
-A path's *signature* is its whitened response at every subcarrier. The response varies slowly
-with frequency, so it is computed at a few *nodes* and interpolated from there.
+A path's *signature* is its whitened response, without its gain across the band. It varies slowly
+with frequency, so it is computed at a few *nodes* and interpolated from there. Its *columns* are
+the signature's derivatives: one for each group's amplitude, then the delay, each direction cosine
+that the array can see, and the nearness. Each path has one row in every array of `Paths`.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-PATH = np.dtype(
-    [
-        ("sine", "f8"),
-        ("curvature", "f8"),  # alpha, 1/m
-        ("delay", "f8"),  # taps of 1 / B, averaged over the aperture
-        ("diffuse", "?"),  # its gain is free at each subcarrier; otherwise it is a ray
-        ("energy", "f8"),  # of the observations that it explains
-        ("freedom", "f8"),  # complex degrees of freedom spent on it
-        ("error", "f8"),  # expected squared error of its gains, summed over subcarriers
-        ("pending", "f8"),  # the energy that another visit is expected to gain
-        ("gained", "f8"),  # what the last visit gained
-        ("damping", "f8"),
-        ("row", "i8"),  # where its signature and gains are kept
-    ],
-    align=True,
-)
-PathRecord = Any  # in annotations: one element of an array of PATH
+from .bundle import Bundle
 
 
-class Thresholds(NamedTuple):
-    """The energy that a new path must explain, in noise variances."""
+@dataclass(frozen=True, eq=False)
+class Geometry(Bundle):
+    """The array, as `Array` describes it."""
 
-    ray: float
-    diffuse: float
+    coordinates: np.ndarray  # (3, N)
+    groups: np.ndarray
+    rank: int
+    per_metre: float  # cycles at the carrier
+    taps_per_metre: float  # 0 without beam split
+    max_nearness: float
+    lobes: np.ndarray  # (any, 3): steps in two cosines and curvature to the rivals of a place
 
 
-class Band(NamedTuple):
-    """The array and the band. Frequencies are in cycles per metre, f / c."""
+@dataclass(frozen=True, eq=False)
+class Nodes(Bundle):
+    """Frequencies are fractions x = (f - carrier) / B, and a tap is 1 / B seconds."""
 
-    positions: np.ndarray
-    carrier: float
-    period: float  # of the array's response at the carrier, in sine of angle
-    max_nearness: float  # 1 / r
-    node_offsets: np.ndarray  # real lanes: each node's frequency less the carrier
-    expand: np.ndarray  # nodes to subcarriers, zero where there is no pilot
-    coarse_offsets: np.ndarray  # fewer nodes, which are enough to steer by
-    compress: np.ndarray  # subcarriers to those
-    fractions: np.ndarray  # real lanes: (f - carrier) / B
-    num_subcarriers: int
-    delay_start: float
+    fractions: np.ndarray  # (K,)
+    expand: np.ndarray  # (M, K): nodes to subcarriers, zero where there is no pilot
+    compress: np.ndarray  # its transpose
+    subcarriers: np.ndarray  # float32 (whole lanes,): every subcarrier's fraction
+    spread: float  # the variance of 2 pi x over the pilots
     delay_period: float
+    coupled_taps: float  # rays further apart in delay hardly overlap
 
 
-class System(NamedTuple):
-    """The whitened combiner of one frame."""
+@dataclass(frozen=True, eq=False)
+class System(Bundle):
+    """What a frame's `Sensing` gives the kernels."""
 
     forward: np.ndarray
     adjoint: np.ndarray
-    weights: np.ndarray  # each antenna's share of it; they sum to 1
-    num_rows: int
-    num_samples: int
-    floor: float  # the least noise variance to assume: below it lies float32 rounding
+    shares: np.ndarray  # each antenna's share of the combiner; they sum to 1
 
 
-class Fit(NamedTuple):
-    """The finished paths as plain arrays."""
+@dataclass(frozen=True, eq=False)
+class Paths(Bundle):
+    places: np.ndarray  # (L, 4)
+    delays: np.ndarray  # taps, averaged over the aperture
+    amplitudes: np.ndarray  # (L, groups)
+    gains: np.ndarray  # (L, whole lanes): across the band, with the delay
+    shaped: np.ndarray  # the gain is more than a delay
+    spreads: np.ndarray  # its wave falls as 1 / distance; the paper's does not
+    freedom: np.ndarray  # complex degrees of freedom spent on it
+    energies: np.ndarray  # of its signature times its gain
+    signatures: np.ndarray  # (L, K, rows), as taken off the residual
+    columns: np.ndarray  # (L, columns, K, rows)
+    metrics: np.ndarray  # (L, columns): squared rms phase for a unit step along each
+    drift: np.ndarray  # rms phase moved since the columns were made
+    damping: np.ndarray
+    pending: np.ndarray  # the energy that another step is expected to gain
+    overlaps: np.ndarray  # (L, L, columns, columns): inner products of columns
+    coupling: np.ndarray  # (L, L): the largest, normalised and squared; -1 if not yet known
 
-    lengths: np.ndarray  # (paths, N): each antenna's extra length in metres, less their mean
-    mean_lengths: np.ndarray
-    gains: np.ndarray  # complex64 (paths, whole blocks of subcarriers), in the caller's units
-    powers: np.ndarray  # their mean squares
 
-
-class Work(NamedTuple):
-    residual: np.ndarray  # (blocks, rows)
-    signatures: np.ndarray  # (paths, blocks, rows)
-    gains: np.ndarray  # (paths, blocks)
+@dataclass(frozen=True, eq=False)
+class Work(Bundle):
+    residual: np.ndarray  # (M, rows)
     # The rest is scratch.
-    matched: np.ndarray  # (blocks,): signature^H residual
-    norms: np.ndarray  # (blocks,), real: the signature's squared norm
-    previous: np.ndarray  # (blocks,)
-    turns: np.ndarray  # (blocks,)
-    polynomials: np.ndarray  # (2, blocks), real
-    weighted: np.ndarray  # (blocks, rows)
-    node_rows: np.ndarray  # (node blocks, rows)
-    node_antennas: np.ndarray  # (node blocks, antennas)
-    lengths: np.ndarray  # (3, N): extra length and its slopes in sine and curvature
+    band: np.ndarray  # (M, rows)
+    nodes: np.ndarray  # (2, K, rows)
+    antennas: np.ndarray  # (K, whole lanes)
+    node_weights: np.ndarray  # (K,)
+    lengths: np.ndarray  # (4, N): extra lengths, and room for their slopes
+    means: np.ndarray  # (2, groups)
+    phases: np.ndarray  # float32 (2, whole lanes): cycles at the carrier, and taps
+    slopes: np.ndarray  # float32 (4, 2, whole lanes): the same for each slope
+    levels: np.ndarray  # complex64 (whole lanes,): each antenna's amplitude
+    split: np.ndarray  # float32 (2 K (1 + slopes), whole lanes), and room for a `CHUNK` of rows
+    product: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Step(Bundle):
+    """Scratch for one Gauss-Newton step. Unknowns are real: two for an amplitude, else one."""
+
+    members: np.ndarray  # (L,): the paths that take part, by delay
+    hessian: np.ndarray
+    firsts: np.ndarray  # the first entry of each of its rows that is not zero
+    gradient: np.ndarray  # (L, unknowns)
+    change: np.ndarray  # (L, unknowns)
+    flat_change: np.ndarray  # the same memory
+    held: np.ndarray  # (L, 2): direction and nearness are at their bounds
+    moved: np.ndarray  # (L, 2): energy, and squared rms phase
+    before: np.ndarray  # (L, 4): places

@@ -20,26 +20,30 @@ def _write_row(row: np.ndarray, channel: np.ndarray, m: int) -> None:
 
 @kernel
 def spherical_channel(
-    lengths: np.ndarray,
-    lowest: float,
-    spacing: float,
+    weights: np.ndarray,
+    taps: np.ndarray,
     gains: np.ndarray,
     rows: np.ndarray,
     scratch: np.ndarray,
     channel: np.ndarray,
 ) -> None:
-    """channel[rows[m], n] = sum over paths of gains[path, m] exp(-j 2 pi f_m lengths[path, n] / c).
+    """Write channel[rows[m], n] = sum over l of gains[l, m] weights[l, n] e(x_m taps[l, n]).
 
-    f_m / c is `lowest` + m `spacing`. `scratch` is complex lanes (4 paths + 1, antenna blocks).
+    Here e(c) = exp(-j 2 pi c) and x_m = m / M - 1/2. It overwrites `scratch`, which is complex
+    lanes (5 paths + 1, antenna blocks).
     """
-    count, width = lengths.shape[0], scratch.shape[1]
-    start, step, row = scratch[2 * count :], scratch[3 * count :], scratch[4 * count]
+    count, width = taps.shape[0], scratch.shape[1]
+    start, step = scratch[2 * count :], scratch[3 * count :]
+    level, row = scratch[4 * count :], scratch[5 * count]
     for path in range(count):
         for n in range(width * LANES):
             # Whole cycles go in double precision, before float32 sees the phase.
-            length = -lengths[path, min(n, lengths.shape[1] - 1)]
-            start[path, n // LANES, n % LANES] = length * lowest - np.rint(length * lowest)
-            step[path, n // LANES, n % LANES] = length * spacing - np.rint(length * spacing)
+            b, lane, antenna = n // LANES, n % LANES, min(n, taps.shape[1] - 1)
+            lowest, spacing = taps[path, antenna] / 2, -taps[path, antenna] / len(rows)
+            start[path, b, lane] = lowest - np.rint(lowest)
+            step[path, b, lane] = spacing - np.rint(spacing)
+            level[path, b, lane] = weights[path, antenna].real
+            level[path, b, lane + LANES] = weights[path, antenna].imag
         for b in range(width):
             store(scratch, (count + path, b), phasor(load_real(step, (path, b))))
     for m in range(len(rows)):
@@ -50,7 +54,7 @@ def spherical_channel(
             if m % _RUN == 0:
                 for b in range(width):
                     cycles = load_real(start, (path, b)) + load_real(step, (path, b)) * m
-                    store(wave, b, phasor(cycles))
+                    store(wave, b, phasor(cycles) * load(level, (path, b)))
             for b in range(width):
                 value = load(wave, b)
                 store(row, b, load(row, b) + gain * value)

@@ -1,9 +1,9 @@
-"""Step 3 of Algorithm 1, together with the move into the kernels' layout."""
+"""Step 3 of Algorithm 1."""
 
 import numpy as np
 
 from .jit import brief_kernel, kernel
-from .lanes import LANES, load, splat, store
+from .products import floats, multiply
 
 
 @brief_kernel
@@ -24,26 +24,32 @@ def whiten(
     whiteners: np.ndarray,
     unpilot: np.ndarray,
     scale: float,
-    slot: np.ndarray,
+    scratch: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Scale (P, M, N_RF) observations, remove their pilots and apply each slot's whitener.
 
-    `rows` gives the row of each ascending subcarrier. `slot` is scratch, (N_RF, 16).
+    `rows` gives the row of each ascending subcarrier, and `whiteners` are real matrices that act
+    on interleaved parts. It writes `out`, (M, P N_RF), and overwrites `scratch`, (2, M, N_RF).
     """
-    num_slots, _, chains = observations.shape
-    factor = np.float32(scale)
+    num_slots, count, chains = observations.shape
+    factor, width = np.float32(scale), 2 * chains
+    scaled, white = floats(scratch[0]), floats(scratch[1])
     for p in range(num_slots):
-        for b in range(out.shape[0]):
-            for chain in range(chains):
-                store(slot, chain, splat(0j))
-            for lane in range(min(LANES, len(rows) - b * LANES) if present[p] else 0):
-                values = observations[p, rows[b * LANES + lane]]
-                for chain in range(chains):
-                    slot[chain, lane] = values[chain].real * factor
-                    slot[chain, lane + LANES] = values[chain].imag * factor
-            for row in range(chains):
-                value = splat(0j)
-                for chain in range(chains):
-                    value += load(slot, chain) * whiteners[p, row, chain]
-                store(out, (b, p * chains + row), value * load(unpilot, (p, b)))
+        source, symbols = floats(observations[p]), unpilot[p]
+        for i in range(count * width):
+            scaled[i] = source[i] * factor if present[p] else np.float32(0)
+        multiply(scaled, floats(whiteners[p]), white, count, width, width, width)
+        target = floats(out[0, p * chains :])
+        for m in range(count):
+            re, im, at, to = (
+                symbols[m].real,
+                symbols[m].imag,
+                rows[m] * width,
+                m * num_slots * width,
+            )
+            i = 0
+            while i < width:  # not a range: a vectorised loop costs more than a few chains do
+                a, b = white[at + i], white[at + i + 1]
+                target[to + i], target[to + i + 1] = a * re - b * im, a * im + b * re
+                i += 2

@@ -27,6 +27,7 @@ _REGISTRY: dict[str, Callable[[Whitener, Options], Method]] = {
     "ls": LeastSquares,
 }
 METHODS = tuple(_REGISTRY)
+ANY_ARRAY = ("bpd-refined", "ls")  # the others need a uniform line
 
 
 def make_estimator(

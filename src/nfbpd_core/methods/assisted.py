@@ -7,7 +7,6 @@ subcarriers without a pilot, and the chosen method estimates the rest.
 import numpy as np
 
 from ..estimate import Estimate
-from ..kernels.slots import turn_slots
 from ..whitening import Whitened, Whitener
 from .base import Method, Options
 from .refined import Refined
@@ -19,6 +18,9 @@ class Assisted(Method):
         self._assistant = Refined(whitener, Options(options.grid, None, options.threads, False))
         super().__init__(whitener, options)
 
+    def warm(self) -> None:
+        self._assistant.warm()
+
     def _allocate(self) -> None:
         super()._allocate()
         self._method, self._assistant = self._method.clone(), self._assistant.clone()
@@ -29,8 +31,7 @@ class Assisted(Method):
         filler = self._assistant._estimate(frame._replace(values=spare)).channel
         if phases := self._assistant.slot_phases:
             turns = np.exp(-1j * (phases.radians - phases.common(frame)))
-            spare[:] = frame.values
-            turn_slots(turns, self.config.num_rf_chains, frame.values, spare)
+            frame.values[:] *= turns.astype(np.complex64).repeat(self.config.num_rf_chains)
         estimate = self._method._estimate(frame)
         empty = self._whitener.rows[~self._whitener.has_pilot]
         estimate.channel[empty] = filler[empty]

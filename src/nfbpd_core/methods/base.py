@@ -20,6 +20,7 @@ class Options:
     max_paths: int | None
     threads: int
     track: bool
+    shapes: bool = True  # False keeps `bpd-refined` to rays
 
 
 class Method(ABC):
@@ -38,6 +39,9 @@ class Method(ABC):
 
     def reset(self) -> None:  # noqa: B027 (most methods keep nothing between frames)
         """Forget earlier frames."""
+
+    def warm(self) -> None:  # noqa: B027 (most methods use every kernel in every frame)
+        """After one frame, compile or load the kernels that only some frames need."""
 
     def clone(self) -> Self:
         """A fresh estimator for another user or thread, which shares this one's tables."""

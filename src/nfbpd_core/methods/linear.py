@@ -6,7 +6,8 @@ import numpy as np
 
 from ..estimate import Estimate
 from ..metrics import total_power
-from ..whitening import Sensing, Whitened, Whitener
+from ..sensing import Sensing
+from ..whitening import Whitened, Whitener
 from .base import Method
 
 
@@ -21,7 +22,7 @@ class Spectrum(NamedTuple):
 def decompose(whitener: Whitener, frame: Whitened) -> Spectrum:
     """Tell channel from noise: only the channel's power grows with a direction's singular value."""
     left, values, _ = frame.sensing.svd
-    rows = whitener.as_matrix(frame)
+    rows = frame.values.T
     components = left.conj().T @ rows
     powers = (np.abs(components) ** 2).sum(axis=1)
     gains, counts = values**2, np.ones(len(values))

@@ -5,10 +5,12 @@ import math
 
 import numpy as np
 
+from ..array import array_of
+from ..config import SystemConfig
 from ..estimate import Estimate, Path
 from ..kernels.lanes import LANES
-from ..kernels.layout import complex_lanes, from_lanes, num_blocks, to_lanes
-from ..kernels.linear import energy
+from ..kernels.layout import complex_lanes, from_lanes, num_blocks, planes, rows_to_lanes, to_lanes
+from ..kernels.products import energy
 from ..kernels.pursuit import Atoms, Shared, pursue
 from ..kernels.support import Factors, solve_gains
 from ..kernels.synthesis import atom_channel
@@ -16,13 +18,23 @@ from ..metrics import total_power
 from ..whitening import Whitened, Whitener
 from .base import Method, Options, distance_m
 from .delays import reported_delay_s, strongest_delays
-from .scanner import Dictionary
+from .dictionary import Dictionary
 from .team import Team
 
 _PAPER_PATHS = 12
 
 # A place is the sine of its angle and its curvature.
 Place = tuple[float, float]
+
+
+def _line_step_m(config: SystemConfig) -> float:
+    step_m = array_of(config).line_step_m()
+    if step_m is None:
+        raise ValueError(
+            "the paper's grid methods need one uniform line of antennas, which array_shape, "
+            "antenna_positions_m or antenna_groups says that this is not; use bpd-refined or ls"
+        )
+    return step_m
 
 
 class Pursuit(Method):
@@ -36,10 +48,11 @@ class Pursuit(Method):
         self, whitener: Whitener, options: Options, *, polar: bool, split: bool, joint: bool
     ) -> None:
         config = whitener.config
+        self._step_m = _line_step_m(config)
         grid = options.grid if polar else dataclasses.replace(options.grid, curvatures=(0.0,))
         self._joint = joint
         self._max_paths = options.max_paths or _PAPER_PATHS
-        self._dictionary = Dictionary(config, grid, split)
+        self._dictionary = Dictionary(config, grid, split and config.beam_split)
         self._pattern = self._dictionary.pattern
         num_angles, count = self._pattern.num_angles, config.num_antennas
 
@@ -54,6 +67,7 @@ class Pursuit(Method):
             self._dictionary.atom_at,
             sensed.reshape(-1, len(whitener.matrix)),
         )
+        self._adjoint = planes(whitener.matrix.conj().T)
         self._ring_chirps = to_lanes(self._dictionary.ring_chirps)
         self._steering = complex_lanes(num_angles, num_blocks(count))
         for angle, row in enumerate(self._steering):
@@ -63,8 +77,9 @@ class Pursuit(Method):
 
     def _allocate(self) -> None:
         super()._allocate()
-        (blocks, rows, _), paths = self._residual.shape, self._max_paths
-        self._team = Team(self.config, self._options.threads)
+        blocks, rows = num_blocks(self.config.num_subcarriers), self._adjoint.shape[2]
+        paths, self._lanes = self._max_paths, complex_lanes(blocks, rows)
+        self._team = Team(min(self._options.threads, blocks))
         self._scratch = [self._dictionary.new_scratch() for _ in range(self._team.size)]
         self._shared = Shared(
             self._team.progress,
@@ -81,11 +96,13 @@ class Pursuit(Method):
 
     def _estimate(self, frame: Whitened) -> Estimate:
         sensing, count = frame.sensing, min(self._max_paths, frame.sensing.num_rows)
-        inputs = self._atoms, sensing.adjoint, sensing.row_mask, frame.values, count, self._joint
+        rows_to_lanes(frame.values, self._lanes)
+        inputs = self._atoms, self._adjoint, sensing.row_mask, self._lanes, count, self._joint
         self._team.run(
             lambda member, *blocks: pursue(
                 *inputs, self._shared, self._scratch[member], member, *blocks
-            )
+            ),
+            len(self._lanes),
         )
         support = self._shared.support[:count].reshape(count, -1)
         return self._synthesise(frame, self._places(support), support)  # step 17
@@ -102,7 +119,7 @@ class Pursuit(Method):
 
     def _synthesise(self, frame: Whitened, places: list[Place], support: np.ndarray) -> Estimate:
         config, pilots = self.config, self._whitener.num_pilots
-        lanes = complex_lanes(len(places), len(frame.values))
+        lanes = complex_lanes(len(places), len(self._lanes))
         solve_gains(self._shared.factors, len(places), lanes)
         gains = from_lanes(lanes, config.num_subcarriers)
         channel = np.empty(config.channel_shape, np.complex64)
@@ -116,10 +133,12 @@ class Pursuit(Method):
             channel,
         )
         powers = (np.abs(gains) ** 2).sum(axis=1, dtype=float) / pilots
-        taps = strongest_delays(gains)[0] if self._joint else np.full(len(places), math.nan)
+        taps = (
+            strongest_delays(gains[:, None])[0] if self._joint else np.full(len(places), math.nan)
+        )
         paths = [
             Path(
-                math.asin(sine),
+                math.copysign(1, self._step_m) * math.asin(sine),
                 distance_m(sine, curvature),
                 float(power * frame.scale**2),
                 reported_delay_s(config, delay),
@@ -127,6 +146,7 @@ class Pursuit(Method):
             for (sine, curvature), power, delay in zip(places, powers, taps, strict=True)
             if power > 0
         ]
-        noise = energy(frame.values) / max(frame.sensing.num_samples - len(places) * pilots, 1)
+        left = energy(self._lanes.view(np.complex64).reshape(len(self._lanes), -1))
+        noise = left / max(frame.sensing.num_samples - len(places) * pilots, 1)
         explained = total_power(self._shared.factors.projections[:, : len(places)])
         return self._result(frame, channel, paths, explained / frame.sensing.num_samples, noise)

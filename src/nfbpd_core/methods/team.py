@@ -10,21 +10,15 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from ..config import SystemConfig
-from ..kernels.layout import num_blocks
-
 _GONE = 2**62
 _current_core = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else None
 
 
 class Team:
-    """Splits the blocks of subcarriers between the calling thread and its helpers."""
+    """Splits a run of items between the calling thread and its helpers."""
 
-    def __init__(self, config: SystemConfig, threads: int) -> None:
-        blocks = num_blocks(config.num_subcarriers)
-        self.size = min(threads, blocks)
-        edges = [blocks * member // self.size for member in range(self.size + 1)]
-        self._shares = [(i, edges[i], edges[i + 1]) for i in range(self.size)]
+    def __init__(self, threads: int) -> None:
+        self.size = threads
         self.progress = np.zeros((self.size, 16), np.int64)  # for `meet`; a cache line each
         ids: list[int] = []
         self._helpers = ThreadPoolExecutor(
@@ -32,15 +26,17 @@ class Team:
         )
         self._helper_ids, self._avoiding = ids, (-1, 0)
 
-    def run(self, job: Callable[[int, int, int], None]) -> None:
-        """Call job(member, first block, last block) for every member, and wait for all."""
+    def run(self, job: Callable[[int, int, int], None], items: int) -> None:
+        """Call job(member, first item, last item) for every member, and wait for all."""
+        size = min(self.size, items)
+        shares = [(i, items * i // size, items * (i + 1) // size) for i in range(size)]
         if self.size > 1:
             self._keep_helpers_off_this_core()
         self.progress[:] = 0
         others: list[Future[None]] = []
         try:
-            others += (self._helpers.submit(self._work, job, share) for share in self._shares[1:])
-            job(*self._shares[0])
+            others += (self._helpers.submit(self._work, job, share) for share in shares[1:])
+            job(*shares[0])
         finally:
             # After an interrupt too, nobody may be left waiting at the barrier for us.
             self.progress[0] = self.progress[1 + len(others) :] = _GONE

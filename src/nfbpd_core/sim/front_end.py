@@ -9,8 +9,7 @@ import numpy as np
 from .. import checks
 from ..combiner import check_combiner, pilot_symbols
 from ..config import SystemConfig
-from ..kernels.layout import complex_lanes, from_lanes, num_blocks, planes, rows_to_lanes
-from ..kernels.linear import multiply
+from ..sensing import Matrix
 from .scene import complex_normal
 
 
@@ -41,7 +40,7 @@ class FrontEnd:
         alive = self.combiner.astype(complex)
         alive[:, list(config.dead_rf_chains)] = 0
         calibrated = alive * np.array(config.calibration or 1.0)
-        self._matrix = planes(calibrated.reshape(-1, config.num_antennas))
+        self._matrix = Matrix(calibrated.reshape(-1, config.num_antennas).T)
         # A_p n has the covariance A_p A_p^H, so N_RF draws through its root stand for N.
         powers, directions = np.linalg.eigh(alive @ alive.conj().transpose(0, 2, 1))
         powers[powers < 1e-13 * powers[:, -1:]] = 0
@@ -49,9 +48,6 @@ class FrontEnd:
         root[:, list(config.dead_rf_chains)] = 0
         self._colour = root.transpose(0, 2, 1).astype(np.complex64)
         self._pilots = pilot_symbols(config).astype(np.complex64)[:, :, None]
-        blocks = num_blocks(config.num_subcarriers)
-        self._channel = complex_lanes(blocks, self._matrix.shape[2])
-        self._combined = complex_lanes(blocks, self._matrix.shape[1])
 
     def delayed(self, channel: np.ndarray) -> np.ndarray:
         if not self._impairments.timing_offset_s:
@@ -64,12 +60,10 @@ class FrontEnd:
     ) -> np.ndarray:
         """y = A (h s + n), as (P, M, N_RF) complex64."""
         slots, count, chains = self._config.frame_shape
-        rows_to_lanes(np.require(channel, np.complex64, ["C", "A", "W"]), self._channel)
-        multiply(self._matrix, self._channel, self._combined)
-        rows = from_lanes(self._combined.transpose(1, 0, 2), count)[: slots * chains]
+        rows = self._matrix.apply(channel)
         frame = complex_normal(rng, slots, count, chains) @ self._colour
         frame *= math.sqrt(noise_variance)
-        frame += rows.reshape(slots, chains, count).transpose(0, 2, 1) * self._pilots
+        frame += rows.reshape(count, slots, chains).transpose(1, 0, 2) * self._pilots
         faults = self._impairments
         if faults.phase_walk_deg or faults.phase_step_deg:
             degrees = np.cumsum(rng.normal(faults.phase_step_deg, faults.phase_walk_deg, slots))

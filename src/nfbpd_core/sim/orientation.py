@@ -1,5 +1,6 @@
-"""Noticing that a trace is transposed, conjugated or in FFT order."""
+"""Noticing that a trace is transposed, conjugated, in FFT order, or without beam split."""
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -8,14 +9,17 @@ import numpy as np
 from ..config import SystemConfig, ascending_rows
 from ..estimate import Estimate
 from ..files.traces import Trace
-from ..methods import make_estimator
+from ..grid import PolarGrid
+from ..methods.base import Options
+from ..methods.refined import Refined
 from ..metrics import decibels, nmse
+from ..whitening import Whitener
 from .emulator import Emulator
 
-_RAYS = 16
+_RAYS = 8
 _SNR_DB = 30.0
-_FAR_BETTER_DB = 6.0
-_GOOD_DB = -8.0
+_FAR_BETTER_DB, _AS_GOOD_DB = 6.0, 3.0
+_GOOD_DB, _SURE_DB = -8.0, -20.0  # a reading between the two must beat the envelopes as well
 
 
 class Reading(NamedTuple):
@@ -25,45 +29,62 @@ class Reading(NamedTuple):
 
 
 def check_orientation(trace: Trace, config: SystemConfig) -> Reading:
-    """Fit a few paths to the first channel, as read and in each other reading."""
-    plain = SystemConfig(
-        config.num_antennas,
-        4,
-        config.num_subcarriers,
-        min(max(config.num_antennas // 8, 2), 32),
-        config.carrier_hz,
-        config.bandwidth_hz,
-        antenna_spacing_m=config.antenna_spacing_m,
-    )
-    estimator = make_estimator("bpd-refined", plain, max_paths=_RAYS)
+    """Fit the first channel as read, and see whether a few rays fit another reading far better.
+
+    The readings are compared by rays alone, as an envelope would make up for a wrong one.
+    """
     as_read = trace.channel()[ascending_rows(config)]
     as_stored = np.fft.ifftshift(as_read, axes=0) if trace.fft_order else as_read
-    square = config.num_antennas == config.num_subcarriers
-    fits = {}
-    for changes in itertools.product((False, True)[: 1 + square], (False, True), (False, True)):
-        transpose, conjugate, reorder = changes
-        channel = as_stored.T if transpose else as_stored
-        channel = channel.conj() if conjugate else channel
-        channel = np.fft.fftshift(channel, axes=0) if reorder != trace.fft_order else channel
-        frame = next(Emulator(plain, trace=channel, snr_db=_SNR_DB))
-        estimate = estimator.estimate(frame.observations)
-        fits[changes] = decibels(nmse(estimate.channel, channel)), estimate
+    square = config.num_antennas == config.num_subcarriers and "antenna" in trace.axes
+    own_db, estimate = _fit(_estimator(config, config.beam_split, shapes=True), as_read)
+    fits: dict[tuple[bool, ...], float] = {}
+    for other_split in (False, True):
+        estimator = _estimator(config, config.beam_split != other_split, shapes=False)
+        for changes in itertools.product((False, True)[: 1 + square], (False, True), (False, True)):
+            transpose, conjugate, reorder = changes
+            channel = as_stored.T if transpose else as_stored
+            channel = channel.conj() if conjugate else channel
+            channel = np.fft.fftshift(channel, axes=0) if reorder != trace.fft_order else channel
+            fits[*changes, other_split] = _fit(estimator, channel)[0]
 
-    own_db, estimate = next(iter(fits.values()))
-    best_db = min(level for level, _ in fits.values())
-    if not (best_db < _GOOD_DB and best_db < own_db - _FAR_BETTER_DB):
+    rays_db, best_db = next(iter(fits.values())), min(fits.values())
+    if not best_db < min(_GOOD_DB, rays_db - _FAR_BETTER_DB, max(own_db, _SURE_DB)):
         return Reading(own_db, estimate, None)
     # Of the readings that fit about as well as the best, the one with the fewest changes.
-    changes = min((key for key in fits if fits[key][0] < best_db + 1), key=sum)
-    words, options = zip(*itertools.compress(_remedies(trace), changes), strict=True)
+    fewest = min((key for key in fits if fits[key] < best_db + _AS_GOOD_DB), key=sum)
+    words, options = zip(*itertools.compress(_remedies(trace, config), fewest), strict=True)
     hint = (
-        f"the trace fits far better {' and '.join(words)} ({fits[changes][0]:.1f} dB against "
-        f"{own_db:.1f} dB): {' and '.join(options)}"
+        f"rays fit the trace far better {' and '.join(words)} ({fits[fewest]:.1f} dB against "
+        f"{rays_db:.1f} dB): {' and '.join(options)}"
     )
     return Reading(own_db, estimate, hint)
 
 
-def _remedies(trace: Trace) -> list[tuple[str, str]]:
+def _estimator(config: SystemConfig, beam_split: bool, shapes: bool) -> Refined:
+    """For the same array and band, behind ideal hardware with enough rows."""
+    count = config.num_antennas
+    array = "antenna_spacing_m", "antenna_positions_m", "array_shape", "antenna_groups"
+    slots = min(max(min(count // 8, 32), count // 16, 2), 128)
+    plain = dataclasses.replace(
+        SystemConfig(
+            count, 4, config.num_subcarriers, slots, config.carrier_hz, config.bandwidth_hz
+        ),
+        **{key: getattr(config, key) for key in array},
+        beam_split=beam_split,
+    )
+    return Refined(
+        Whitener(plain, None),
+        Options(PolarGrid.default(plain), None if shapes else _RAYS, 1, False, shapes),
+    )
+
+
+def _fit(estimator: Refined, channel: np.ndarray) -> tuple[float, Estimate]:
+    frame = next(Emulator(estimator.config, trace=channel, snr_db=_SNR_DB))
+    estimate = estimator.estimate(frame.observations)
+    return decibels(nmse(estimate.channel, channel)), estimate
+
+
+def _remedies(trace: Trace, config: SystemConfig) -> list[tuple[str, str]]:
     swap = {"antenna": "subcarrier", "subcarrier": "antenna"}
     axes = ",".join(swap.get(axis, axis) for axis in trace.axes)
     return [
@@ -72,4 +93,7 @@ def _remedies(trace: Trace) -> list[tuple[str, str]]:
         ("in ascending order", "drop --trace-fft-order")
         if trace.fft_order
         else ("in FFT order", "pass --trace-fft-order"),
+        ("without beam split", "set beam_split = false, or pass --no-beam-split")
+        if config.beam_split
+        else ("with beam split", "set beam_split = true, or pass --beam-split"),
     ]

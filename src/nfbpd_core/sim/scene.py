@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import checks, limits
+from ..array import array_of
 from ..config import SPEED_OF_LIGHT, SystemConfig
 from ..estimate import Path
-from ..geometry import band_fractions, channel_from_paths, extra_lengths_m
+from ..geometry import band_fractions, channel_from_paths, response, taps_per_metre
 
 GAIN_MODELS = ("flat", "independent")
 
@@ -20,10 +21,12 @@ class ChannelModel:
     Attributes:
         num_paths: L.
         distance_m: distances are uniform over this range.
-        angle_rad: angles are uniform over this range.
+        angle_rad: azimuths are uniform over this range.
         gains: "flat" is one CN(0, 1) draw a path; "independent" is one a path and subcarrier.
         motion_m: how far each scatterer moves in a frame, along its own straight line.
         turnover: the chance per frame that a path dies and a new one is born; 1 redraws all.
+        elevation_rad: elevations are uniform over this range, unless the array is a line.
+        spreading: a path is weaker at the antennas further from its source, as 1 / distance.
     """
 
     num_paths: int = 6
@@ -32,6 +35,8 @@ class ChannelModel:
     gains: str = "flat"
     motion_m: float = 0.0
     turnover: float = 1.0
+    elevation_rad: tuple[float, float] = (-math.pi / 4, math.pi / 4)
+    spreading: bool = False
 
     def __post_init__(self) -> None:
         count = checks.whole("num_paths", self.num_paths, 1, limits.MAX_PATHS)
@@ -39,9 +44,11 @@ class ChannelModel:
         checks.choice("gains", self.gains, GAIN_MODELS)
         checks.number("motion_m", self.motion_m, 0)
         checks.number("turnover", self.turnover, 0, 1)
+        checks.flag("spreading", self.spreading)
         for name, low, high in (
             ("distance_m", 1e-3, 1e9),
             ("angle_rad", -math.pi / 2, math.pi / 2),
+            ("elevation_rad", -math.pi / 2, math.pi / 2),
         ):
             span = getattr(self, name)
             if np.shape(span) != (2,):
@@ -60,8 +67,9 @@ class Scene:
 
     def __init__(self, config: SystemConfig, model: ChannelModel, rng: np.random.Generator) -> None:
         self._config, self._model, self._rng = config, model, rng
-        # Points of the plane as complex numbers: broadside is the real axis.
-        self._places, self._headings, self._gains = self._draw(model.num_paths)
+        self._array = array_of(config)
+        # Distance and azimuth as a complex number, with boresight as the real axis.
+        self._places, self._headings, self._gains, self._elevations = self._draw(model.num_paths)
 
     def advance(self) -> None:
         """Go on by one frame."""
@@ -74,30 +82,41 @@ class Scene:
         self._headings[leaving] *= -1
         self._places += self._headings * model.motion_m
         dead = self._rng.random(model.num_paths) < model.turnover
-        self._places[dead], self._headings[dead], self._gains[dead] = self._draw(dead.sum())
+        state = self._places, self._headings, self._gains, self._elevations
+        for values, born in zip(state, self._draw(dead.sum()), strict=True):
+            values[dead] = born
 
     def render(self) -> tuple[np.ndarray, tuple[Path, ...]]:
         """The exact spherical channel (M, N), and its paths, strongest first."""
-        config, count = self._config, self._model.num_paths
+        config, array, count = self._config, self._array, self._model.num_paths
         distances = np.abs(self._places)
-        sines = self._places.imag / distances
-        gains = self._gains[:, None]
+        where = np.stack([np.angle(self._places), self._elevations, distances], axis=1).tolist()
+        lengths = array.lengths(np.array([array.place(*each) for each in where]))
+        weights = response(config, lengths, np.zeros(1))[0] / math.sqrt(count)
+        if self._model.spreading:
+            weights /= np.maximum(1 + lengths / distances[:, None], 1e-2)
+        gains, by_group = self._gains[:, :1], self._gains / self._gains[:, :1]
         if self._model.gains == "independent":
             gains = complex_normal(self._rng, count, config.num_subcarriers)
+            by_group /= np.abs(by_group)
+        weights *= by_group[:, array.groups]
         hertz = config.carrier_hz + band_fractions(config) * config.bandwidth_hz
         gains = gains * np.exp(-2j * np.pi * np.outer(distances / SPEED_OF_LIGHT, hertz))
-        gains /= math.sqrt(count)
-        channel = channel_from_paths(config, extra_lengths_m(config, sines, distances), gains)
-        powers = (np.abs(gains) ** 2).mean(axis=1)
+        channel = channel_from_paths(config, weights, lengths * taps_per_metre(config), gains)
+        powers = (np.abs(gains) ** 2).mean(axis=1) * (np.abs(weights) ** 2).mean(axis=1)
         paths = [
-            Path(math.asin(sine), distance, power, distance / SPEED_OF_LIGHT)
-            for sine, distance, power in np.stack([sines, distances, powers], axis=1).tolist()
+            Path(angle, distance, power, distance / SPEED_OF_LIGHT, elevation)
+            for (angle, elevation, distance), power in zip(where, powers.tolist(), strict=True)
         ]
         return channel, tuple(sorted(paths, key=lambda path: -path.power))
 
-    def _draw(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _draw(self, count: int) -> tuple[np.ndarray, ...]:
         rng, model = self._rng, self._model
         places = rng.uniform(*model.distance_m, count) * np.exp(
             1j * rng.uniform(*model.angle_rad, count)
         )
-        return places, np.exp(2j * np.pi * rng.random(count)), complex_normal(rng, count)
+        headings = np.exp(2j * np.pi * rng.random(count))
+        gains = complex_normal(rng, count, self._array.num_groups)
+        if self._array.rank == 1:
+            return places, headings, gains, np.full(count, math.nan)
+        return places, headings, gains, rng.uniform(*model.elevation_rad, count)

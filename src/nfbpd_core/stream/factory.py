@@ -41,5 +41,6 @@ class Settings:
         rng = np.random.default_rng(0)
         channel, _ = Scene(config, ChannelModel(), rng).render()
         estimator.estimate(FrontEnd(config, combiner, Impairments()).observe(channel, 1e-3, rng))
+        estimator.warm()
         estimator.reset()
         return estimator

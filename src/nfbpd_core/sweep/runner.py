@@ -10,10 +10,11 @@ from concurrent.futures import Executor, as_completed
 from pathlib import Path
 
 from .. import checks
+from ..array import array_of
 from ..config import SystemConfig, check_config
 from ..files.output import check_output
 from ..grid import GRIDS
-from ..methods import METHODS
+from ..methods import ANY_ARRAY, METHODS
 from ..stream.pool import available_cores
 from . import journal
 from .experiments import BATCH, BOUND, EXPERIMENTS, ORACLE, Factory, Plan, run_batch
@@ -48,7 +49,8 @@ def run_sweep(
         config: the system; None is Table 2.
         grid: "default" or "paper", for the on-grid methods.
         gains: "flat" or "independent".
-        methods: from `METHODS`, "oracle-ls" and "bound" (flat gains only); None is all.
+        methods: from `METHODS`, "oracle-ls" and "bound" (flat gains only); None is all that
+            suit the array.
         estimators: your own, by name. Each is called as factory(config, combiner) and returns an
             object whose estimate(observations) gives an (M, N) array, or has one as `.channel`.
         points: in metres, hertz, decibels or slots; None is the paper's range.
@@ -60,15 +62,15 @@ def run_sweep(
         overwrite: replace a finished sweep, or one with other settings.
         progress: show a bar on standard error.
     """
-    own = dict(estimators or {})
+    own, config = dict(estimators or {}), check_config(config or SystemConfig())
     checks.choice("experiment", experiment, EXPERIMENTS)
     values = EXPERIMENTS[experiment].points if points is None else points
     plan = Plan(
         experiment,
-        check_config(config or SystemConfig()),
+        config,
         checks.choice("grid", grid, GRIDS),
         gains,
-        _method_names(methods, own, gains),
+        _method_names(methods, own, gains, config),
         tuple(sorted({checks.number("a point", value) for value in values})),
         checks.whole("trials", trials, 1),
         checks.whole("seed", seed, 0),
@@ -103,10 +105,12 @@ def run_sweep(
 
 
 def _method_names(
-    methods: Sequence[str] | None, own: Mapping[str, Factory], gains: str
+    methods: Sequence[str] | None, own: Mapping[str, Factory], gains: str, config: SystemConfig
 ) -> tuple[str, ...]:
     if methods is None:
         methods = [name for name in SWEEP_METHODS if name != BOUND or gains == "flat"]
+        if array_of(config).line_step_m() is None:
+            methods = [name for name in methods if name in ANY_ARRAY or name not in METHODS]
     names = [checks.choice("method", name, SWEEP_METHODS) for name in methods]
     if BOUND in names and gains != "flat":
         raise ValueError("the bound is for flat gains; use oracle-ls for independent ones")

@@ -1,136 +1,311 @@
 """The paths of one frame, and the residual that they leave."""
 
-import math
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ...config import SPEED_OF_LIGHT
-from ...estimate import Path
-from ...kernels import descent
+from ...array import array_of
+from ...geometry import taps_per_metre
+from ...kernels import admission, descent, matched, path, rivals
+from ...kernels.admission import Candidates
 from ...kernels.lanes import LANES
-from ...kernels.layout import complex_lanes, padded, real_lanes
-from ...kernels.linear import energy
-from ...kernels.state import PATH, Band, Fit, System, Thresholds, Work
+from ...kernels.layout import aligned, complex_lanes, num_blocks
+from ...kernels.products import CHUNK, energy
+from ...kernels.response import read_responses
+from ...kernels.state import Geometry, Nodes, Paths, Step, System, Work
+from ...sensing import Sensing
 from ...whitening import Whitened, Whitener
-from ..base import distance_m
-from ..delays import reported_delay_s
 
-# Relative to the frame's energy. What interpolation and float32 leave is not a path.
-_FLOOR = 1e-7
-_MAX_SWEEPS = 12
-# A path stays while it explains this share of what a new one must: it has passed the test once.
-_KEEP = 0.6
-_CLEAR_BEND = 2.0  # two standard deviations
+# Of the frame's energy, in all: what interpolation and float32 leave is not a path.
+_FLOOR = 4e-9
+_MAX_UNKNOWNS = 2048
+_MAX_STEPS = 12
+
+
+class Responses(NamedTuple):
+    """What `channel_from_paths` takes, in whole lanes, and each place's mean extra length."""
+
+    weights: np.ndarray
+    taps: np.ndarray
+    mean_lengths: np.ndarray
+
+
+def make_geometry(whitener: Whitener, lobes: np.ndarray) -> Geometry:
+    config, array = whitener.config, array_of(whitener.config)
+    return Geometry(
+        array.coordinates,
+        array.groups.astype(np.uint32),
+        array.rank,
+        1 / config.wavelength_m,
+        taps_per_metre(config),
+        array.max_nearness,
+        lobes,
+    )
+
+
+@lru_cache(maxsize=8)
+def _system(sensing: Sensing) -> System:
+    shares = sensing.antenna_power / sensing.antenna_power.sum()
+    return System(sensing.forward.packed, sensing.adjoint.packed, shares)
+
+
+class Saved(NamedTuple):
+    residual: np.ndarray
+    rows: np.ndarray
+    num_live: int
+    pending: np.ndarray
 
 
 class PathSet:
-    def __init__(self, whitener: Whitener, band: Band, residual: np.ndarray, limit: int) -> None:
-        self._config, self._band = whitener.config, band
-        (blocks, rows, _), nodes = residual.shape, len(band.node_offsets)
+    """Owns the kernels' state.
+
+    Attributes:
+        state: every path's numbers, in its row.
+        noise: the variance that the residual shows.
+    """
+
+    def __init__(self, geometry: Geometry, nodes: Nodes, residual: np.ndarray, limit: int) -> None:
+        self._geometry, self._nodes, self.residual = geometry, nodes, residual
+        (count, rows), antennas, nodes_count = (
+            residual.shape,
+            len(geometry.groups),
+            len(nodes.fractions),
+        )
+        groups, width = int(geometry.groups.max()) + 1, num_blocks(antennas) * LANES
+        columns = groups + geometry.rank + 2
+        unknowns = groups + columns
+        limit = min(limit, _MAX_UNKNOWNS // unknowns)
+        self.state = Paths(
+            places=np.zeros((limit, 4)),
+            delays=np.zeros(limit),
+            amplitudes=np.zeros((limit, groups), complex),
+            gains=aligned((limit, len(nodes.subcarriers)), np.complex64),
+            shaped=np.zeros(limit, bool),
+            spreads=np.zeros(limit, bool),
+            freedom=np.zeros(limit),
+            energies=np.zeros(limit),
+            signatures=aligned((limit, nodes_count, rows), np.complex64),
+            columns=aligned((limit, columns, nodes_count, rows), np.complex64),
+            metrics=np.zeros((limit, columns)),
+            drift=np.zeros(limit),
+            damping=np.zeros(limit),
+            pending=np.zeros(limit),
+            overlaps=np.zeros((limit, limit, columns, columns), complex),
+            coupling=np.zeros((limit, limit)),
+        )
         self._work = Work(
             residual=residual,
-            signatures=complex_lanes(limit, blocks, rows),
-            gains=complex_lanes(limit, blocks),
-            matched=complex_lanes(blocks),
-            norms=real_lanes(blocks),
-            previous=complex_lanes(blocks),
-            turns=complex_lanes(blocks),
-            polynomials=real_lanes(2, blocks),
-            weighted=complex_lanes(blocks, rows),
-            node_rows=complex_lanes(nodes, rows),
-            node_antennas=complex_lanes(nodes, padded(len(band.positions))),
-            lengths=np.zeros((3, len(band.positions))),
+            band=aligned((count, rows), np.complex64),
+            nodes=aligned((2, nodes_count, rows), np.complex64),
+            antennas=aligned((nodes_count, width), np.complex64),
+            node_weights=np.zeros(nodes_count, complex),
+            lengths=np.zeros((4, antennas)),
+            means=np.zeros((2, groups)),
+            phases=aligned((2, width)),
+            slopes=aligned((4, 2, width)),
+            levels=aligned((width,), np.complex64),
+            split=aligned((2 * max(nodes_count * (geometry.rank + 2), CHUNK), max(width, rows))),
+            product=aligned((4 * max(nodes_count, CHUNK) * max(width, rows),)),
         )
-        self._records = np.zeros(limit, PATH)
-        self._records["row"] = np.arange(limit)
-        self.count = 0
-        self.noise = 0.0
+        change = np.zeros((limit, unknowns))
+        self._step = Step(
+            members=np.zeros(limit, np.int64),
+            hessian=np.zeros((change.size, change.size)),
+            firsts=np.zeros(change.size, np.int64),
+            gradient=np.zeros_like(change),
+            change=change,
+            flat_change=change.ravel(),
+            held=np.zeros((limit, 2), bool),
+            moved=np.zeros((limit, 2)),
+            before=np.zeros((limit, 4)),
+        )
+        self._antennas, self._projected = aligned((count, width), np.complex64), False
+        self._scratch = complex_lanes(3, width // LANES)
+        self._rows, self.count, self.noise = np.arange(limit), 0, 0.0
 
     @property
-    def records(self) -> np.ndarray:
-        return self._records[: self.count]
+    def live(self) -> np.ndarray:
+        """The rows in use."""
+        return self._rows[: self.count]
 
     @property
-    def gains(self) -> np.ndarray:
-        """Complex lanes, by each record's row."""
-        return self._work.gains
+    def full(self) -> bool:
+        return self.count == len(self._rows)
 
     def begin(self, frame: Whitened) -> None:
         """Start with no paths: all of the frame is residual."""
-        sensing = frame.sensing
+        sensing = self.sensing = frame.sensing
+        self._rows.sort()
         self.count = 0
-        whole = energy(frame.values)
-        weights = sensing.antenna_power / sensing.antenna_power.sum()
-        floor = max(_FLOOR * whole / 25, 1e-24)
-        self._system = System(
-            sensing.forward, sensing.adjoint, weights, sensing.num_rows, sensing.num_samples, floor
-        )
-        self._state = self._band, self._system, self._work
-        self.noise = max(whole / sensing.num_samples, floor)
+        self._whole = max(energy(frame.values), 1e-15)  # a priori, no path is much stronger
+        self.floor, self._other_freedom = _FLOOR * self._whole, 0.0
+        self._system = _system(sensing)
+        self.measure_noise()
 
-    def admit(self, candidates: np.ndarray, thresholds: Thresholds, new: bool) -> bool:
-        """Refine candidates, and add those that then explain enough; say whether any did."""
-        before = self.count
-        if len(candidates):
-            self.count = descent.admit(
-                *self._state, self._records, before, candidates, thresholds, new
+    def warm(self) -> None:
+        """Call, with no paths, the kernels that a frame may not have needed."""
+        self.count, state = 0, (self._nodes, self._work, self.state)
+        path.take_off(*state, self.live, 1.0)
+        path.signature_overlaps(*state, self.live, np.zeros((0, 0), complex))
+        self.settle()
+        self.prune(0.0)
+        self.weigh_rivals()
+        self.match_antennas(self.responses(self.live))
+        self.match_band(0)
+
+    def measure_noise(self, other_freedom: float | None = None) -> None:
+        """`other_freedom` is what has been spent on fitting outside this set."""
+        if other_freedom is not None:
+            self._other_freedom = other_freedom
+        self.noise = path.noise_variance(self._work, self.state, self.live, *self._noise_terms)
+
+    def admit(self, candidates: Candidates, new: bool) -> np.ndarray:
+        """Refine candidates, and add those that then explain enough; say which did."""
+        taken = np.zeros(len(candidates.places), bool)
+        if len(taken):
+            known = self._rows, self.count, *self._noise_terms
+            self.count = admission.admit(*self._all, *known, candidates, new, taken)
+            self.measure_noise()
+        return taken
+
+    def settle(self, max_steps: int = _MAX_STEPS) -> None:
+        descent.settle(*self._all, self.live, self.noise, self.noise / self._whole, max_steps)
+        self.measure_noise()
+
+    def weigh_rivals(self) -> bool:
+        """Move paths to their better rivals; say whether any did."""
+        return bool(rivals.weigh_rivals(*self._all[:-1], np.empty(4), self.live, self.noise, False))
+
+    def prune(self, threshold: float) -> bool:
+        """Drop, weakest first, paths that explain too little that the others could not."""
+        live = self.live.copy()
+        needed = (threshold + self.gain_freedom(live)) * self.noise
+        if descent.all_secure(self._nodes, self._work, self.state, live, needed):
+            return False
+        gram = np.empty((self.count, self.count), complex)
+        path.signature_overlaps(self._nodes, self._work, self.state, live, gram)
+        sizes = np.sqrt(gram.diagonal().real.clip(1e-300))
+        inverse = np.linalg.inv(gram / np.outer(sizes, sizes) + 1e-5 * np.eye(len(live)))
+        gone, weights = np.zeros(len(live), bool), sizes.astype(complex)
+        while not gone.all():
+            own = np.abs(weights) ** 2 / inverse.diagonal().real.clip(1e-30)
+            worst = np.where(gone, np.inf, own / needed).argmin()
+            if own[worst] >= needed[worst]:
+                break
+            gone[worst], shares = True, inverse[:, worst] / inverse[worst, worst]
+            weights, inverse = (
+                weights - shares * weights[worst],
+                inverse - np.outer(shares, inverse[worst]),
             )
-        return self.count > before
+        self.drop(live[gone])
+        return bool(gone.any())
 
-    def settle(self, max_sweeps: int = _MAX_SWEEPS) -> None:
-        self.noise = descent.settle(*self._state, self.records, max_sweeps)
+    def drop(self, rows: np.ndarray) -> None:
+        """Give these paths back to the residual."""
+        if len(rows):
+            path.take_off(self._nodes, self._work, self.state, rows, -1.0)
+            stay = self.live[~np.isin(self.live, rows)]
+            self._rows[: self.count], self.count = np.append(stay, rows), len(stay)
+            self.disturb(self.state.energies[rows].sum())
 
-    def prune(self, thresholds: Thresholds) -> bool:
-        """Drop the paths that no longer earn their place; say whether there were any."""
-        records = self.records
-        needed = np.where(records["diffuse"], thresholds.diffuse, thresholds.ray)
-        return self.drop(records["energy"] < _KEEP * needed * self.noise)
-
-    def drop(self, which: np.ndarray) -> bool:
-        """Give the marked paths back to the residual; say whether there were any."""
-        for index in np.flatnonzero(which)[::-1]:
-            descent.commit(*self._state, self.records, index, -1.0)
-            self.count -= 1
-            self._records[[index, self.count]] = self._records[[self.count, index]]
-        return bool(which.any())
-
-    def tracks(self, scale: float) -> np.ndarray:
-        """Starting points for the next frame, with energies in the caller's units.
-
-        Of two paths that have nearly merged only the stronger goes on. Else, over many frames,
-        the two would share one true path and cost twice its noise.
-        """
-        keep = np.empty(self.count, bool)
-        descent.mark_distinct(self._band, self.records, keep)
-        tracks = self.records[keep]
-        tracks["energy"] *= scale**2
-        return tracks
-
-    def fit(self, scale: float) -> Fit:
-        count, width = self.count, self._work.gains.shape[1] * LANES
-        fit = Fit(
-            np.empty((count, self._config.num_antennas)),
-            np.empty(count),
-            np.empty((count, width), np.complex64),
-            np.empty(count),
+    def delays_apart(self, rows: np.ndarray, others: np.ndarray | int) -> np.ndarray:
+        """Taps between paths, as far as the pilots can tell."""
+        apart = np.subtract.outer(self.state.delays[rows], self.state.delays[others])
+        return np.abs(
+            (apart + self._nodes.delay_period / 2) % self._nodes.delay_period
+            - self._nodes.delay_period / 2
         )
-        descent.read_fit(*self._state, self.records, scale, fit)
-        return fit
 
-    def describe(self, fit: Fit) -> list[Path]:
-        config, paths = self._config, []
-        fields = self.records[["sine", "curvature", "delay", "diffuse", "energy"]].tolist()
-        for (sine, curvature, taps, diffuse, explained), mean_m, power in zip(
-            fields, fit.mean_lengths.tolist(), fit.powers.tolist(), strict=True
-        ):
-            # The rms phase by which curvature bends the wavefront. If the noise could fake it, as
-            # near endfire, it says nothing of distance.
-            bend = 2 * math.pi * curvature * config.aperture_m**2 / config.wavelength_m / 180**0.5
-            measured = bend**2 * explained > _CLEAR_BEND * self.noise
-            distance = distance_m(sine, curvature) if measured else math.inf
-            taps -= mean_m * config.bandwidth_hz / SPEED_OF_LIGHT
-            delay_s = math.nan if diffuse else reported_delay_s(config, taps)
-            paths.append(
-                Path(math.asin(sine), max(distance, 1 / self._band.max_nearness), power, delay_s)
-            )
-        return paths
+    def save(self) -> Saved:
+        """What `restore` needs to take back a `drop`, and any change to the residual."""
+        return Saved(self.residual.copy(), self._rows.copy(), self.count, self.state.pending.copy())
+
+    def restore(self, saved: Saved) -> None:
+        self.residual[:], self._rows[:], self.count, self.state.pending[:] = saved
+
+    def disturb(self, moved: float) -> None:
+        """Note that so much energy has moved in the residual, for reasons of its own."""
+        self.state.pending[self.live] += moved
+
+    @property
+    def antennas(self) -> np.ndarray:
+        """(M, whole lanes): the residual at the antennas, as first asked for since forgotten."""
+        if not self._projected:
+            self.sensing.adjoint.apply(self.residual, self._antennas)
+            self._projected = True
+        return self._antennas
+
+    def forget_antennas(self) -> None:
+        self._projected = False
+
+    def _responses(
+        self, places: np.ndarray, amplitudes: np.ndarray, spreading: np.ndarray
+    ) -> Responses:
+        shape = len(places), self._antennas.shape[1]
+        out = Responses(
+            np.empty(shape, np.complex64), np.empty(shape, np.float32), np.empty(shape[0])
+        )
+        read_responses(
+            self._geometry, self._system, self._work, places, amplitudes, spreading, *out
+        )
+        return out
+
+    def responses(self, rows: np.ndarray) -> Responses:
+        places, state = self.state.places[rows], self.state
+        return self._responses(places, state.amplitudes[rows], places[:, 3] * state.spreads[rows])
+
+    def match_places(self, places: np.ndarray) -> np.ndarray:
+        """(places, groups, M): the match of each group's response to `antennas`."""
+        groups = self.state.amplitudes.shape[1]
+        each_group = np.tile(np.eye(groups, dtype=complex), (len(places), 1))
+        out = self.match(
+            self._responses(places.repeat(groups, axis=0), each_group, np.zeros(len(each_group)))
+        )
+        return out.reshape(len(places), groups, len(self.antennas))
+
+    def match(self, responses: Responses) -> np.ndarray:
+        """(responses, M): each one's match to `antennas`."""
+        out = np.empty((len(responses.taps), len(self.antennas)), np.complex64)
+        matched.match_places(self.antennas, *responses[:2], self._scratch[:2], out)
+        return out
+
+    def match_antennas(self, responses: Responses) -> np.ndarray:
+        """(live paths, N): what each antenna has left along each path."""
+        out, gains = np.zeros_like(responses.weights), self.state.gains[self.live]
+        matched.match_antennas(self.antennas, *responses[:2], gains, self._scratch, out)
+        return out[:, : len(self._geometry.groups)]
+
+    def match_band(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """A path's match to the residual, and its squared norm, at each subcarrier."""
+        out = np.empty(len(self.residual), np.complex64), np.empty(len(self.residual), np.float32)
+        path.match_band(self._nodes, self._work, self.state.signatures[row], *out)
+        return out
+
+    def set_gain(self, row: int, gain: np.ndarray, freedom: float, norms: np.ndarray) -> None:
+        """Give a path another gain across the band."""
+        state, rows = self.state, np.array([row])
+        own = state.gains[row, : len(gain)]
+        own[:] = gain - own
+        moved = float(np.abs(own) ** 2 @ norms)
+        path.take_off(self._nodes, self._work, state, rows, 1.0)
+        own[:] = gain
+        state.freedom[row] += freedom - self.gain_freedom(rows)[0]
+        state.shaped[row], state.energies[row] = freedom > 0, np.abs(gain) ** 2 @ norms
+        state.coupling[row] = state.coupling[:, row] = -1
+        self.disturb(moved / self.sensing.num_rows)
+        state.pending[row] += moved
+
+    def gain_freedom(self, rows: np.ndarray) -> np.ndarray:
+        """What these paths spend on their gains, beyond what a ray does."""
+        plain = self.state.amplitudes.shape[1] + 1 + min(self._geometry.rank, 2) / 2
+        return self.state.freedom[rows] - plain
+
+    @property
+    def _noise_terms(self) -> tuple[float, float]:
+        samples = self.sensing.num_samples
+        return float(max(samples - self._other_freedom, 0.1 * samples)), self.floor
+
+    @property
+    def _all(self) -> tuple[Geometry, Nodes, System, Work, Paths, Step]:
+        return self._geometry, self._nodes, self._system, self._work, self.state, self._step

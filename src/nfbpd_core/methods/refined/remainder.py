@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ...kernels.linear import energy
+from ...kernels.products import energy
 from ...whitening import Whitened, Whitener
 from ..delays import delay_window
 from ..linear import decompose, invert
+from .pathset import PathSet
 
 _SIGNIFICANCE = 3.5  # standard deviations
 # Beyond this standard deviation, as a share of the power, channel and noise look the same.
@@ -32,30 +33,30 @@ class Remainder(NamedTuple):
 def _delay_profile(whitener: Whitener, frame: Whitened) -> tuple[np.ndarray, float]:
     """The residual's power per row at each delay, and the level of its quiet delays."""
     rows = frame.sensing.num_rows
-    taps = scipy.fft.ifft(whitener.as_matrix(frame), norm="forward")
+    taps = scipy.fft.ifft(frame.values.T, norm="forward")
     profile = (taps.real**2 + taps.imag**2).sum(axis=0) / (rows * whitener.num_pilots)
     quartile = float(np.partition(profile, len(profile) // 4)[len(profile) // 4])
     return profile, quartile / (1 - 0.7 / math.sqrt(rows))
 
 
-def clutter_rays(whitener: Whitener, frame: Whitened, paths: np.ndarray) -> np.ndarray | None:
+def clutter_rays(whitener: Whitener, frame: Whitened, paths: PathSet) -> np.ndarray | None:
     """Which rays only imitate a dense channel, or None if the channel is sparse.
 
     Many scatterers at one delay leave no more values to fit than there are rows. Enough rays
     fit those, and are wrong wherever the combiner does not look.
     """
     rows = frame.sensing.num_rows
-    if len(paths) <= min(_FEW_PATHS, rows // 8):
+    if paths.count <= min(_FEW_PATHS, rows // 8):
         return None
     profile, quiet = _delay_profile(whitener, frame)
-    period = delay_window(whitener.config)[1]
+    delays, period = paths.state.delays[paths.live], delay_window(whitener.config)[1]
 
     def near(taps: np.ndarray) -> np.ndarray:
-        apart = np.subtract.outer(paths["delay"], taps) % period
+        apart = np.subtract.outer(delays, taps) % period
         return np.minimum(apart, period - apart) < _NEAR_TAPS
 
-    rays, energies = ~paths["diffuse"], paths["energy"]
-    neighbours = near(paths["delay"]) & rays & rays[:, None]
+    rays, energies = ~paths.state.shaped[paths.live], paths.state.energies[paths.live]
+    neighbours = near(delays) & rays & rays[:, None]
     piled = np.maximum(profile - quiet * (1 + 4 / math.sqrt(rows)), 0).mean()
     crowded = neighbours.sum(axis=1).max() > max(rows / 2.5, 1)
     if not crowded and piled * frame.sensing.num_samples < _LEFT_OVER * energies.sum():

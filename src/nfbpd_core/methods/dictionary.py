@@ -1,17 +1,15 @@
-"""Tables and buffers for the scan kernels."""
+"""The on-grid methods' dictionary, as the scan kernels take it."""
 
 import numpy as np
 import scipy.fft
 
+from ..array import array_of
 from ..config import SystemConfig
-from ..geometry import antenna_positions_m
 from ..grid import Pattern, PolarGrid
 from ..kernels import scan
 from ..kernels.fft import plan_fft
 from ..kernels.lanes import LANES
 from ..kernels.layout import complex_lanes, in_blocks, num_blocks, padded, real_lanes, to_lanes
-from ..whitening import Sensing
-from .team import Team
 
 
 class Dictionary:
@@ -22,7 +20,7 @@ class Dictionary:
         self.pattern = Pattern(config, grid, split)
         self.shape = len(grid.curvatures), len(self.pattern.sines)  # of the candidates
         count, num_angles = config.num_antennas, self.pattern.num_angles
-        squares = antenna_positions_m(config) ** 2 / config.wavelength_m
+        squares = array_of(config).coordinates[0] ** 2 / config.wavelength_m
         self.ring_chirps = np.exp(-2j * np.pi * np.outer(grid.curvatures, squares))
         # Angle k of a ring is bin k // oversampling of the FFT for offset k % oversampling.
         slopes = np.arange(grid.oversampling) / num_angles - 0.5
@@ -75,24 +73,3 @@ def _links(source_of: np.ndarray, by_source: bool) -> scan.Links:
     sources, targets, bits = map(np.concatenate, zip(*parts, strict=True))
     starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.uint64)
     return scan.Links(starts, sources, targets, bits.astype(np.uint8))
-
-
-class Scanner:
-    """Correlates a residual with a whole dictionary, by back-projection and chirped FFTs."""
-
-    def __init__(self, dictionary: Dictionary, team: Team, backprojection: np.ndarray) -> None:
-        self._dictionary, self._team = dictionary, team
-        self._backprojection = backprojection
-        self._scores = np.zeros((team.size, *dictionary.shape), np.float32)
-        self._scratch = [dictionary.new_scratch() for _ in range(team.size)]
-
-    def scores(self, residual: np.ndarray, sensing: Sensing) -> np.ndarray:
-        """Steps 8 and 9: the power along every candidate's pattern, (rings, angles)."""
-
-        def job(member: int, first: int, last: int) -> None:
-            inputs = self._dictionary.tables, sensing.adjoint, residual, first, last
-            outputs = self._backprojection, self._scores[member]
-            scan.pattern_scores(*inputs, self._scratch[member], *outputs)
-
-        self._team.run(job)
-        return self._scores.sum(axis=0) if self._team.size > 1 else self._scores[0]
