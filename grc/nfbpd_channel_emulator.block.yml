@@ -70,6 +70,20 @@ parameters:
   dtype: real
   default: '0.02'
   hide: ${ 'all' if trace else 'part' }
+- id: elevation_rad
+  label: Elevations (rad)
+  category: Model
+  dtype: real_vector
+  default: (-0.785, 0.785)
+  hide: ${ 'all' if trace else 'part' }
+- id: spreading
+  label: Spreading
+  category: Model
+  dtype: bool
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: ['No', 'Yes']
+  hide: ${ 'all' if trace else 'part' }
 - id: phase_walk_deg
   label: Phase Walk (deg/slot)
   category: Faults
@@ -150,7 +164,7 @@ templates:
         trace=${trace},
         axes=${axes},
         seed=${seed},
-        model=nfbpd_core.ChannelModel(num_paths=${num_paths}, distance_m=${distance_m}, gains=${gains}, motion_m=${motion_m}, turnover=${turnover}),
+        model=nfbpd_core.ChannelModel(num_paths=${num_paths}, distance_m=${distance_m}, gains=${gains}, motion_m=${motion_m}, turnover=${turnover}, elevation_rad=${elevation_rad}, spreading=${spreading}),
         impairments=nfbpd_core.Impairments(phase_walk_deg=${phase_walk_deg}, phase_step_deg=${phase_step_deg}, timing_offset_s=${timing_offset_s}),
         faults=nfbpd_core.LinkFaults(loss=${loss}, duplicate=${duplicate}, reorder=${reorder}, corrupt=${corrupt}))
   callbacks:
@@ -165,5 +179,6 @@ documentation: |-
   Frames/s per User: 0 runs free. Frames: 0 is endless.
   Trace Axes: such as "antenna,subcarrier", "sionna" or "quadriga". Empty infers them.
   Turnover: the chance in each frame that a path is replaced; 1 draws a new channel.
+  Elevations: unused by a line. Spreading: waves fall as 1 / distance along the array.
   Slot faults: each is a chance per slot.
 file_format: 1

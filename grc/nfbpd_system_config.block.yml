@@ -11,7 +11,7 @@ parameters:
   label: Antennas N
   dtype: int
   default: '256'
-  hide: ${ 'all' if file else 'none' }
+  hide: ${ 'all' if file or array_shape or antenna_positions_m else 'none' }
 - id: num_rf_chains
   label: RF Chains
   dtype: int
@@ -125,11 +125,47 @@ parameters:
   options: ['False', 'True']
   option_labels: ['No', 'Yes']
   hide: ${ 'all' if file else 'part' }
-value: ${ nfbpd.system_config(file=file, num_antennas=num_antennas, num_rf_chains=num_rf_chains, num_subcarriers=num_subcarriers,
+- id: array_shape
+  label: Panel (rows, columns)
+  category: Array
+  dtype: raw
+  default: None
+  hide: ${ 'all' if file else 'none' if array_shape else 'part' }
+- id: antenna_positions_m
+  label: Positions File (m)
+  category: Array
+  dtype: file_open
+  default: ''
+  hide: ${ 'all' if file else 'none' if antenna_positions_m else 'part' }
+- id: antenna_groups
+  label: Groups File
+  category: Array
+  dtype: file_open
+  default: ''
+  hide: ${ 'all' if file else 'part' }
+- id: combiner_layout
+  label: Combiner Layout
+  category: Array
+  dtype: string
+  default: full
+  options: [full, subarrays, digital, dft]
+  hide: ${ 'all' if file else 'part' }
+- id: beam_split
+  label: Beam Split
+  category: Array
+  dtype: bool
+  default: 'True'
+  options: ['True', 'False']
+  option_labels: ['Yes', 'No']
+  hide: ${ 'all' if file else 'part' }
+value: ${ nfbpd.system_config(file=file, num_antennas=None if array_shape or antenna_positions_m else num_antennas,
+  num_rf_chains=num_rf_chains, num_subcarriers=num_subcarriers,
   num_slots=num_slots, carrier_hz=carrier_hz, bandwidth_hz=bandwidth_hz, combiner=combiner, combiner_seed=combiner_seed,
   combiner_bits=combiner_bits, antenna_spacing_m=antenna_spacing_m, pilots=pilots, fft_order=fft_order,
   guard_subcarriers=guard_subcarriers, dc_subcarriers=dc_subcarriers, pilot_comb=pilot_comb, pilot_comb_offset=pilot_comb_offset,
-  min_delay_s=min_delay_s, calibration=calibration, dead_rf_chains=dead_rf_chains, correct_slot_phase=correct_slot_phase)
+  min_delay_s=min_delay_s, calibration=calibration, dead_rf_chains=dead_rf_chains, correct_slot_phase=correct_slot_phase,
+  array_shape=array_shape, antenna_positions_m=antenna_positions_m, antenna_groups=antenna_groups,
+  combiner_layout=combiner_layout, beam_split=beam_split)
   }
 asserts:
 - ${ file or num_antennas >= 2 }
@@ -143,7 +179,7 @@ templates:
   var_make: |-
     self.${id} = ${id} = nfbpd.system_config(
         file=${file},
-        num_antennas=${num_antennas},
+        num_antennas=${num_antennas} if not (${array_shape} or ${antenna_positions_m}) else None,
         num_rf_chains=${num_rf_chains},
         num_subcarriers=${num_subcarriers},
         num_slots=${num_slots},
@@ -162,7 +198,12 @@ templates:
         min_delay_s=${min_delay_s},
         calibration=${calibration},
         dead_rf_chains=${dead_rf_chains},
-        correct_slot_phase=${correct_slot_phase})
+        correct_slot_phase=${correct_slot_phase},
+        array_shape=${array_shape},
+        antenna_positions_m=${antenna_positions_m},
+        antenna_groups=${antenna_groups},
+        combiner_layout=${combiner_layout},
+        beam_split=${beam_split})
 documentation: |-
   The base station and its pilots, typed once. The other blocks refer to this one by its ID, which they expect to be "config".
 
@@ -173,4 +214,9 @@ documentation: |-
   Guard, DC and comb: subcarriers without a pilot. Estimates still cover the band.
   Earliest Delay: where a comb's window of delays starts.
   Correct Slot Phase: remove an unknown common phase from each slot.
+  Panel: such as (16, 16). None is a line. It sets the number of antennas, as a Positions File does.
+  Positions File: N x 3 in metres; x is boresight, y horizontal and z up.
+  Groups File: N integers. A path has its own gain in each group: a polarisation, or a panel with no phase lock.
+  Combiner Layout: of the seeded combiner. Digital needs an RF chain for each antenna.
+  Beam Split: No for channels whose array response is the carrier's at every subcarrier.
 file_format: 1

@@ -279,3 +279,18 @@ def test_an_address_in_use_or_on_a_file_is_refused(tmp_path):
     with pytest.raises(ValueError, match="exists"):
         nfbpd.zmq_slot_sink(SMALL, f"ipc://{tmp_path}/notes")
     assert (tmp_path / "notes").read_text() == "kept"
+
+
+def test_a_tag_without_elevations_keeps_its_paths():
+    config = change(SMALL, array_shape=(4, 16))
+    path = {"angle_rad": [0.4], "distance_m": [9.0], "power": [1.0], "delay_s": [1e-9]}
+    info = pmt.to_pmt({"paths": {key: np.array(value) for key, value in path.items()}})
+    tag = gr.tag_utils.python_to_tag((0, pmt.intern("frame_info"), info))
+    top, sink = gr.top_block(), blocks.vector_sink_c(CHANNEL)
+    source = source_of(gaussian(0, 48, 64), CHANNEL, [tag])
+    top.connect(source, nfbpd.beamformer(config, mode="phase-only"), sink)
+    run(top)
+    (paths,) = (each["paths"] for each in infos(sink))
+    assert list(paths["angle_rad"]) == [0.4]
+    assert np.isnan(paths["elevation_rad"]).all()
+    assert np.isfinite(sink.data()).all()

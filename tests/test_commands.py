@@ -94,3 +94,11 @@ def test_inspect_needs_no_sizes(nfbpd):
     status, output = nfbpd("inspect", "t.npy")
     assert status == 0
     assert "frames: 3, users: 1\n48 subcarriers" in output
+
+
+def test_demo_on_a_panel():
+    status, output = run_nfbpd(
+        "demo", "--array-shape", "16x16", "--frames", 5, "--beamformer", "delay-phase"
+    )
+    assert status == 0, output
+    assert float(re.search(r"NMSE +(\S+)", output)[1]) < -30

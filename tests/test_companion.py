@@ -180,3 +180,14 @@ def test_the_dashboard_on_a_virtual_screen(tmp_path):
         "xvfb-run", "-a", "timeout", "--preserve-status", 20, *command, env=environment
     )
     assert (status, "Traceback" in output) == (0, False), output
+
+
+def test_a_panel_in_companion(tmp_path):
+    def edit(text):
+        return text.replace(
+            "    num_antennas: '256'", "    array_shape: (8, 16)\n    num_antennas: '256'"
+        )
+
+    command = compiled("loopback", tmp_path, edit)
+    assert "array_shape=(8, 16)" in (tmp_path / "loopback.py").read_text()
+    assert nmse_of(run(*command, "--frames", 5)[1])[0] < -28

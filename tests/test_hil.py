@@ -8,7 +8,11 @@ import numpy as np
 import peer
 import pytest
 import zmq
-from helpers import SMALL, SMALL_FLAGS, TRACE, frames, run_nfbpd
+from arrays import ARRAYS, SIZES
+from helpers import SMALL, SMALL_FLAGS, TABLE_2, TRACE, change, frames, run_nfbpd
+
+from nfbpd_core import ChannelModel, Recording
+from nfbpd_core.files.config_file import config_to_toml
 
 CHANNEL = frames(SMALL, 1)[0].channel
 
@@ -117,3 +121,31 @@ def test_a_silent_device_fails_after_the_timeout(tmp_path):
     with device(tmp_path, lambda frame: None) as flags:
         status, report, failures = hil(tmp_path, *flags, "--timeout-s", 2)
     assert (status, failures[0], report["loss"]) == (1, "response", 1)
+
+
+def test_a_trace_on_a_dual_polarised_panel(tmp_path):
+    """The array reaches the receiver through its config, and elevations come back on the wire."""
+    config = change(SIZES, **ARRAYS["two polarisations"])
+    (tmp_path / "c.toml").write_text(config_to_toml(config))
+    trials = frames(config, 3, model=ChannelModel(3))
+    np.save(tmp_path / "t.npy", [trial.channel for trial in trials])
+    flags = "--config", "c.toml", "--trace", "t.npy", "--snr-db", 15, "--frames", 3
+    assert hil(tmp_path, *flags, "--max-nmse-db", -30)[0] == 0
+
+    recorded = "--record-estimates", tmp_path / "e", "--frames", 1
+    with peer.receiver("--config", tmp_path / "c.toml", *recorded) as link:
+        link.send(peer.slot_messages(trials[0].observations))
+        sent = link.receive()[2]["paths"][0]["elevation_rad"]
+        assert link.receiver.wait() == 0
+    assert sent == pytest.approx(trials[0].paths[0].elevation_rad, abs=0.02)
+    recording = Recording(tmp_path / "e")
+    assert recording.config == config
+    assert next(recording.results()).estimate.paths[0].elevation_rad == sent
+
+
+def test_a_trace_without_beam_split_gets_the_key_as_its_hint(tmp_path):
+    config, far = change(TABLE_2, beam_split=False), ChannelModel(distance_m=(1e6, 2e6))
+    np.save(tmp_path / "t.npy", frames(config, 1, model=far)[0].channel)
+    flags = "--trace", "t.npy", "--max-nmse-db", -30, "--frames", 1
+    assert "beam_split = false" in hil(tmp_path, *flags)[1]["hint"]
+    assert hil(tmp_path, *flags, "--no-beam-split", "--overwrite")[0] == 0

@@ -38,6 +38,11 @@ _SYSTEM_HELP = {
     "correct_slot_phase": "remove an unknown common phase from each slot",
     "combiner_seed": "of the combiner used without --combiner (0)",
     "combiner_bits": "of that combiner's phase shifters (1)",
+    "antenna_positions_m": "a file of N x 3: x is boresight, y horizontal, z up",
+    "array_shape": "a panel, such as 16x16: ROWSxCOLUMNS",
+    "antenna_groups": "a file of N integers: polarisations, or panels with no phase lock",
+    "combiner_layout": "of that combiner: full (the default), subarrays, digital or dft",
+    "beam_split": "the array's response follows frequency (on); most simulators leave it out",
 }
 
 
@@ -111,7 +116,7 @@ def estimator(args: Args) -> dict[str, Any]:
 
 
 def add_trace_format(group: argparse._ActionsContainer) -> None:
-    text = "the trace's axis order, such as antenna,subcarrier; or sionna, quadriga"
+    text = "their order, such as antenna,subcarrier or subcarrier,row,column; or sionna, quadriga"
     group.add_argument("--axes", help=text)
     group.add_argument("--name", help="which array, in a file that holds several")
     group.add_argument("--conjugate", action="store_true", help="conjugate the trace")
@@ -151,6 +156,15 @@ def add_channel(parser: Parser) -> None:
         metavar=("MIN", "MAX"),
         help="(-90 90)",
     )
+    add(
+        "--elevation-deg",
+        type=float,
+        nargs=2,
+        default=(-45, 45),
+        metavar=("MIN", "MAX"),
+        help="unless the array is a line (-45 45)",
+    )
+    add("--spreading", action="store_true", help="waves fall as 1 / distance along the array")
     add("--gains", choices=GAIN_MODELS, default="flat", help="across subcarriers (flat)")
     add(
         "--motion-m",
@@ -181,9 +195,6 @@ def channel(args: Args, chosen: SystemConfig) -> dict[str, Any]:
     """Keyword arguments for an emulator."""
     if not args.trace and (args.axes or args.name or args.conjugate or args.trace_fft_order):
         raise ValueError("--axes, --name, --conjugate and --trace-fft-order need --trace")
-    low, high = (
-        math.radians(checks.number("--angle-deg", each, -90, 90)) for each in args.angle_deg
-    )
     return {
         "snr_db": args.snr_db,
         "users": args.users,
@@ -192,13 +203,20 @@ def channel(args: Args, chosen: SystemConfig) -> dict[str, Any]:
         "model": ChannelModel(
             args.paths,
             tuple(args.distance_m),
-            (low, high),
+            _radians("--angle-deg", args.angle_deg),
             args.gains,
             args.motion_m,
             args.turnover,
+            _radians("--elevation-deg", args.elevation_deg),
+            args.spreading,
         ),
         "impairments": Impairments(args.phase_walk_deg, args.phase_step_deg, args.timing_offset_s),
     }
+
+
+def _radians(flag: str, degrees: list[float]) -> tuple[float, float]:
+    low, high = (math.radians(checks.number(flag, each, -90, 90)) for each in degrees)
+    return low, high
 
 
 def add_link(parser: Parser) -> argparse._ArgumentGroup:

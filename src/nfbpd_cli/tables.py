@@ -11,12 +11,16 @@ def path_table(estimate: Estimate) -> list[str]:
     if not estimate.paths:
         return []
     whole = sum(path.power for path in estimate.paths)
-    lines = [f"{'angle (deg)':>13}{'distance (m)':>14}{'delay (ns)':>12}{'share':>9}"]
-    lines += [
-        f"{math.degrees(path.angle_rad):13.2f}{path.distance_m:14.1f}"
-        f"{1e9 * path.delay_s:12.3f}{path.power / whole:9.2%}"
-        for path in estimate.paths[:_MAX_ROWS]
-    ]
+    upward = not math.isnan(estimate.paths[0].elevation_rad)
+    angles = f"{'azimuth (deg)':>15}{'elevation (deg)':>17}" if upward else f"{'angle (deg)':>13}"
+    lines = [f"{angles}{'distance (m)':>14}{'delay (ns)':>12}{'share':>9}"]
+    for path in estimate.paths[:_MAX_ROWS]:
+        angle, elevation = math.degrees(path.angle_rad), math.degrees(path.elevation_rad)
+        angles = f"{angle:15.2f}{elevation:17.2f}" if upward else f"{angle:13.2f}"
+        lines.append(
+            f"{angles}{path.distance_m:14.{1 if path.distance_m >= 1 else 3}f}"
+            f"{1e9 * path.delay_s:12.3f}{path.power / whole:9.2%}"
+        )
     if len(estimate.paths) > _MAX_ROWS:
         lines.append(f"  and {len(estimate.paths) - _MAX_ROWS} weaker paths")
     return lines

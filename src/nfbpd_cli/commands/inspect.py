@@ -6,20 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from nfbpd_core import Recording, SystemConfig, checks
-from nfbpd_core.config import ascending_rows
+from nfbpd_core.array import array_of
 from nfbpd_core.files.arrays import StoredArray, open_array
 from nfbpd_core.files.config_file import KEYS
 from nfbpd_core.files.output import check_output
 from nfbpd_core.files.traces import guess_sizes
 from nfbpd_core.metrics import decibels, total_power
-from nfbpd_core.plots import new_figure, plain, save_figure
 from nfbpd_core.sim.orientation import check_orientation
 from nfbpd_core.stream.factory import Settings
 
 from .. import options
+from ..channel_plot import plot_channel
 from ..tables import path_table
-
-_RANGE_DB = 50
 
 
 def configure(parser: options.Parser) -> None:
@@ -41,15 +39,19 @@ def run(args: options.Args) -> int:
     if plot.exists() and not args.overwrite:
         print(f"no plot: {plot} exists; pass --overwrite, or --plot with another name")
     else:
-        _plot(plot, Path(args.trace).name, config, channel)
+        plot_channel(plot, Path(args.trace).name, config, channel)
         print(f"wrote {plot}")
     return 0
 
 
 def _print_system(config: SystemConfig) -> None:
+    array = array_of(config)
+    form = "in a line" if array.rank == 1 else "in a plane" if array.shallow else "in a volume"
+    groups = f", in {array.num_groups} groups" if array.num_groups > 1 else ""
     print(
         f"{config.num_subcarriers} subcarriers over {config.bandwidth_hz / 1e9:g} GHz at "
-        f"{config.carrier_hz / 1e9:g} GHz, {config.num_antennas} antennas"
+        f"{config.carrier_hz / 1e9:g} GHz, {config.num_antennas} antennas {form} "
+        f"{config.aperture_m:.3g} m long{groups}"
     )
 
 
@@ -72,6 +74,7 @@ def _recording(args: options.Args) -> tuple[SystemConfig, np.ndarray]:
 
 def _trace(args: options.Args, stored: StoredArray) -> tuple[SystemConfig, np.ndarray]:
     sized = args.config or args.num_antennas or args.num_subcarriers
+    sized = sized or args.array_shape or args.antenna_positions_m
     config = options.config(args, **({} if sized else guess_sizes(stored, args.axes)))
     if not (sized or args.axes) and config.num_antennas != config.num_subcarriers:
         print("no sizes were given, so subcarriers are assumed to come before antennas")
@@ -86,35 +89,3 @@ def _trace(args: options.Args, stored: StoredArray) -> tuple[SystemConfig, np.nd
     if fit.hint:
         print(f"warning: {fit.hint}")
     return config, channel
-
-
-def _plot(path: Path, title: str, config: SystemConfig, channel: np.ndarray) -> None:
-    count, antennas = config.channel_shape
-    channel = channel[ascending_rows(config)].astype(complex)
-    taps = np.fft.ifft(channel * np.hanning(count + 2)[1:-1, None], axis=0)
-    beams = np.fft.fftshift(np.fft.fft(channel * np.hanning(antennas + 2)[1:-1], 2 * antennas), 1)
-    reach, half = config.wavelength_m / config.spacing_m / 2, config.bandwidth_hz / 2e9
-    figure = new_figure(10, 4.2)
-    figure.suptitle(plain(f"{title}, first frame"))
-    panels = (
-        (
-            taps,
-            (0, antennas, 0, count / config.bandwidth_hz * 1e9),
-            "Antenna",
-            "Delay modulo M / B (ns)",
-        ),
-        (
-            beams,
-            (-reach, reach, -half, half),
-            "Sine of apparent angle",
-            "Offset from the carrier (GHz)",
-        ),
-    )
-    for axes, (values, extent, x_label, y_label) in zip(figure.subplots(1, 2), panels, strict=True):
-        levels = 20 * np.log10(np.maximum(np.abs(values) / (np.abs(values).max() or 1), 1e-9))
-        image = axes.imshow(
-            levels, origin="lower", aspect="auto", extent=extent, vmin=-_RANGE_DB, vmax=0
-        )
-        axes.set(xlabel=x_label, ylabel=y_label)
-    figure.colorbar(image, label="dB below the peak")
-    save_figure(figure, path)

@@ -20,7 +20,8 @@ from nfbpd_core.stream.wire import Codec, WireError
 
 log = logging.getLogger("nfbpd")
 
-_KNOCK_S = 0.25
+_KNOCK_S, _KNOCK_GROWTH = 0.25, 1.5  # a slow device must not drown in knocks
+_LEAST_PATIENCE_S, _PATIENCE = 1.0, 4.0  # the second in the longest latencies so far
 _MAX_WAITING_BYTES = 2**30  # of true channels; beyond it the oldest counts as lost
 
 
@@ -52,7 +53,8 @@ class Bench:
         self._stopping = threading.Event()
         self._waiting: dict[tuple[int, int], tuple[Outcome, np.ndarray, float]] = {}
         self._first = 0  # the frame number at which measuring starts
-        self._heard_at = 0.0
+        self._knocked_at: list[float] = []
+        self._heard_at = self._slowest_s = 0.0
         self._run = Run()
 
     def run(self, frames: int, rate_hz: float) -> Run:
@@ -79,8 +81,9 @@ class Bench:
         while not self._run.answered and time.monotonic() < deadline:
             if self._sender.has_receiver():
                 self._first += 1
-                self._send(frame, self._first - 1, deadline)
-                self._collect(time.monotonic() + _KNOCK_S, lambda: self._run.answered)
+                self._knocked_at.append(self._send(frame, self._first - 1, deadline))
+                pause_s = min(_KNOCK_S * _KNOCK_GROWTH ** (self._first - 1), self._timeout_s / 4)
+                self._collect(time.monotonic() + pause_s, lambda: self._run.answered)
         return self._run.answered
 
     def _play(self, rounds: Any, rate_hz: float) -> None:
@@ -99,7 +102,8 @@ class Bench:
                     del self._waiting[next(iter(self._waiting))]
             if not rate_hz:
                 keys = [(frame.user, self._first + frame.frame) for frame in frames]
-                self._await(keys, min(self._timeout_s, 1.0))
+                slow_s = min(_PATIENCE * self._slowest_s, self._timeout_s / 2)
+                self._await(keys, min(max(slow_s, _LEAST_PATIENCE_S), self._timeout_s))
             if self._waiting and self._silence_s() > self._timeout_s:
                 log.warning("the device has been silent for %g s; giving up", self._timeout_s)
                 return
@@ -165,8 +169,9 @@ class Bench:
             outcome, truth, sent_at = entry
             outcome.nmse = nmse(estimate.channel, truth, self._emulator.config.correct_slot_phase)
             outcome.latency_s = arrived_at - sent_at
-            self._heard_at = arrived_at
+            self._heard_at, self._slowest_s = arrived_at, max(self._slowest_s, outcome.latency_s)
         elif name.user == 0 and name.frame < self._first:
             self._run.answered, self._heard_at = True, arrived_at
+            self._slowest_s = max(self._slowest_s, arrived_at - self._knocked_at[name.frame])
         else:
             self._run.ignored["unexpected"] += 1
