@@ -29,9 +29,9 @@ _VARIANCES = 2.0 ** np.arange(6.0, -30.0, -1)  # tried for an order, relative to
 _FIRST_STEPS, _LATER_STEPS, _CG_STEPS = 12, 5, 3
 _SETTLED = 0.1  # of the noise in its weights: a step that moves less is the last
 _ROUGH = 0.25  # of its energy in narrow windows; a field with no envelope puts over half there
-# What is unexplained round a path counts as noise, up to this many noise variances. Without a
-# limit, an envelope seen by few rows can pass itself off as noise, and never be learnt.
-_CLUTTER = 6.0
+# What is unexplained round a path counts as noise. Seen by few rows, an envelope could pass itself
+# off as that and never be learnt, so there is a limit: 6 noise variances at 16 rows, 400 at 128.
+_CLUTTER = 0.024  # times the rows squared
 _PRECISION = 3e-7  # of float32 eigenvalues, relative to the largest
 _WINDOW_COST, _EDGE_COST = 2.0, 8.0  # log likelihood, for a learnt variance and for an edge's place
 
@@ -133,7 +133,7 @@ class Envelope:
         shares = np.abs(modes) ** 2 @ (self._spread * gains)
         used, powers = shares.sum(axis=0), np.abs(terms.weights) ** 2
         left = (np.abs(view.along) ** 2).sum(axis=1) * (rows / view.norms.sum())
-        levels = np.minimum(left / np.maximum(rows - used, 0.1 * rows), _CLUTTER * noise)
+        levels = np.minimum(left / np.maximum(rows - used, 0.1 * rows), _CLUTTER * rows**2 * noise)
         self.freedom, self._level = float(used.sum()), float(used @ levels / used.sum())
         self.cost = np.log1p(gains * by_order / noise).sum() + (stiffness * powers).sum() / level
         self.cost += _WINDOW_COST * np.minimum(shares.sum(axis=1), 1).sum()

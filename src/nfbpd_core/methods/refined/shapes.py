@@ -25,7 +25,7 @@ _SUSPECT_LEAD = 0.9  # the same for an envelope, where a trial follows; a real r
 _COUPLED = 0.05  # rays that overlap this much are one crowd; rays two beams apart just do
 _CROWD = 4  # so many rays are tried against an envelope without waiting for the search to end
 _SAME_DELAY = 0.05  # taps, beyond the noise; rays that imitate one path share its delay
-_ECHOES, _ECHO_TAPS = 6, 3  # rays that a gain must beat together, this far from its own delay
+_ECHOES, _ECHO_TAPS = 6, 3  # rays that a gain must beat together, and how far a gain reaches
 _TERMS = 4.0  # what a shape has left is taken to be at most this times its best term
 _FAINT = 0.05  # of a path's energy; a sharp edge is imitated by such rays, at any angle
 _REFIT = 0.25  # of the shapes' freedom, in noise variances: another sweep would gain half of that
@@ -147,8 +147,9 @@ class Shapes:
             evidence = self._gains.weigh(self._gains.cosines(matched), precisions)[1]
             ray = strongest_delays(matched[:, None])[1] * precisions / len(self._gains.pilots)
             # Rays from the same direction add up to more than the best of them.
-            echoes = _echoes(matched) * precisions[:, None] / len(self._gains.pilots)
-            ray = np.maximum(ray, (echoes * (echoes > threshold)).sum(axis=1))
+            scaled = matched * np.sqrt(precisions / len(self._gains.pilots))[:, None]
+            known = paths.state.delays[paths.live], paths.state.energies[paths.live] / paths.noise
+            ray = np.maximum(ray, _echoes(scaled, *known, threshold))
             is_due = (evidence > _GAIN_LEAD * ray) & ~paths.state.shaped[paths.live]
             self._over_band = evidence * is_due
         return self._over_band
@@ -238,9 +239,17 @@ class Shapes:
         return False
 
 
-def _echoes(matched: np.ndarray) -> np.ndarray:
-    """(paths, _ECHOES): the strongest peaks over delay of (paths, M), away from delay 0."""
+def _echoes(
+    matched: np.ndarray, taps: np.ndarray, energies: np.ndarray, threshold: float
+) -> np.ndarray:
+    """(paths,): the evidence of new rays in each one's direction, from its match (paths, M)."""
     spectrum = scipy.fft.ifft(matched, 2 * matched.shape[1], norm="forward")
-    powers = spectrum.real**2 + spectrum.imag**2
+    powers, rows = spectrum.real**2 + spectrum.imag**2, np.arange(len(taps))
     is_peak = (powers > np.roll(powers, 1, axis=1)) & (powers >= np.roll(powers, -1, axis=1))
-    return np.sort((powers * is_peak)[:, 2 * _ECHO_TAPS : -2 * _ECHO_TAPS], axis=1)[:, -_ECHOES:]
+    # A weak peak close to a known delay may be a sign of that path's own gain.
+    bars = np.full(powers.shape, threshold)
+    known = np.rint(2 * (taps - taps[:, None])).astype(int)[..., None]
+    near = (known + np.arange(-2 * _ECHO_TAPS, 2 * _ECHO_TAPS + 1)) % powers.shape[1]
+    np.maximum.at(bars, (rows[:, None, None], near), _FAINT * energies[:, None])
+    bars[rows[:, None], near[rows, rows]] = np.inf
+    return np.sort(powers * (is_peak & (powers > bars)), axis=1)[:, -_ECHOES:].sum(axis=1)
