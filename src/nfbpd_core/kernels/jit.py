@@ -1,17 +1,14 @@
-"""How kernels are compiled and where the compiled code is kept."""
+"""How kernels are compiled."""
 
-import hashlib
 import logging
-import os
-import tempfile
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 
+from .cache import keep_on_disk
 from .linking import HELPER_COMPILER
 
 log = logging.getLogger("nfbpd")
@@ -26,30 +23,8 @@ _OPTIONS = {
 }
 
 
-def _cache_folder() -> str:
-    """One folder per version of the kernels: Numba does not notice edits in a callee's file."""
-    digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(source.read_bytes())
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(numba.config.CACHE_DIR or home, "nfbpd", digest.hexdigest()[:16])
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        log.warning("cannot keep compiled kernels in %s (%s); set XDG_CACHE_HOME", folder, error)
-        return tempfile.mkdtemp(prefix="nfbpd-")
-    return str(folder)
-
-
-_CACHE = _cache_folder()
-
-
 def _cached(function: Function, nogil: bool) -> Function:
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    return cast(Function, keep_on_disk(numba.njit(nogil=nogil, **_OPTIONS)(function)))
 
 
 def kernel(function: Function) -> Function:
