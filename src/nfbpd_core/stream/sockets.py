@@ -27,6 +27,9 @@ ESTIMATE_ADDRESS = "tcp://127.0.0.1:5556"
 ANY_PORT = "tcp://127.0.0.1:*"
 
 _WAIT_MS = 50
+# A host that loses power sends no goodbye. TCP's probes find that within six seconds. ZMQ's own
+# heartbeats will not do: a lossless receiver that holds back does not read their answers.
+_IDLE_S, _PROBES, _CONNECT_MS = 2, 4, 2000
 _QUEUE_BYTES = 2**23  # in each socket's queue
 _MIN_MESSAGE_LIMIT = 2**26
 _ADDRESS = re.compile(r"tcp://\S+:(\d{1,5}|\*)|ipc://.+")
@@ -64,9 +67,12 @@ class _Socket:
         self.max_bytes = max(_MIN_MESSAGE_LIMIT, message_bytes + limits.MAX_JSON_BYTES)
         self._socket.maxmsgsize = self.max_bytes
         self._socket.ipv6 = "[" in endpoint.address
+        self._socket.tcp_keepalive = self._socket.tcp_keepalive_intvl = 1
+        self._socket.tcp_keepalive_idle, self._socket.tcp_keepalive_cnt = _IDLE_S, _PROBES
+        self._socket.connect_timeout = _CONNECT_MS  # or tries at a dark host grow minutes apart
         curve = endpoint.curve
         authenticator = curve.protect(self._socket, endpoint.bind) if curve else None
-        self._monitor = self._socket.get_monitor_socket(events) if events else None
+        self._monitor = _monitor(self._socket, events) if events else None
         # Left to the garbage collector, the context can go first and wait for its sockets forever.
         self.close = weakref.finalize(self, _release, self._socket, self._monitor, authenticator)
         self.close.atexit = False
@@ -76,7 +82,9 @@ class _Socket:
         try:
             if self.endpoint.bind:
                 _refuse_to_replace(address)
-            (self._socket.bind if self.endpoint.bind else self._socket.connect)(address)
+                _bind(self._socket, address)
+            else:
+                self._socket.connect(address)
         except (zmq.ZMQError, OSError) as error:
             self.close()
             verb = "bind" if self.endpoint.bind else "connect to"
@@ -96,6 +104,30 @@ class _Socket:
             yield int(event["event"]), int(event["value"])
 
 
+def _monitor(socket: zmq.Socket, events: int) -> zmq.Socket:
+    """Its queue has no limit: a full one would block libzmq's thread, and with it closing."""
+    socket.monitor("inproc://monitor", events)
+    monitor = socket.context.socket(zmq.PAIR)
+    monitor.rcvhwm = 0
+    monitor.connect("inproc://monitor")
+    return monitor
+
+
+def _bind(socket: zmq.Socket, address: str) -> None:
+    """libzmq binds to numbers and interfaces, but not to the name of a host."""
+    try:
+        socket.bind(address)
+    except zmq.ZMQError as error:
+        if error.errno != errno.ENODEV or not address.startswith("tcp://"):
+            raise
+        host, _, port = address.removeprefix("tcp://").rpartition(":")
+        try:
+            number = system_socket.gethostbyname(host)
+        except (OSError, UnicodeError):
+            raise error from None
+        socket.bind(f"tcp://{number}:{port}")
+
+
 def _release(
     socket: zmq.Socket, monitor: zmq.Socket | None, authenticator: ThreadAuthenticator | None
 ) -> None:
@@ -109,10 +141,16 @@ def _release(
 
 
 def _refuse_to_replace(address: str) -> None:
-    """libzmq deletes whatever is at an ipc path, even a user's file."""
+    """libzmq deletes whatever is at an ipc path: a user's file, or another program's socket."""
     path = address.removeprefix("ipc://")
-    if path != address and os.path.exists(path) and not stat.S_ISSOCK(os.stat(path).st_mode):
+    if path == address or not os.path.exists(path):
+        return
+    if not stat.S_ISSOCK(os.stat(path).st_mode):
         raise OSError(errno.EEXIST, path)
+    with system_socket.socket(system_socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        if probe.connect_ex(path) in (0, errno.EAGAIN):  # one that was left behind refuses
+            raise OSError(errno.EADDRINUSE, path)
 
 
 class Sender(_Socket):
@@ -198,11 +236,15 @@ class Listener(_Socket):
         except zmq.Again:
             return None
 
+    def tidy(self) -> None:
+        """Take in notices of the connection, which would pile up otherwise."""
+        for event, _ in self._events():
+            self._lost_at = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
+
     def mend(self) -> bool:
         """Reconnect if libzmq has given up, as it does on a message over `max_bytes` or a peer of
         the wrong type. Call it after silence; it says whether it had to."""
-        for event, _ in self._events():
-            self._lost_at = time.monotonic() if event == zmq.EVENT_DISCONNECTED else None
+        self.tidy()
         if self.endpoint.bind or self._lost_at is None or time.monotonic() < self._lost_at + 0.3:
             return False
         self._lost_at = None
