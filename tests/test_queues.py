@@ -98,6 +98,27 @@ def test_a_missing_user_is_waited_for_once_and_may_return(add):
 
 
 def test_frames_from_before_a_restart_are_not_matched_with_later_ones(add):
-    assert add(0, 0) + add(0, 1) == []
-    assert add(0, 0) == [(0, [0]), (1, [0])]
-    assert add(1, 0) + add(2, 0) == [(0, [0, 1, 2])]
+    assert add(0, 0) + add(0, 1) + add(0, 0) + add(1, 0) == []
+    assert add(2, 0) == [(0, [0]), (1, [0]), (0, [0, 1, 2])]
+
+
+@pytest.mark.parametrize("period_s", [0.01, 5])
+@pytest.mark.parametrize("pause", [0, 30])
+@pytest.mark.parametrize("restarting", [0, 1, 2])
+def test_a_user_who_counts_afresh_is_still_served_with_the_others(add, restarting, pause, period_s):
+    served = []
+    for frame in range(100):
+        for user in range(3):
+            own = frame - 40 - pause if user == restarting and frame >= 40 else frame
+            served += add(user, own, (frame + user / 50) * period_s) if own >= 0 else []
+    assert [users for _, users in served[-25:]] == [[0, 1, 2]] * 25
+
+
+def test_a_lossless_pool_runs_out_of_room_and_drops_nothing():
+    pool, frame = (
+        Pool(lossless=True, workers=1, backlog=4),
+        Frame(FrameId(), None, np.ones(8, bool)),
+    )
+    rooms = [(pool.submit(frame), pool.has_room)[1] for _ in range(6)]
+    assert rooms == [True] * 3 + [False] * 3
+    assert (pool.held, pool.dropped) == (48, 0)

@@ -1,7 +1,7 @@
 """Matching items by frame: users with each other, and estimates with the truth."""
 
 import math
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from .. import checks, limits
 from ..frames import FrameId, Result
@@ -12,18 +12,30 @@ _OPEN_FRAMES = 8
 _REFERENCES_PER_USER = 24
 
 
-class UserMatcher:
-    """Groups the estimates of one frame across users, without stalling for one who is missing.
+class _Count(NamedTuple):
+    """How one user's frames map to rounds."""
 
-    A group leaves when every user has come or gone past it. A user who lets it wait for
-    `timeout_s` is not waited for again until they return.
+    stream: int
+    frame: int  # the last
+    offset: int
+
+
+class UserMatcher:
+    """Groups the estimates of one round across users, without stalling for one who is missing.
+
+    A round is a frame number, plus an offset for a user who counts differently from the others. A
+    group leaves when every user has come or gone past it. A user who lets it wait for `timeout_s`
+    is not waited for again until they return.
     """
 
     def __init__(self, users: int, timeout_s: float) -> None:
         self._count = checks.whole("users", users, 1, limits.MAX_USERS)
         self._timeout_s = checks.positive("timeout_s", timeout_s)
         self._open: dict[int, tuple[float, dict[int, Result]]] = {}
-        self._latest: dict[int, int] = {}  # the last frame of each user who is still waited for
+        self._latest: dict[int, int] = {}  # the last round of each user who is still waited for
+        self._counts: dict[int, _Count] = {}
+        self._newest: int | None = None
+        self._began_at = self._period_s = 0.0  # of the newest round, and since the one before
         self._starting = True
 
     @property
@@ -31,20 +43,35 @@ class UserMatcher:
         return bool(self._open)
 
     def add(self, result: Result, now: float) -> list[list[Result]]:
-        user, frame = result.id.user, result.id.frame
-        groups = []
-        if frame <= self._latest.get(user, -1):  # a restart: what is open belongs to the old run
-            groups = self.ready(math.inf)
-            self._latest, self._starting = {}, True
-        self._latest[user] = frame
-        self._open.setdefault(frame, (now, {}))[1][user] = result
-        return groups + self.ready(now)
+        user, frame, stream, _ = result.id
+        last = self._counts.pop(user, None)
+        counts_on = last and last.stream == stream and frame > last.frame
+        offset = last.offset if last and counts_on else self._new_offset(last, frame, now)
+        self._counts[user], number = _Count(stream, frame, offset), frame + offset
+        if self._newest is None or number > self._newest:
+            self._period_s = math.inf if self._newest is None else now - self._began_at
+            self._newest, self._began_at = number, now
+        self._latest[user] = number
+        self._open.setdefault(number, (now, {}))[1][user] = result
+        return self.ready(now)
+
+    def _new_offset(self, last: _Count | None, frame: int, now: float) -> int:
+        """Count as another user does if that makes sense, or else join the round under way."""
+        if self._newest is None:
+            return 0
+        done = last.frame + last.offset if last else -math.inf
+        for other in reversed(self._counts.values()):
+            number = frame + other.offset
+            if number > done and abs(number - self._newest) <= _OPEN_FRAMES:
+                return other.offset
+        under_way = self._newest in self._open or now - self._began_at < self._period_s / 2
+        return self._newest + (done >= self._newest or not under_way) - frame
 
     def ready(self, now: float) -> list[list[Result]]:
         groups = []
-        for frame in sorted(self._open):
-            since, members = self._open[frame]
-            behind = [user for user, latest in self._latest.items() if latest < frame]
+        for number in sorted(self._open):
+            since, members = self._open[number]
+            behind = [user for user, latest in self._latest.items() if latest < number]
             unseen = self._starting and len(self._latest) < self._count
             if len(members) < self._count and (behind or unseen):
                 if now < since + self._timeout_s and len(self._open) <= _OPEN_FRAMES:
@@ -52,7 +79,7 @@ class UserMatcher:
                 self._starting = False
                 for user in behind:
                     del self._latest[user]
-            del self._open[frame]
+            del self._open[number]
             groups.append([members[user] for user in sorted(members)])
         return groups
 

@@ -80,7 +80,7 @@ class Pool:
         return self.trackers.users if self.trackers else 0
 
     def start(self) -> None:
-        self._running = True
+        self._running, self._error = True, None
 
     def stop(self) -> None:
         with self._work:
@@ -95,10 +95,7 @@ class Pool:
             queue.append((next(self._arrivals), frame))
             self.held += int(frame.present.sum())
             if len(queue) > self._backlog and not self._lossless:
-                slots = int(queue.popleft()[1].present.sum())
-                self.held -= slots
-                self.dropped += slots
-                self.dropped_frames += 1
+                self._drop(queue.popleft()[1])
             self._work.notify()
 
     def take(self, limit: int, timeout_s: float) -> list[tuple[Frame, Result, Settings]]:
@@ -136,19 +133,32 @@ class Pool:
         return None
 
     def _serve(self) -> None:
-        try:
-            while frame := self._next():
-                assert self.trackers is not None
-                trackers, began = self.trackers, time.perf_counter()
+        while frame := self._next():
+            assert self.trackers is not None
+            trackers, began = self.trackers, time.perf_counter()
+            try:
                 result = trackers.estimate(frame)
-                with self._results:
-                    self.busy_s += time.perf_counter() - began
-                    self._active.remove(frame.id.user)
-                    self._done.append((frame, result, trackers.settings))
-                    self._results.notify()
-                    if len(self._waiting) > 1:
-                        self._work.notify()
-        except Exception as error:
+            except Exception as error:
+                self._fail(frame, error)
+                continue
             with self._results:
-                self._error = error
+                self.busy_s += time.perf_counter() - began
+                self._active.remove(frame.id.user)
+                self._done.append((frame, result, trackers.settings))
                 self._results.notify()
+                if len(self._waiting) > 1:
+                    self._work.notify()
+
+    def _fail(self, frame: Frame, error: Exception) -> None:
+        """Give the frame up, so that the pool is whole when it is started again."""
+        with self._results:
+            self._active.remove(frame.id.user)
+            self._drop(frame)
+            self._error = error
+            self._results.notify()
+
+    def _drop(self, frame: Frame) -> None:
+        slots = int(frame.present.sum())
+        self.held -= slots
+        self.dropped += slots
+        self.dropped_frames += 1
