@@ -1,8 +1,10 @@
 """The base of every block: it keeps Python's failures from hanging the scheduler."""
 
 import atexit
+import functools
 import logging
 import math
+import mmap
 import os
 import signal
 import sys
@@ -13,18 +15,37 @@ from typing import Any, ClassVar
 import gnuradio.gr as gr
 import numpy as np
 
+from nfbpd_core.memory import check_memory
+
+from .unread import Unread
+
 log = logging.getLogger("nfbpd")
 
 DONE = -1
 PRODUCED = -2  # WORK_CALLED_PRODUCE
 WAIT_S = 0.05  # the longest that a block waits before the scheduler can stop it
+_LARGE_BUFFER = 2**29
 
 Arrays = Sequence[np.ndarray]
 
 
 def vector(shape: Sequence[int], kind: type = np.complex64) -> tuple[type, tuple[int]]:
     """A port whose item is one array of this shape."""
+    _check_buffer(tuple(shape), np.dtype(kind).itemsize)
     return kind, (math.prod(shape),)
+
+
+@functools.cache
+def _check_buffer(shape: tuple[int, ...], value_bytes: int) -> None:
+    """A buffer is a whole number of items and of pages, so an odd item makes it 512 items long."""
+    item = value_bytes * math.prod(shape)
+    size = math.lcm(item, mmap.PAGESIZE)
+    what = f"each GNU Radio buffer of {' x '.join(map(str, shape))} values"
+    advice = f"it holds {size // item} items, and half as many for each factor of 2 in the sizes"
+    advice += "; add a guard subcarrier to make num_subcarriers even"
+    check_memory(what, size, advice)
+    if size > _LARGE_BUFFER and size > 16 * item:
+        log.warning("%s takes %.1f GB: %s", what, size / 1e9, advice)
 
 
 def optional(required: int, *ports: Any) -> Any:
@@ -61,28 +82,43 @@ class Block(gr.basic_block):
         gr.basic_block.__init__(self, name=name, in_sig=in_sig, out_sig=out_sig)
         self.set_tag_propagation_policy(gr.TPP_DONT)
         self.error: Exception | None = None
+        self._unread: dict[int, Unread] = {}  # by output
+        self._writers: dict[int, Unread | None] = {}  # by input, once it has had an item
+        self._repeats: dict[int, int] = {}  # by input: items that it had before the last stop
         self._failures_at_start = Block._failures
 
     def to_basic_block(self) -> Any:
         Block._connected.add(self)
-        self._failures_at_start = Block._failures
         return super().to_basic_block()
 
     def start(self) -> bool:
+        self.error, self._failures_at_start = None, Block._failures
+        for each in self._unread.values():
+            each.begin()
+        self._writers, self._repeats = {}, {}
         self._guarded(self._open)
         return True
 
     def stop(self) -> bool:
+        self._guarded(self._keep_unread)
         self._guarded(self._close)
         return True
 
+    def add_item_tag(self, port: int, offset: int, key: Any, value: Any) -> None:
+        self._unread[port].note_tag(offset, key, value)
+        self.gateway.add_item_tag(port, offset, key, value)
+
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        return [0 if self._has_own_work() else 1] * ninputs
+        is_due = self.error or self._has_own_work() or any(u.items for u in self._unread.values())
+        return [0 if is_due else 1] * ninputs
 
     def general_work(self, input_items: Arrays, output_items: Arrays) -> int:
         if Block._failures != self._failures_at_start:
             return DONE
-        return self._guarded(self._work, input_items, output_items)
+        result = DONE if self.error else self._guarded(self._step, input_items, output_items)
+        # Only here has every block of the flowgraph started, so that all of them will notice.
+        Block._failures += self.error is not None
+        return result
 
     def _open(self) -> None:
         """Runs at each start of the flowgraph."""
@@ -97,6 +133,33 @@ class Block(gr.basic_block):
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
         raise NotImplementedError
 
+    def _step(self, inputs: Arrays, outputs: Arrays) -> int:
+        """Work, unless a stop has left items to write again or to pass over."""
+        for port, output in enumerate(outputs):
+            if port not in self._unread:
+                self._unread[port] = Unread(self, port)
+            self._unread[port].note_output(output)
+        for port, items in enumerate(inputs):
+            if port not in self._writers and len(items):
+                writer = self._writers[port] = Unread.behind(items)
+                self._repeats[port] = writer.add_reader(self, port) if writer else 0
+            if count := min(self._repeats.get(port, 0), len(items)):
+                self._repeats[port] -= count
+                self.consume(port, count)
+                return 0
+        if not any(self._unread[port].items for port in range(len(outputs))):
+            return self._work(inputs, outputs)
+        for port, output in enumerate(outputs):
+            self._unread[port].write(output)
+        return PRODUCED
+
+    def _keep_unread(self) -> None:
+        for port, writer in self._writers.items():
+            if writer:
+                writer.reader_stopped(self, port, self.nitems_read(port) + self._repeats[port])
+        for each in self._unread.values():
+            each.writer_stopped()
+
     def _guarded(self, function: Callable[..., Any], *args: Any) -> int:
         try:
             return function(*args)
@@ -104,7 +167,6 @@ class Block(gr.basic_block):
             self.error = self.error or error
             expected = isinstance(error, ValueError | OSError)
             log.error("%s failed: %s", self.name(), error, exc_info=not expected)
-            Block._failures += 1
             if Block.ends_program:
                 Block.ends_program = False
                 atexit.register(_exit_failed)

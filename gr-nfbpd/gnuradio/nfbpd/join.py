@@ -3,6 +3,7 @@
 import time
 from typing import Any
 
+from nfbpd_core.frames import FrameId
 from nfbpd_core.stream.matching import References
 
 from .block import Arrays, Block, vector
@@ -27,7 +28,8 @@ class Join(Block):
         self.set_blkd_input_timer_value(_POLL_MS + 1)
         self._leading, self._following = Items(self, 0, leading), Items(self, 1, reference)
         self._references: References[Item] = References()
-        self._stored = 0  # references, counted from the start of the stream
+        self._stored: int | None = None  # references, counted as the scheduler counts them
+        self._last: FrameId | None = None  # of those
         self._worked_at = 0.0
         self._led_at = self._matched_at = time.monotonic()
 
@@ -36,6 +38,7 @@ class Join(Block):
 
     def _open(self) -> None:
         self._led_at = self._matched_at = float("inf")
+        self._stored = None  # the scheduler counts afresh
 
     def _is_ready(self, item: Item) -> bool:
         """Whether the item's references have come, or never will."""
@@ -69,10 +72,17 @@ class Join(Block):
 
     def _take_references(self, values: Any, item: Item | None, now: float) -> None:
         first = self.nitems_read(1)
+        if self._stored is None and not len(values):
+            return
+        if self._stored is None:
+            kept = self._following.peek(values).id == self._last
+            self._stored = first + kept
         while self._stored < first + len(values):
             wanted = not self._is_ready(item) if item else now > self._led_at + _PATIENCE_S
             if self._references.full and not wanted:
                 break
-            self._store(self._following.peek(values, self._stored - first, copy=True))
+            reference = self._following.peek(values, self._stored - first, copy=True)
+            self._store(reference)
+            self._last = reference.id
             self._stored += 1
         self.consume(1, max(self._stored - first - 1, 0))

@@ -154,4 +154,5 @@ class Items:
             self._last = offset, item.id
             return item
         since, name = self._last
+        since = since if offset >= since else -1  # the scheduler counts afresh after a stop
         return Item(name._replace(frame=name.frame + offset - since), Estimate(array))
