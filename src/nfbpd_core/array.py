@@ -62,6 +62,12 @@ class Array:
         bends = np.var(self.coordinates**2, axis=1)
         self._bends = bends / max(bends.sum(), 1e-300)
 
+    @property
+    def group_sides_m(self) -> np.ndarray:
+        """(3,): how far one group's antennas reach along each axis, at most."""
+        members = (self.coordinates[:, self.groups == g] for g in range(self.num_groups))
+        return np.max([np.ptp(each, axis=1) for each in members], axis=0)
+
     def place(self, angle_rad: float, elevation_rad: float, distance_m: float) -> np.ndarray:
         """The place of a `Path`. A line takes its angle from broadside, and no elevation."""
         if self.rank == 1:

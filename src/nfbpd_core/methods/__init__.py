@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any
 
 from .. import checks, limits
-from ..config import SystemConfig, check_config
+from ..config import SystemConfig, check_config, pilot_mask
 from ..grid import PolarGrid
 from ..whitening import Whitener
 from .assisted import Assisted
 from .base import Method, Options
+from .footprint import check_footprint, grid_bytes, refined_bytes, whitening_bytes
 from .linear import LeastSquares
 from .pursuit import Pursuit
 from .refined import Refined
@@ -45,7 +46,8 @@ def make_estimator(
     Args:
         method: one of `METHODS`.
         config: the system.
-        combiner: A, (P, N_RF, N), real or complex; None is `random_combiner(config)`.
+        combiner: A, (P, N_RF, N), real or complex; None is the config's own, or else
+            `random_combiner(config)`.
         grid: for the on-grid methods; None is `PolarGrid.default(config)`.
         max_paths: the paths that an on-grid method detects (12), or the most that
             `bpd-refined` may (32).
@@ -62,8 +64,9 @@ def make_estimator(
         checks.whole("threads", threads, 1, limits.MAX_THREADS),
         checks.flag("track", track),
     )
+    assisted = build is not Refined and (config.correct_slot_phase or not pilot_mask(config).all())
+    size = whitening_bytes(config) + (refined_bytes(config) if assisted or build is Refined else 0)
+    check_footprint(method, size + grid_bytes(config, options.grid) * (method not in ANY_ARRAY))
     whitener = Whitener(config, combiner)
     estimator = build(whitener, options)
-    if build is not Refined and (config.correct_slot_phase or not whitener.has_pilot.all()):
-        return Assisted(whitener, options, estimator)
-    return estimator
+    return Assisted(whitener, options, estimator) if assisted else estimator

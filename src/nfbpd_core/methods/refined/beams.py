@@ -16,10 +16,7 @@ _SPARSEST_FFT = 3  # cells for each column; an emptier lattice is cheaper to ste
 
 def _directions(array: Array) -> tuple[np.ndarray, np.ndarray]:
     """Rows of directions, half a beam apart, and the span of each row that exists."""
-    sides = np.max(
-        [np.ptp(array.coordinates[:, array.groups == g], axis=1) for g in range(array.num_groups)],
-        0,
-    )
+    sides = array.group_sides_m
     sides = (sides + array.spacing_m * (sides > 0)) / array.wavelength_m
     counts = (2 * sides[:2] + 0.5).astype(int)
     if not array.shallow:

@@ -8,6 +8,7 @@ from ...array import Array
 _RIVAL = 0.4  # of the main lobe's power; the search's cells can lose as much
 _MOST = 36  # a path climbs from lobe to lobe, so the highest will do
 _CURVATURES = 4  # steps on either side
+_ROWS_AT_ONCE = 256
 _CELLS = 2**22  # of the pattern; a larger one does without curvature
 
 
@@ -27,14 +28,18 @@ def grating_lobes(array: Array) -> np.ndarray:
     axes = [np.arange(-count, count + 1) * step for count, step in zip(counts, steps, strict=True)]
     axes[0] = axes[0][max(counts[0] - 1, 0) :]  # the pattern is symmetric
 
-    waves = [
-        np.exp(1j * np.outer(*pair)).astype(np.complex64) for pair in zip(axes, phases, strict=True)
-    ]
+    def waves(steps: np.ndarray, axis: int) -> np.ndarray:
+        return np.exp(1j * np.outer(steps, phases[axis])).astype(np.complex64)
+
     pattern = np.zeros([len(axis) for axis in axes], np.float32)
-    for index, bend in enumerate(waves[2]):
-        for group in members:
-            beam = waves[0][:, group] @ (waves[1] * bend)[:, group].T
-            pattern[..., index] += np.abs(beam) ** 2 / (group.sum() * len(along))
+    upward, bends = waves(axes[1], 1), waves(axes[2], 2)
+    for first in range(0, len(pattern), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        sideways = waves(axes[0][rows], 0)
+        for index, bend in enumerate(bends):
+            for group in members:
+                beam = sideways[:, group] @ (upward * bend)[:, group].T
+                pattern[rows, :, index] += np.abs(beam) ** 2 / (group.sum() * len(along))
     peaks = np.argwhere(
         (pattern == scipy.ndimage.maximum_filter(pattern, 3)) & (pattern > _RIVAL * 0.7)
     )

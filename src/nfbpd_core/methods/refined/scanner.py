@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from ...array import array_of
+from ...config import SystemConfig
 from ...geometry import taps_per_metre
 from ...kernels.beams import Beams, BeamScratch, scan
 from ...kernels.lanes import LANES
@@ -31,6 +32,14 @@ _VALUES_AT_ONCE = 2**17  # of blocks and their scores, to stay in the second cac
 _JOBS_AT_ONCE = 32  # that share their steering
 
 
+def sub_bands(config: SystemConfig) -> tuple[int, int]:
+    """The subcarriers in a sub-band, which is also the number of blocks; and the sub-bands."""
+    split = array_of(config).aperture_m * taps_per_metre(config)
+    wanted = LANES * max(math.ceil(split / _BEAMS_IN_A_SUB_BAND / LANES - 0.01), 1)
+    blocks = -(-config.num_subcarriers // wanted)
+    return blocks, -(-config.num_subcarriers // blocks)
+
+
 class ScanTables:
     """Read-only. Scores are weighted by the inverse norm of each beam, so that noise scores alike.
 
@@ -44,10 +53,7 @@ class ScanTables:
         array, count = array_of(config), config.num_subcarriers
         self.array, self.num_subcarriers, self.num_pilots = array, count, whitener.num_pilots
         self.taps_per_metre = taps_per_metre(config)
-        split = array.aperture_m * self.taps_per_metre
-        wanted = LANES * max(math.ceil(split / _BEAMS_IN_A_SUB_BAND / LANES - 0.01), 1)
-        self.num_blocks = -(-count // wanted)
-        self.num_bands = -(-count // self.num_blocks)
+        self.num_blocks, self.num_bands = sub_bands(config)
         self.num_rows = len(sensing.matrix)
         centres = ((np.arange(self.num_bands) + 0.5) * self.num_blocks - 0.5) / count - 0.5
         per_metre = 1 / config.wavelength_m + centres * self.taps_per_metre
