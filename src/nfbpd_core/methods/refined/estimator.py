@@ -13,6 +13,7 @@ from ..delays import in_window
 from ..team import Team
 from .detection import Detector
 from .gains import Gains
+from .misreading import is_misread
 from .nodes import make_nodes
 from .pathset import PathSet, make_geometry
 from .remainder import Remainder, clutter_rays, estimate_remainder
@@ -177,7 +178,7 @@ class Refined(Method):
     def _report(self, frame: Whitened, dense: bool, quick: bool) -> Estimate:
         paths = self._paths
         fitted = self._gains, paths, self._shapes.enveloped, self._detector.rivalry
-        channel, found, error = report(self._whitener, *fitted, frame.scale)
+        channel, found, error, band_powers = report(self._whitener, *fitted, frame.scale)
         rest = Remainder(None, 0.0, 0.0, paths.noise)
         if dense or not quick:
             known = paths.antennas, paths.noise, bool(found), dense
@@ -189,5 +190,7 @@ class Refined(Method):
         if self.slot_phases:
             channel *= np.complex64(np.exp(1j * self.slot_phases.common(frame)))
         predicted = min(quotient(error + rest.error, signal), 1.0) if signal else 1.0
-        poor_fit = dense or not found or rest.power > _POOR_FIT * signal
+        misread = is_misread(self._whitener, found, band_powers, quotient(signal, rest.noise))
+        predicted = 1.0 if misread else predicted
+        poor_fit = dense or misread or not found or rest.power > _POOR_FIT * signal
         return self._result(frame, channel, found, signal, rest.noise, predicted, poor_fit)

@@ -22,6 +22,7 @@ class Report(NamedTuple):
     channel: np.ndarray  # in the caller's units, as are the paths
     paths: list[Path]
     error: float  # expected, per antenna and subcarrier, in the frame's scaled units
+    band_powers: np.ndarray  # (paths, M), ascending and scaled
 
 
 def report(
@@ -43,6 +44,7 @@ def report(
     error = noisy @ powers
     taps = state.delays[live] - responses.mean_lengths * taps_per_metre(config)
     taps[~band.has_delay(paths.gain_freedom(live))] = math.nan
+    band_powers = [np.abs(gains) ** 2 * _mean_square(weights)[:, None]]
     bends = state.metrics[live, -1] * state.energies[live] / paths.noise
     rows = zip(state.places[live], bends, powers * scale**2, taps, strict=True)
     found = [_path(whitener, *row) for row in rows]
@@ -52,9 +54,10 @@ def report(
         channel[whitener.rows] += own * np.float32(scale)
         error += paths.noise * envelope.freedom / whitener.num_pilots / envelope.view.norms.sum()
         bend, taps = _seen_whole(config, shaped)
-        power = _mean_square(own).mean() * scale**2
+        band_powers.append(_mean_square(own)[None])
+        power = band_powers[-1].mean() * scale**2
         found.append(_path(whitener, envelope.place, bend / paths.noise, power, taps))
-    return Report(channel, found, float(error))
+    return Report(channel, found, float(error), np.concatenate(band_powers))
 
 
 def _mean_square(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,95 @@
+"""Why frames fit poorly: the likely difference between the sender's config and ours."""
+
+import contextlib
+import dataclasses
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..config import PILOT_NAMES, SystemConfig
+from ..frames import Frame
+from ..grid import PolarGrid
+from ..methods.base import Options
+from ..methods.footprint import check_footprint, refined_bytes
+from ..methods.refined import Refined
+from ..whitening import Whitener
+
+log = logging.getLogger("nfbpd")
+
+_RAYS = 16
+_IN_A_ROW = 3  # poor fits of one user, before their cause is sought
+_PER_CHANGE_DB = 3.0  # that a setting must gain
+_CLEAR_DB = -8.0  # the predicted NMSE of a reading that is believed
+_WAIT_S = 3.0  # at the end, for an answer that is under way
+_UNKNOWN = (
+    "the channel may be dense or too weak, or the two ends may differ in pilots, combiner, "
+    "calibration, fft_order or the antennas' places"
+)
+
+
+def _alternatives(config: SystemConfig) -> Iterator[dict[str, Any]]:
+    order = {"fft_order": not config.fft_order}
+    pilots = [{"pilots": name} for name in PILOT_NAMES if name != config.pilots]
+    yield order
+    yield from pilots
+    yield {"beam_split": not config.beam_split}
+    if not config.correct_slot_phase:
+        yield {"correct_slot_phase": True}
+    yield from (order | each for each in pilots)
+
+
+def _predicted_db(config: SystemConfig, combiner: Any, frame: Frame) -> float:
+    """Rays alone judge, as shapes would make up for a wrong reading."""
+    check_footprint("bpd-refined", refined_bytes(config))
+    options = Options(PolarGrid.default(config), _RAYS, 1, False, shapes=False)
+    estimator = Refined(Whitener(config, combiner), options)
+    estimate = estimator.estimate(np.nan_to_num(frame.observations), frame.present)
+    is_ray = estimate.paths and np.isfinite(estimate.paths[0].delay_s)
+    return 0.0 if estimate.poor_fit or not is_ray else estimate.predicted_nmse_db
+
+
+def likely_cause(
+    config: SystemConfig, combiner: Any, frame: Frame, give_up: Callable[[], bool] = lambda: False
+) -> str:
+    """Read the frame again under each setting that the two ends could disagree on."""
+    readings = []
+    for change in ({}, *_alternatives(config)):
+        if give_up():
+            return _UNKNOWN
+        with contextlib.suppress(ValueError):  # that setting does not go with the others
+            level = _predicted_db(dataclasses.replace(config, **change), combiner, frame)
+            readings.append((level + _PER_CHANGE_DB * len(change), change))
+    level, change = min(readings, key=lambda each: each[0], default=(0.0, {}))
+    if not (change and level < _CLEAR_DB):
+        return _UNKNOWN
+    keys = (f"{key} = {str(value).lower()}" for key, value in change.items())
+    return f"the frame fits well with {' and '.join(keys)}; set that, or change the sender"
+
+
+class FitWatch:
+    """Warns once of a run of poor fits, from a thread so that no frame waits for it."""
+
+    def __init__(self, config: SystemConfig, combiner: Any) -> None:
+        self._system = config, combiner
+        self._runs: dict[int, int] = {}
+        self._thread: threading.Thread | None = None
+        self._giving_up = threading.Event()
+
+    def note(self, frame: Frame, poor_fit: bool) -> None:
+        run = self._runs[frame.id.user] = (self._runs.get(frame.id.user, 0) + 1) * poor_fit
+        if run >= _IN_A_ROW and self._thread is None:
+            self._thread = threading.Thread(target=self._explain, args=[frame], daemon=True)
+            self._thread.start()
+
+    def finish(self) -> None:
+        if self._thread:
+            self._thread.join(_WAIT_S)
+            self._giving_up.set()
+            self._thread.join()
+
+    def _explain(self, frame: Frame) -> None:
+        cause = likely_cause(*self._system, frame, self._giving_up.is_set)
+        log.warning("user %d's frames are poor fits: %s", frame.id.user, cause)
