@@ -47,7 +47,9 @@ class Array:
         groups = np.array(config.antenna_groups or [0] * config.num_antennas)
         self.members = groups == np.unique(groups)[:, None]  # (groups, N)
         self.x = np.arange(config.num_subcarriers) / config.num_subcarriers - 0.5
-        self.per_metre = (config.carrier_hz + config.beam_split * self.x * config.bandwidth_hz) / C
+        self.per_metre = (
+            1 / config.wavelength_m + config.beam_split * self.x * config.bandwidth_hz / C
+        )
 
     def lengths(self, place):
         """r_n - r, in a form that holds for a plane wave too."""

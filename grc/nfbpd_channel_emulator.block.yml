@@ -126,6 +126,12 @@ parameters:
   dtype: real
   default: '0'
   hide: part
+- id: straggle
+  label: Slots a Frame Late
+  category: Faults
+  dtype: real
+  default: '0'
+  hide: part
 outputs:
 - label: slots
   domain: stream
@@ -147,8 +153,8 @@ asserts:
 - ${ gains in ('flat', 'independent') }
 - ${ motion_m >= 0 }
 - ${ phase_walk_deg >= 0 }
-- ${ 0 <= min(turnover, loss, duplicate, reorder, corrupt) }
-- ${ max(turnover, loss, duplicate, reorder, corrupt) <= 1 }
+- ${ 0 <= min(turnover, loss, duplicate, reorder, corrupt, straggle) }
+- ${ max(turnover, loss, duplicate, reorder, corrupt, straggle) <= 1 }
 templates:
   imports: |-
     from gnuradio import nfbpd
@@ -166,7 +172,7 @@ templates:
         seed=${seed},
         model=nfbpd_core.ChannelModel(num_paths=${num_paths}, distance_m=${distance_m}, gains=${gains}, motion_m=${motion_m}, turnover=${turnover}, elevation_rad=${elevation_rad}, spreading=${spreading}),
         impairments=nfbpd_core.Impairments(phase_walk_deg=${phase_walk_deg}, phase_step_deg=${phase_step_deg}, timing_offset_s=${timing_offset_s}),
-        faults=nfbpd_core.LinkFaults(loss=${loss}, duplicate=${duplicate}, reorder=${reorder}, corrupt=${corrupt}))
+        faults=nfbpd_core.LinkFaults(loss=${loss}, duplicate=${duplicate}, reorder=${reorder}, corrupt=${corrupt}, straggle=${straggle}))
   callbacks:
   - set_snr_db(${snr_db})
 documentation: |-

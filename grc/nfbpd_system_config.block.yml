@@ -75,6 +75,13 @@ parameters:
   options: ['False', 'True']
   option_labels: [Ascending, FFT]
   hide: ${ 'all' if file else 'part' }
+- id: subcarrier_grid
+  label: Subcarrier Grid
+  category: Hardware
+  dtype: string
+  default: centred
+  options: [centred, fft, from-carrier]
+  hide: ${ 'all' if file else 'part' }
 - id: guard_subcarriers
   label: Guard Subcarriers
   category: Hardware
@@ -165,7 +172,7 @@ value: ${ nfbpd.system_config(file=file, num_antennas=None if array_shape or ant
   guard_subcarriers=guard_subcarriers, dc_subcarriers=dc_subcarriers, pilot_comb=pilot_comb, pilot_comb_offset=pilot_comb_offset,
   min_delay_s=min_delay_s, calibration=calibration, dead_rf_chains=dead_rf_chains, correct_slot_phase=correct_slot_phase,
   array_shape=array_shape, antenna_positions_m=antenna_positions_m, antenna_groups=antenna_groups,
-  combiner_layout=combiner_layout, beam_split=beam_split)
+  combiner_layout=combiner_layout, beam_split=beam_split, subcarrier_grid=subcarrier_grid)
   }
 asserts:
 - ${ file or num_antennas >= 2 }
@@ -203,13 +210,15 @@ templates:
         antenna_positions_m=${antenna_positions_m},
         antenna_groups=${antenna_groups},
         combiner_layout=${combiner_layout},
-        beam_split=${beam_split})
+        beam_split=${beam_split},
+        subcarrier_grid=${subcarrier_grid})
 documentation: |-
   The base station and its pilots, typed once. The other blocks refer to this one by its ID, which they expect to be "config".
 
   Config File: a TOML file that replaces the fields here, as the command's --config.
   Combiner File: an array (P, RF chains, N), real or complex. Empty is the seeded random one.
   Antenna Spacing: None is half the carrier's wavelength.
+  Subcarrier Grid: "fft" keeps a subcarrier on the carrier when M is odd; "from-carrier" starts the band there, as QuaDRiGa does.
   Pilots: a name, or a file of symbols (M) or (P, M).
   Guard, DC and comb: subcarriers without a pilot. Estimates still cover the band.
   Earliest Delay: where a comb's window of delays starts.

@@ -24,6 +24,7 @@ COMMANDS = {
     "sweep": "run one of the paper's four experiments",
     "companion": "open GNU Radio Companion with the blocks",
     "doctor": "check the install",
+    "combiner": "write the combiner out, and print its checksum",
     "keygen": "make a CURVE key pair",
 }
 

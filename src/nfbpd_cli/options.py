@@ -9,8 +9,8 @@ import numpy as np
 
 from nfbpd_core import METHODS, ChannelModel, Impairments, SystemConfig, Trace, checks
 from nfbpd_core.combiner import check_combiner
-from nfbpd_core.files.arrays import load_array
 from nfbpd_core.files.config_file import KEYS, build_config, parse_quantity
+from nfbpd_core.files.stored import StoredArray
 from nfbpd_core.grid import GRIDS
 from nfbpd_core.methods import DEFAULT_METHOD
 from nfbpd_core.sim.scene import GAIN_MODELS
@@ -43,6 +43,7 @@ _SYSTEM_HELP = {
     "antenna_groups": "a file of N integers: polarisations, or panels with no phase lock",
     "combiner_layout": "of that combiner: full (the default), subarrays, digital or dft",
     "beam_split": "the array's response follows frequency (on); most simulators leave it out",
+    "subcarrier_grid": "centred (the default); fft, for an odd M; from-carrier, as in QuaDRiGa",
 }
 
 
@@ -62,7 +63,7 @@ def add_system(parser: Parser, combiner: bool = True) -> None:
     group = parser.add_argument_group("system", "Flags override the keys of --config.")
     group.add_argument("--config", metavar="FILE.toml")
     if combiner:
-        text = "(P, N_RF, N), which also gives those sizes; without it, the seeded one"
+        text = "(P, N_RF, N), which also gives those sizes; FILE:NAME chooses in a file (seeded)"
         group.add_argument("--combiner", metavar="A.npy", help=text)
     for key in KEYS:
         is_switch = isinstance(getattr(SystemConfig, key), bool)
@@ -72,28 +73,15 @@ def add_system(parser: Parser, combiner: bool = True) -> None:
 
 def config(args: Args, **fallbacks: Any) -> SystemConfig:
     flags = {key: getattr(args, key) for key in KEYS if getattr(args, key) is not None}
+    if getattr(args, "combiner", None):
+        flags["combiner"] = args.combiner
     return build_config(args.config, flags, fallbacks)
 
 
 def system(args: Args, **fallbacks: Any) -> tuple[SystemConfig, np.ndarray]:
     """The config and the combiner. Sizes that nothing else sets come from the combiner."""
-    combiner = load_array(args.combiner) if args.combiner else None
-    if combiner is not None:
-        if combiner.ndim != 3:
-            raise ValueError(
-                f"{args.combiner} is {checks.dimensions(combiner.shape)}, but a combiner has three "
-                "axes: num_slots x num_rf_chains x num_antennas"
-            )
-        if combiner.shape[1] > combiner.shape[2]:
-            raise ValueError(
-                f"{args.combiner} is {checks.dimensions(combiner.shape)}, which is more RF chains "
-                "than antennas; the order is num_slots x num_rf_chains x num_antennas"
-            )
-        fallbacks |= zip(
-            ("num_slots", "num_rf_chains", "num_antennas"), combiner.shape, strict=True
-        )
     chosen = config(args, **fallbacks)
-    return chosen, check_combiner(chosen, combiner)
+    return chosen, check_combiner(chosen, None)
 
 
 def add_estimator(parser: Parser) -> argparse._ArgumentGroup:
@@ -125,9 +113,9 @@ def add_trace_format(group: argparse._ActionsContainer) -> None:
     )
 
 
-def trace(args: Args, chosen: SystemConfig) -> Trace:
+def trace(args: Args, chosen: SystemConfig, opened: StoredArray | None = None) -> Trace:
     format_flags = {"conjugate": args.conjugate, "fft_order": args.trace_fft_order}
-    return Trace(args.trace, chosen, axes=args.axes, name=args.name, **format_flags)
+    return Trace(opened or args.trace, chosen, axes=args.axes, name=args.name, **format_flags)
 
 
 def add_channel(parser: Parser) -> None:

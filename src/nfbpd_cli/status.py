@@ -1,6 +1,7 @@
 """The receiver's counters, as a status line and as JSON lines."""
 
 import json
+import math
 import sys
 import time
 from typing import Any
@@ -23,14 +24,20 @@ def account(source: dict[str, Any], estimator: dict[str, Any]) -> dict[str, Any]
         "partial_estimates": estimator["partial"],
         "poor_fits": estimator["poor_fit"],
         "dropped_frames": source["dropped_frames"] + estimator["dropped_frames"],
+        "missing_frames": source["missing_frames"],
+        "snr_db": round(estimator["snr_db"], 2) if math.isfinite(estimator["snr_db"]) else None,
     }
 
 
 def _in_words(counts: dict[str, Any]) -> str:
     keys = ("malformed", *_SKIPS, "dropped", "pending")
     others = "".join(f", {counts[key]} {key.replace('_', ' ')}" for key in keys if counts[key])
+    quality = f", {counts['poor_fits']} poor fits" if counts["poor_fits"] else ""
+    quality += "" if counts["snr_db"] is None else f", SNR {counts['snr_db']:.1f} dB"
+    missing = f", {counts['missing_frames']} never came" if counts["missing_frames"] else ""
     return (
-        f"{counts['estimates']} estimates, {counts['dropped_frames']} frames dropped; "
+        f"{counts['estimates']} estimates{quality}, "
+        f"{counts['dropped_frames']} frames dropped{missing}; "
         f"slots: {counts['received']} received, {counts['used']} used{others}"
     )
 

@@ -1,8 +1,10 @@
 """Weights from channel estimates, and what they achieve.
 
-Weights w are (M, N) with unit norm at each subcarrier, and combine as w^H y.
+Weights w are (M, N) with unit norm at each subcarrier, and combine as w^H y. They are for the real
+antennas: where the config has a calibration, y includes its gains.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -11,8 +13,8 @@ import numpy as np
 
 from . import checks
 from .array import Array, array_of
-from .config import SPEED_OF_LIGHT, SystemConfig
-from .estimate import Estimate
+from .config import SPEED_OF_LIGHT, SystemConfig, at_antennas
+from .estimate import Estimate, Path
 
 JOINT_MODES = ("zero-forcing", "mmse")
 MODES = ("maximum-ratio", *JOINT_MODES, "phase-only", "delay-phase")
@@ -40,19 +42,35 @@ def beamforming_weights(
     if not estimates or any(np.shape(each.channel) != config.channel_shape for each in estimates):
         shape = checks.dimensions(config.channel_shape)
         raise ValueError(f"give one or more estimates, each with a channel of {shape}")
+    estimates = [_usable(each) for each in estimates]
     if mode in ("phase-only", "delay-phase"):
         return np.stack(
             [_focus(config, e, lines if mode == "delay-phase" else 0) for e in estimates]
         )
     channels = np.stack([each.channel for each in estimates]).astype(np.complex64, copy=False)
-    directions, norms = _normalised(channels)
+    directions, norms = _normalised(at_antennas(config, channels))
     if mode == "maximum-ratio" or len(estimates) == 1:
         return directions
-    noise = np.nan_to_num([each.noise_variance * (mode == "mmse") for each in estimates]).mean()
+    variances = np.nan_to_num([each.noise_variance for each in estimates], posinf=0)
+    noise = variances.clip(0).mean() * (mode == "mmse")
     loading = _LOADING + np.minimum(noise / np.maximum(norms.T, 1e-100) ** 2, 1e12)
     rows = directions.transpose(1, 0, 2)
     gram = rows @ rows.conj().transpose(0, 2, 1) + loading[:, None] * np.eye(len(estimates))
     return _normalised((np.linalg.inv(gram).astype(np.complex64) @ rows).transpose(1, 0, 2))[0]
+
+
+def _usable(estimate: Estimate) -> Estimate:
+    """Another sender's estimate may have gaps. They must not spread to every weight and user."""
+    if np.isfinite(estimate.channel.sum()):
+        return estimate
+    return dataclasses.replace(
+        estimate, channel=np.nan_to_num(estimate.channel, posinf=0, neginf=0)
+    )
+
+
+def _has_place(array: Array, path: Path) -> bool:
+    angles = path.angle_rad + (path.elevation_rad if array.rank > 1 else 0)
+    return math.isfinite(angles) and path.distance_m > 0
 
 
 def _normalised(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,23 +86,28 @@ _tiles = lru_cache(maxsize=8)(Array.tiles)
 
 def _focus(config: SystemConfig, estimate: Estimate, lines: int) -> np.ndarray:
     """Phase shifters set at the carrier, behind `lines` time delays (0 for none)."""
-    count, offsets = config.num_antennas, config.frequencies_hz - config.carrier_hz
-    at_carrier = estimate.channel[np.abs(offsets).argmin()]
-    if not estimate.paths:  # nothing to focus on: follow the channel's phase at the carrier
-        phases = np.exp(1j * np.angle(at_carrier))
+    count, array = config.num_antennas, array_of(config)
+    offsets = config.frequencies_hz - SPEED_OF_LIGHT / config.wavelength_m
+    if not (estimate.paths and _has_place(array, estimate.paths[0])):
+        # Nothing to focus on: follow the phase of the channel nearest the carrier.
+        nearest = np.lexsort((np.abs(offsets), ~estimate.channel.any(axis=1)))[0]
+        phases = np.exp(1j * np.angle(at_antennas(config, estimate.channel[nearest])))
         return np.tile(phases / math.sqrt(count), (len(offsets), 1)).astype(np.complex64)
-    path, array = estimate.paths[0], array_of(config)
+    path = estimate.paths[0]
     place = array.place(path.angle_rad, path.elevation_rad, path.distance_m)
     seconds = array.lengths(place) / SPEED_OF_LIGHT
     line_of = _tiles(array, max(lines, 1))
     delays = np.bincount(line_of, seconds) / np.bincount(line_of) * (lines > 0) * config.beam_split
     delayed = np.exp(-2j * np.pi * np.outer(offsets, delays)).astype(np.complex64)[:, line_of]
-    shifters = np.exp(-2j * np.pi * config.carrier_hz * seconds) / math.sqrt(count)
+    shifters = np.exp(-2j * np.pi * SPEED_OF_LIGHT / config.wavelength_m * seconds) / math.sqrt(
+        count
+    )
     if array.num_groups > 1:  # a place does not say how the groups' phases differ; the channel does
         along = estimate.channel * (delayed * shifters).conj()
         by_group = along @ (array.groups[:, None] == np.arange(array.num_groups))
         principal = np.linalg.svd(by_group, full_matrices=False)[2][0]
         shifters *= np.exp(1j * np.angle(principal))[array.groups]
+    shifters *= np.exp(1j * np.angle(at_antennas(config, np.ones(count))))
     return np.multiply(delayed, shifters.astype(np.complex64), order="C")
 
 

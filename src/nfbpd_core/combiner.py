@@ -55,10 +55,15 @@ def _dft_beams(config: SystemConfig) -> np.ndarray:
 
 
 def check_combiner(config: SystemConfig, combiner: Any) -> np.ndarray:
-    """The combiner as complex64, or the seeded one for None."""
-    if combiner is None:
+    """The combiner as complex64, or for None the config's own or the seeded one."""
+    if combiner is None and config.combiner_weights is None:
         return random_combiner(config)
+    if combiner is None:
+        shape, data = config.combiner_weights
+        combiner = np.frombuffer(data, np.complex64).reshape(shape)
     array = checks.numeric_array("combiner", combiner)
+    if config.num_rf_chains == 1 and array.ndim == 2:
+        array = array[:, None]
     if array.shape != config.combiner_shape:
         raise ValueError(
             f"combiner is {checks.dimensions(array.shape)}, but the config expects "
@@ -68,9 +73,14 @@ def check_combiner(config: SystemConfig, combiner: Any) -> np.ndarray:
         single = np.array(array, np.complex64, order="C")
     if not np.isfinite(single).all():
         raise ValueError("combiner has values too large for complex64")
-    if not np.delete(single, config.dead_rf_chains, axis=1).any():
+    if not observing_slots(config, single).any():
         raise ValueError("combiner is all zeros, so it observes nothing")
     return single
+
+
+def observing_slots(config: SystemConfig, combiner: np.ndarray) -> np.ndarray:
+    """(P,): the slots in which a live chain is connected to anything."""
+    return np.delete(combiner, config.dead_rf_chains, axis=1).any(axis=(1, 2))
 
 
 def combiner_checksum(combiner: np.ndarray) -> int:

@@ -1,9 +1,11 @@
 """The one description of a system, behind Python, TOML, flags and blocks."""
 
 import dataclasses
+import functools
+import logging
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,17 @@ from . import antennas, checks, limits
 SPEED_OF_LIGHT = 299792458.0
 LAYOUTS = ("full", "subarrays", "digital", "dft")
 PILOT_NAMES = ("ones", "zadoff-chu", "qpsk")
+SUBCARRIER_GRIDS = ("centred", "fft", "from-carrier")
+
+
+class _Weights(NamedTuple):
+    """A combiner, in a form that can be compared and hashed."""
+
+    shape: tuple[int, ...]
+    data: bytes
+
+    def __repr__(self) -> str:
+        return checks.dimensions(self.shape)
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,9 @@ class SystemConfig:
         antenna_groups: (N,) integers; a path has its own complex gain in each group.
         combiner_layout: of the seeded combiner: "full", "subarrays", "digital" or "dft".
         beam_split: False if the array's response is the carrier's at every subcarrier.
+        subcarrier_grid: "centred" as above; "fft", which puts subcarrier M // 2 on the carrier
+            also when M is odd; or "from-carrier", where the first is on it, as in QuaDRiGa.
+        combiner_weights: (P, N_RF, N), used in place of the seeded combiner when none is given.
     """
 
     num_antennas: int = 256
@@ -70,24 +86,35 @@ class SystemConfig:
     antenna_groups: Any = None
     combiner_layout: str = "full"
     beam_split: bool = True
+    subcarrier_grid: str = "centred"
+    combiner_weights: Any = None
 
     def __post_init__(self) -> None:
         self._check_sizes()
         self._check_band()
+        self._check_grid()
         self._check_array()
         self._check_hardware()
         self._check_pilots()
 
     @property
+    def centre_hz(self) -> float:
+        """Half the bandwidth above the lowest subcarrier."""
+        count = self.num_subcarriers
+        shift = {"centred": 0, "fft": count % 2 / (2 * count), "from-carrier": 0.5}
+        return self.carrier_hz + shift[self.subcarrier_grid] * self.bandwidth_hz
+
+    @property
     def wavelength_m(self) -> float:
-        return SPEED_OF_LIGHT / self.carrier_hz
+        """At the band's centre, or without beam split at the carrier; by default they are one."""
+        return SPEED_OF_LIGHT / (self.centre_hz if self.beam_split else self.carrier_hz)
 
     @property
     def spacing_m(self) -> float:
         """d: from an antenna to its neighbour."""
         if self.antenna_positions_m is not None:
             return antennas.neighbour_spacing(np.array(self.antenna_positions_m))
-        return self.antenna_spacing_m or self.wavelength_m / 2
+        return self.antenna_spacing_m or SPEED_OF_LIGHT / self.carrier_hz / 2
 
     @property
     def aperture_m(self) -> float:
@@ -100,7 +127,7 @@ class SystemConfig:
     def frequencies_hz(self) -> np.ndarray:
         """The frequency of each row of a slot or a channel."""
         count = self.num_subcarriers
-        ascending = self.carrier_hz + (np.arange(count) / count - 0.5) * self.bandwidth_hz
+        ascending = self.centre_hz + (np.arange(count) / count - 0.5) * self.bandwidth_hz
         return np.fft.ifftshift(ascending) if self.fft_order else ascending
 
     @property
@@ -155,6 +182,13 @@ class SystemConfig:
         self._set("fft_order", checks.flag)
         self._set("min_delay_s", checks.number, -1.0, 1.0)
 
+    def _check_grid(self) -> None:
+        self._set("subcarrier_grid", checks.choice, SUBCARRIER_GRIDS)
+        if self.fft_order and self.subcarrier_grid == "from-carrier":
+            raise ValueError('subcarrier_grid "from-carrier" ascends from it; leave out fft_order')
+        if self.fft_order and self.subcarrier_grid == "centred" and self.num_subcarriers % 2:
+            _note_odd_order()
+
     def _check_array(self) -> None:
         count = self.num_antennas
         if self.antenna_spacing_m is not None:
@@ -193,8 +227,14 @@ class SystemConfig:
 
     def _check_hardware(self) -> None:
         self._check_layout()
+        if self.combiner_weights is not None and not isinstance(self.combiner_weights, _Weights):
+            weights = checks.numeric_array("combiner", self.combiner_weights)
+            with np.errstate(over="ignore"):
+                frozen = _Weights(weights.shape, weights.astype(np.complex64).tobytes())
+            object.__setattr__(self, "combiner_weights", frozen)
         if self.calibration is not None:
             gains = checks.numeric_array("calibration", self.calibration)
+            gains = _with_parts_joined(gains, [(self.num_antennas,)])
             if gains.shape != (self.num_antennas,) or not gains.any():
                 raise ValueError(
                     f"calibration is {checks.dimensions(gains.shape)}, but must be "
@@ -218,24 +258,59 @@ class SystemConfig:
         self._set("dc_subcarriers", checks.whole, 0, count)
         self._set("pilot_comb", checks.whole, 1, count)
         self._set("pilot_comb_offset", checks.whole, 0, self.pilot_comb - 1)
-        if not pilot_mask(self).any():
+        if not _planned_pilots(self).any():
             raise ValueError("guard_subcarriers, dc_subcarriers and pilot_comb leave no pilot")
         if isinstance(self.pilots, str):
             checks.choice("pilots", self.pilots, PILOT_NAMES)
             return
-        symbols = checks.numeric_array("pilots", self.pilots).astype(complex)
-        if symbols.shape not in ((count,), (1, count), (self.num_slots, count)):
+        symbols = self._spread_pilots()
+        used = _planned_pilots(self) & symbols.any(axis=0)
+        sizes = np.abs(symbols[:, used])
+        if not used.any() or sizes.min() <= 0.99 * sizes.max():
             raise ValueError(
-                f"pilots is {checks.dimensions(symbols.shape)}, but must be {count} symbols "
-                f"or {self.num_slots} x {count}"
+                f"pilots range from {sizes.min(initial=np.inf) if used.any() else 0:g} to "
+                f"{sizes.max(initial=0):g} in magnitude, but must all have one; an empty "
+                "subcarrier is 0 in every slot"
             )
-        sizes = np.abs(symbols[..., pilot_mask(self)])
-        if sizes.min() <= 0.99 * sizes.max():
+        object.__setattr__(self, "pilots", tuple(map(tuple, symbols.tolist())))
+        # Zeros may make a comb, which decides what delays can be told apart.
+        teeth = np.flatnonzero(used[ascending_rows(self)])
+        if (comb := int(np.gcd.reduce(np.diff(teeth)))) > self.pilot_comb:
+            object.__setattr__(self, "pilot_comb", comb)
+            object.__setattr__(self, "pilot_comb_offset", int(teeth[0] % comb))
+
+    def _spread_pilots(self) -> np.ndarray:
+        """(1 or P, M), from symbols for all subcarriers or for only those with a pilot."""
+        mask = _planned_pilots(self)
+        lengths = dict.fromkeys((len(mask), int(mask.sum())))
+        shapes = [(*rows, n) for n in lengths for rows in ((), (1,), (self.num_slots,))]
+        given = _with_parts_joined(checks.numeric_array("pilots", self.pilots), shapes)
+        if given.shape not in shapes:
             raise ValueError(
-                f"pilots range from {sizes.min():g} to {sizes.max():g} in magnitude, but must all "
-                "have one; name empty subcarriers in guard_subcarriers, dc_subcarriers, pilot_comb"
+                f"pilots is {checks.dimensions(given.shape)}, but must be "
+                f"{' or '.join(map(str, lengths))} symbols, or {self.num_slots} rows of them; name "
+                "subcarriers without one in guard_subcarriers, dc_subcarriers and pilot_comb"
             )
-        object.__setattr__(self, "pilots", tuple(map(tuple, np.atleast_2d(symbols).tolist())))
+        symbols = np.zeros((len(np.atleast_2d(given)), len(mask)), complex)
+        symbols[:, mask | (given.shape[-1] == len(mask))] = given
+        return symbols
+
+
+@functools.cache
+def _note_odd_order() -> None:
+    logging.getLogger("nfbpd").warning(
+        "with an odd num_subcarriers, row 0 of fft_order lies half a subcarrier below the carrier; "
+        'if the rows are the bins of an FFT, set subcarrier_grid = "fft"'
+    )
+
+
+def _with_parts_joined(values: np.ndarray, shapes: list[tuple[int, ...]]) -> np.ndarray:
+    """Complex values from a table whose two columns, or two rows, are the parts."""
+    if np.isrealobj(values) and values.shape not in shapes:
+        for parts in (np.moveaxis(values, -1, 0), values) if values.ndim > 1 else ():
+            if len(parts) == 2 and parts.shape[1:] in shapes:
+                return parts[0] + 1j * parts[1]
+    return values
 
 
 def _whole_numbers(name: str, value: Any, high: int) -> tuple[int, ...]:
@@ -257,6 +332,25 @@ def ascending_rows(config: SystemConfig) -> np.ndarray:
 
 def pilot_mask(config: SystemConfig) -> np.ndarray:
     """Which rows of a slot carry a pilot."""
+    planned = _planned_pilots(config)
+    return planned if isinstance(config.pilots, str) else planned & np.any(config.pilots, axis=0)
+
+
+def ignored_values(config: SystemConfig) -> np.ndarray | None:
+    """(M, N_RF): the values of a slot that are never read, if there are any."""
+    ignored = np.repeat(~pilot_mask(config)[:, None], config.num_rf_chains, axis=1)
+    ignored[:, list(config.dead_rf_chains)] = True
+    return ignored if ignored.any() else None
+
+
+def at_antennas(config: SystemConfig, channel: np.ndarray) -> np.ndarray:
+    """A channel (..., N) as the real antennas deliver it, with their calibration's gains."""
+    if config.calibration is None:
+        return channel
+    return channel * np.array(config.calibration, np.complex64)
+
+
+def _planned_pilots(config: SystemConfig) -> np.ndarray:
     count, (low, high) = config.num_subcarriers, config.guard_subcarriers
     index = np.argsort(ascending_rows(config))
     from_gap = index - (count // 2 - config.dc_subcarriers // 2)

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .config import SystemConfig, ignored_values
 from .estimate import Estimate
-from .whitening import slot_peaks
+from .whitening import slot_peaks, without
 
 
 class FrameId(NamedTuple):
@@ -39,6 +40,9 @@ class Result(NamedTuple):
     estimate: Estimate
 
 
-def finite_slots(observations: np.ndarray) -> np.ndarray:
-    """Which slots of a complex64 frame hold no NaN or infinity."""
-    return np.isfinite(slot_peaks(observations))
+def finite_slots(config: SystemConfig, observations: np.ndarray) -> np.ndarray:
+    """Which slots of a complex64 frame hold no NaN or infinity where they are read."""
+    finite = np.isfinite(slot_peaks(observations))
+    if finite.all():
+        return finite
+    return np.isfinite(slot_peaks(without(ignored_values(config), observations)))

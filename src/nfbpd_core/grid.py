@@ -74,7 +74,7 @@ class Pattern:
         self.sines = np.clip(steps / reach, -1, 1)
         self.atom_sines = np.clip((np.arange(self.num_angles) - middle) / reach, -1, 1)
 
-        ratio = 1 + split * band_fractions(config) * config.bandwidth_hz / config.carrier_hz
+        ratio = 1 + split * band_fractions(config) * config.bandwidth_hz / config.centre_hz
         nearest = np.ceil(np.outer(steps, ratio) + (middle - 0.5 - _TIE)).astype(np.int32)
         if not grid.wrap:
             nearest = np.clip(nearest, first, last - 1)

@@ -26,7 +26,8 @@ def total_power(values: np.ndarray) -> float:
 def nmse(estimate: np.ndarray, truth: np.ndarray, common_phase: bool = False) -> float:
     """||H - estimate||^2 / ||H||^2 as a ratio; average these before taking decibels.
 
-    With `common_phase`, the estimate is first turned by the one phase that suits it best.
+    With `common_phase`, the estimate is first turned by the one phase that suits it best. Against a
+    truth of zeros the result is infinite, or NaN for an estimate of zeros.
     """
     if np.shape(estimate) != np.shape(truth):
         raise ValueError(f"the estimate is {np.shape(estimate)} but the truth {np.shape(truth)}")
@@ -34,5 +35,12 @@ def nmse(estimate: np.ndarray, truth: np.ndarray, common_phase: bool = False) ->
         estimate = estimate * np.exp(
             1j * np.angle(np.sum(np.conj(estimate, dtype=complex) * truth))
         )
-    error = total_power(estimate - truth)
-    return quotient(error, total_power(truth)) if error else 0.0
+    return quotient(total_power(estimate - truth), total_power(truth))
+
+
+def judged_nmse(estimate: np.ndarray, truth: np.ndarray, common_phase: bool) -> float | None:
+    """`nmse` over the subcarriers at which the truth is not all zeros; None if there is none."""
+    known = truth.any(axis=1)
+    if known.all():
+        return nmse(estimate, truth, common_phase)
+    return nmse(estimate[known], truth[known], common_phase) if known.any() else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from . import checks
 from .combiner import check_combiner, pilot_symbols
-from .config import SystemConfig, ascending_rows, pilot_mask
+from .config import SystemConfig, ascending_rows, ignored_values, pilot_mask
 from .kernels.layout import aligned
 from .kernels.whiten import peak_bits, whiten
 from .sensing import NULL, Sensing
@@ -17,6 +17,11 @@ def slot_peaks(frame: np.ndarray) -> np.ndarray:
     peaks = np.empty(len(frame), np.float32)
     peak_bits(frame.view(np.int32).reshape(len(frame), -1), peaks.view(np.int32))
     return peaks
+
+
+def without(ignored: np.ndarray | None, frame: np.ndarray) -> np.ndarray:
+    """A frame with zeros for its `ignored_values`, which may hold anything."""
+    return frame if ignored is None else np.where(ignored, frame.dtype.type(0), frame)
 
 
 class Whitened(NamedTuple):
@@ -35,7 +40,7 @@ class Whitener:
         self.combiner = check_combiner(config, combiner)
         self.rows = ascending_rows(config)
         self.has_pilot = pilot_mask(config)[self.rows]
-        self.num_pilots = int(self.has_pilot.sum())
+        self.num_pilots, self._ignored = int(self.has_pilot.sum()), ignored_values(config)
 
         alive = self.combiner.astype(complex)
         alive[:, list(config.dead_rf_chains)] = 0
@@ -85,6 +90,8 @@ class Whitener:
 
     def _check(self, observations: Any, present: Any) -> tuple[np.ndarray, np.ndarray]:
         frame = checks.numeric_array("observations", observations, finite=False)
+        if self.config.num_rf_chains == 1 and frame.ndim == 2:
+            frame = frame[..., None]
         if frame.shape != self.config.frame_shape:
             raise ValueError(
                 f"observations are {checks.dimensions(frame.shape)}, but the config expects "
@@ -97,7 +104,7 @@ class Whitener:
         if not self.live_rows[mask].any():
             raise ValueError("no slot that observes anything is present")
         with np.errstate(over="ignore"):
-            return np.require(frame, np.complex64, ["C", "A", "W"]), mask
+            return np.require(without(self._ignored, frame), np.complex64, ["C", "A", "W"]), mask
 
 
 def _on_parts(matrices: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from nfbpd_core import SystemConfig, checks
 from nfbpd_core.beamforming import combine
 from nfbpd_core.config import check_config
 
-from .block import Arrays, vector
+from .block import Arrays, log, vector
 from .join import Join
 from .tags import Item
 
@@ -17,7 +17,8 @@ class apply_weights(Join):
     """Inputs: data, one OFDM symbol an item, and weights. Output: the data, weighted.
 
     Data with a `frame_info` tag waits for that frame's weights, and untagged data after it keeps
-    them. Data that never has a tag uses the newest. With no weights, the output is zero.
+    them. Data that never has a tag uses the newest. With no weights, the output is zero: that
+    is said once, and counted in `unweighted`.
 
     Args:
         config: the system.
@@ -33,10 +34,14 @@ class apply_weights(Join):
         super().__init__("Apply Weights", before, antennas, [vector(after)])
         self._combines, self._user = combines, checks.whole("user", user, 0, 2**16 - 1)
         self._frame: int | None = None
+        self._others: set[int] = set()
+        self.unweighted = 0
 
     def _store(self, reference: Item) -> None:
         if reference.id.user == self._user:
             super()._store(reference)
+        else:
+            self._others.add(reference.id.user)
 
     def _is_ready(self, item: Item) -> bool:
         if self._leading.tagged:
@@ -50,6 +55,12 @@ class apply_weights(Join):
         data = item.estimate.channel
         if found is None:
             outputs[0][0] = 0
+            self.unweighted += 1
+            if self.unweighted == 1:
+                log.warning(
+                    "Apply Weights has none for user %d, and gives zeros; other users seen: %s",
+                    *(self._user, ", ".join(map(str, sorted(self._others))) or "none"),
+                )
         elif self._combines:
             symbols = combine(found.estimate.channel, data)
             if found.response is not None:

@@ -6,7 +6,7 @@ from collections import deque
 
 from nfbpd_core import SystemConfig, beamforming_weights, checks
 from nfbpd_core.beamforming import DELAY_LINES, MODES, combine
-from nfbpd_core.config import check_config
+from nfbpd_core.config import at_antennas, check_config
 from nfbpd_core.frames import Result
 from nfbpd_core.stream.matching import UserMatcher
 
@@ -69,7 +69,7 @@ class beamformer(Block):
         estimates, users = [each.estimate for each in group], tuple(each.id.user for each in group)
         weights = beamforming_weights(self._mode, self._config, estimates, self._delay_lines)
         for (name, estimate), own in zip(group, weights, strict=True):
-            response = combine(own, estimate.channel)
+            response = combine(own, at_antennas(self._config, estimate.channel))
             self._ready.append(
                 Item(name, dataclasses.replace(estimate, channel=own), users, response)
             )

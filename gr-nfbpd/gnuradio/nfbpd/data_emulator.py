@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nfbpd_core import Estimate, SystemConfig, checks, limits
-from nfbpd_core.config import check_config
+from nfbpd_core.config import at_antennas, check_config
 from nfbpd_core.sim.scene import complex_normal
 
 from .block import Arrays, Block, vector
@@ -27,18 +27,22 @@ class data_emulator(Block):
         self.set_min_output_buffer(0, 16)
         self._users = checks.whole("users", users, 1, limits.MAX_USERS)
         self._rng = np.random.default_rng(checks.whole("seed", seed, 0))
+        self._config = config
         self._items = Items(self, 0, shape)
         self._received = np.zeros(shape, np.complex64)
 
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
         name, truth, *_ = self._items.peek(inputs[0])
         corners = self._rng.integers(4, size=(len(truth.channel), 1)) + 0.5
-        self._received += truth.channel * np.exp(0.5j * np.pi * corners).astype(np.complex64)
-        complete = (self.nitems_read(0) + 1) % self._users == 0
+        turn = name.user if self._items.tagged else self.nitems_read(0)
+        if turn % self._users == 0:  # a stop may have cut the last frame short
+            self._received[:] = 0
+        symbols = np.exp(0.5j * np.pi * corners).astype(np.complex64)
+        self._received += at_antennas(self._config, truth.channel) * symbols
+        complete = (turn + 1) % self._users == 0
         self.consume(0, 1)
         if complete:
             deviation = math.sqrt(np.nan_to_num(truth.noise_variance))
             self._received += complex_normal(self._rng, *truth.channel.shape) * deviation
             write_item(self, 0, outputs[0], 0, Item(name, Estimate(self._received)))
-            self._received[:] = 0
         return int(complete)

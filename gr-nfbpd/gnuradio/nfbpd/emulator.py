@@ -32,6 +32,7 @@ class _Burst(NamedTuple):
     slots: np.ndarray
     values: np.ndarray
     truth: Estimate | None
+    begins_frame: bool = True  # or else it follows the last burst at once
 
 
 class _SlotSource(Block):
@@ -52,14 +53,17 @@ class _SlotSource(Block):
         """End after the present frame, so that the flowgraph runs dry and stops."""
         self._finishing = True
 
+    def _close(self) -> None:
+        self._finishing = False
+
     def _generate(self) -> Iterator[_Burst]:
         raise NotImplementedError
 
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
         self._burst = burst = self._burst or next(self._bursts, None)
-        if burst is None or (self._finishing and not self._sent):
+        if burst is None or (self._finishing and not self._sent and burst.begins_frame):
             return DONE
-        if not self._sent:
+        if not self._sent and burst.begins_frame:
             if not self._wait_for_turn():
                 return 0
             if len(outputs) > 1 and burst.truth:
@@ -147,10 +151,19 @@ class channel_emulator(_SlotSource):
 
     def _generate(self) -> Iterator[_Burst]:
         stream = secrets.randbits(32)
+        held_up: dict[int, _Burst] = {}
         for each in itertools.islice(self._emulator, self._limit):
             truth = Estimate(each.channel, each.paths, each.noise_variance, self._emulator.snr_db)
             slots, values = self._faults.apply(each.observations, self._rng)
-            yield _Burst(FrameId(each.user, each.frame, stream), slots, values, truth)
+            name, late = FrameId(each.user, each.frame, stream), held_up.pop(each.user, None)
+            if (behind := self._faults.stragglers(len(slots), self._rng)).any():
+                held_up[each.user] = _Burst(name, slots[behind], values[behind], None, False)
+                slots, values = slots[~behind], values[~behind]
+            cut = self._rng.integers(min(len(slots), 1), len(slots) + 1) if late else len(slots)
+            yield _Burst(name, slots[:cut], values[:cut], truth)
+            if late:
+                yield from (late, _Burst(name, slots[cut:], values[cut:], None, False))
+        yield from held_up.values()
 
 
 class slot_player(_SlotSource):

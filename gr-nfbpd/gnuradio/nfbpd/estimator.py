@@ -1,6 +1,7 @@
 """The Channel Estimator block."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +9,11 @@ from typing import Any
 import pmt
 
 from nfbpd_core import Estimator, SystemConfig, checks
+from nfbpd_core.combiner import observing_slots
 from nfbpd_core.config import check_config
 from nfbpd_core.files.recording import Recorder
 from nfbpd_core.methods import DEFAULT_METHOD
+from nfbpd_core.stream.causes import FitWatch
 from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S, Collector
 from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.pool import BACKLOG, Pool, Trackers
@@ -71,7 +74,10 @@ class channel_estimator(Block):
         self.config, self.combiner = config, as_combiner(config, combiner)
         self._settings = Settings(method, grid, max_paths, threads, track)
         self._names = SlotNames(self, config.num_slots)
-        self._collector = Collector(config, min_share, timeout_s)
+        self._collector = Collector(
+            config, min_share, timeout_s, observing_slots(config, self.combiner)
+        )
+        self._watch, self._snr_db = FitWatch(config, self.combiner), math.nan
         self._pool = Pool(lossless, workers, backlog)
         self._limit = checks.whole("frames", frames, 0) or float("inf")
         self._recorder = (
@@ -104,6 +110,7 @@ class channel_estimator(Block):
             "dropped_frames": pool.dropped_frames,
             "held": self._collector.held + pool.held,
             "busy_s": pool.busy_s,
+            "snr_db": self._snr_db,
         }
 
     def _open(self) -> None:
@@ -116,6 +123,7 @@ class channel_estimator(Block):
         self._pool.stop()
         if self._recorder:
             self._recorder.close()
+        self._watch.finish()
 
     def _has_own_work(self) -> bool:
         return bool(self._collector.held or self._pool.held or self.finished)
@@ -142,6 +150,8 @@ class channel_estimator(Block):
             self._counts["estimates"] += 1
             self._counts["partial"] += used < self.config.num_slots
             self._counts["poor_fit"] += result.estimate.poor_fit
+            self._snr_db = result.estimate.snr_db
+            self._watch.note(frame, result.estimate.poor_fit)
         return len(finished)
 
     def _collect(self, slots: Any) -> int:

@@ -5,10 +5,10 @@ from collections import deque
 
 import numpy as np
 
-from nfbpd_core import SystemConfig, beamforming_weights, checks, nmse
+from nfbpd_core import SystemConfig, beamforming_weights, checks
 from nfbpd_core.beamforming import JOINT_MODES, relative_gain, spectral_efficiency
-from nfbpd_core.config import check_config
-from nfbpd_core.metrics import decibels, quotient
+from nfbpd_core.config import at_antennas, check_config
+from nfbpd_core.metrics import decibels, judged_nmse, quotient
 
 from .block import Arrays, optional, vector
 from .join import Join
@@ -20,6 +20,8 @@ _FLOOR = 1e-20  # keeps minus infinity off the outputs
 
 class nmse_probe(Join):
     """Inputs: estimates, true channels. Optional output: each estimate's NMSE in dB.
+
+    Subcarriers whose truth is all zeros are left out. A frame of only those counts in `not_judged`.
 
     Args:
         config: the system. With `correct_slot_phase`, the NMSE is up to one common phase.
@@ -33,7 +35,7 @@ class nmse_probe(Join):
         self._report_s = checks.number("report_s", report_s, 0)
         self._sum = self._first_at = self._last_at = self._reported_at = 0.0
         self._latencies: deque[float] = deque(maxlen=_LATENCIES)
-        self.frames = 0
+        self.frames = self.not_judged = 0
 
     def nmse_db(self) -> float:
         """The mean so far."""
@@ -51,7 +53,10 @@ class nmse_probe(Join):
         truth = self._references.exact(item.id.user, item.id.frame)
         if truth is None:
             return 0
-        ratio = nmse(item.estimate.channel, truth.estimate.channel, self._common_phase)
+        ratio = judged_nmse(item.estimate.channel, truth.estimate.channel, self._common_phase)
+        if ratio is None:
+            self.not_judged += 1
+            return 0
         self._last_at = time.monotonic()
         if not self.frames:
             self._first_at = self._reported_at = self._last_at
@@ -122,14 +127,18 @@ class beam_probe(Join):
             return 0
         if self._perfect is None or self._perfect[0] != (users, frame):
             best = beamforming_weights(self._reference, self._config, truths)
-            self._perfect = (users, frame), np.stack([each.channel for each in truths]), best
+            channels = at_antennas(self._config, np.stack([each.channel for each in truths]))
+            self._perfect = (users, frame), channels, best
         _, channels, best = self._perfect
         own, weights = users.index(item.id.user), item.estimate.channel
+        known = channels[own].any(axis=1)
+        if not known.any():
+            return 0
         noise = truths[own].noise_variance
         noise = item.estimate.noise_variance if np.isnan(noise) else noise
         gains = relative_gain(weights, channels[own])
         efficiency = spectral_efficiency(weights, channels, own, noise)
-        self._gain += float(gains.mean())
+        self._gain += float(gains[known].mean())
         self._efficiency += efficiency
         self._perfect_efficiency += spectral_efficiency(best[own], channels, own, noise)
         self.frames += 1

@@ -9,14 +9,13 @@ import numpy as np
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.combiner import check_combiner
-from nfbpd_core.files.arrays import load_array
-from nfbpd_core.files.config_file import build_config
+from nfbpd_core.files.config_file import build_config, load_combiner
 
 
 def as_combiner(config: SystemConfig, combiner: Any) -> np.ndarray:
-    """From an array, a file, or None or "" for the seeded one."""
+    """From an array, a file, or None or "" for the config's own or the seeded one."""
     if isinstance(combiner, str | os.PathLike):
-        combiner = load_array(combiner) if combiner else None
+        combiner = load_combiner(config, combiner) if combiner else None
     return check_combiner(config, combiner)
 
 

@@ -23,7 +23,7 @@ class _Source(Block):
         self.set_blkd_input_timer_value(1)  # or the scheduler sleeps 250 ms after an idle call
         self._reader, self.address = reader, reader.address
         self._idle_s = checks.number("idle_s", idle_s, 0) or math.inf
-        self._heard_at = math.inf
+        self._heard_at, self._received = math.inf, 0
         self._finishing = False
 
     def finish(self) -> None:
@@ -31,7 +31,10 @@ class _Source(Block):
         self._finishing = True
 
     def counters(self) -> dict[str, Any]:
-        """Messages `received`; of those, `malformed` by reason, and `dropped` when behind."""
+        """Messages `received`; of those, `malformed` by reason, and `dropped` when behind.
+
+        `frames` have been heard of, and `missing_frames` are the gaps in their numbers.
+        """
         reader = self._reader
         return {
             "received": reader.received,
@@ -40,6 +43,8 @@ class _Source(Block):
             "dropped_frames": reader.inbox.dropped_frames,
             "passed": reader.inbox.taken,
             "queued": reader.inbox.size,
+            "frames": reader.frames,
+            "missing_frames": reader.missing_frames,
         }
 
     def _write(self, messages: list[Any], output: np.ndarray) -> None:
@@ -47,16 +52,19 @@ class _Source(Block):
 
     def _open(self) -> None:
         self._reader.resume()
+        self._heard_at, self._received = math.inf, self._reader.received
 
     def _close(self) -> None:
-        self._reader.stop()
+        self._reader.stop(for_good=self._finishing)
+        self._finishing = False
 
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
         if finishing := self._finishing:
-            self._reader.stop()
+            self._reader.stop(for_good=True)
         messages = self._reader.take(len(outputs[0]), 0 if finishing else WAIT_S)
         self._write(messages, outputs[0])
-        if messages:
+        # Any message starts the clock, but only a good one puts it back.
+        if messages or (self._heard_at == math.inf and self._reader.received > self._received):
             self._heard_at = time.monotonic()
         elif time.monotonic() > self._heard_at + self._idle_s:
             self.finish()
@@ -73,7 +81,8 @@ class zmq_slot_source(_Source):
         bind: or else connect.
         lossless: PULL with backpressure, in place of SUB.
         users: those to subscribe to; none is all.
-        idle_s: end the flowgraph once slots have come and then ceased for this long; 0 never does.
+        idle_s: end the flowgraph after this long without a good message; 0 never does. The clock
+            starts at the first message of any kind.
         curve_key, curve_peers: our .key_secret file, and the .key files of those to trust.
     """
 

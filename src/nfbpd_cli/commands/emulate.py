@@ -37,7 +37,7 @@ def configure(parser: options.Parser) -> None:
 def run(args: options.Args) -> int:
     flowgraph.exit_at_once_on_signals()
     rate_hz = args.rate if args.rate is not None else 0 if args.lossless else _LIVE_RATE_HZ
-    faults = LinkFaults(args.loss, args.duplicate, args.reorder, args.corrupt)
+    faults = LinkFaults(args.loss, args.duplicate, args.reorder, args.corrupt, args.straggle)
     if args.replay:
         if args.trace or args.frames or args.combiner or args.config or faults != LinkFaults():
             raise ValueError(

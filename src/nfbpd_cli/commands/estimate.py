@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from nfbpd_core import Estimate, Recording, SystemConfig, checks
-from nfbpd_core.files.arrays import StoredArray, open_array
+from nfbpd_core.files.arrays import open_array, split_name
 from nfbpd_core.files.config_file import KEYS
 from nfbpd_core.files.output import check_export, export
-from nfbpd_core.files.sigmf_files import is_sigmf
+from nfbpd_core.files.stored import StoredArray, framed, with_parts_joined
 from nfbpd_core.frames import Frame, FrameId, Result, finite_slots
+from nfbpd_core.stream.causes import likely_cause
 from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.pool import Trackers
 
@@ -24,7 +25,7 @@ log = logging.getLogger("nfbpd")
 
 
 def configure(parser: options.Parser) -> None:
-    text = "an array (P, M, N_RF) or (frames, P, M, N_RF), or a SigMF recording of slots"
+    text = "an array (P, M, N_RF) or (frames, P, M, N_RF), a SigMF recording, or a raw .cf32"
     parser.add_argument("observations", metavar="OBSERVATIONS", help=text)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="H.npy", help="or .mat")
     parser.add_argument("--name", help="which array, in a file that holds several")
@@ -35,21 +36,22 @@ def configure(parser: options.Parser) -> None:
 
 def run(args: options.Args) -> int:
     recorded: Iterable[dict[str, Any]]
-    if is_sigmf(Path(args.observations)):
-        recording = Recording(args.observations)
+    stored = open_array(args.observations, args.name, usual_names=("y", "observations"))
+    if stored.axes:
+        path, name = split_name(args.observations)
+        recording = Recording(path, name or args.name)
         recording.require("slots")
         config, combiner = options.system(args, **{k: getattr(recording.config, k) for k in KEYS})
-        combiner = combiner if args.combiner else recording.combiner
+        combiner = combiner if config.combiner_weights else recording.combiner
         frames, recorded = recording.frames(), recording.settings()
         leading: tuple[int, ...] = (len(recording.ids),)
     else:
-        stored = open_array(args.observations, args.name)
-        config, combiner = _system_of(args, stored)
-        leading = stored.shape[:-3]
-        frames, recorded = _frames(stored), [{}] * math.prod(leading)
+        stored, config, combiner = _as_frames(args, stored)
+        leading = stored.shape[: -3 if stored.shape[-3:] == config.frame_shape else -2]
+        frames, recorded = _frames(stored, config, leading), [{}] * math.prod(leading)
     shape = (*leading, *config.channel_shape)
     check_export(args.output, shape, args.overwrite)
-    last: list[Estimate] = []
+    last: list[tuple[Frame, Estimate]] = []
 
     def results() -> Iterator[Result]:
         trackers = None
@@ -58,38 +60,55 @@ def run(args: options.Args) -> int:
             if trackers is None or trackers.settings != settings:
                 trackers = Trackers(settings.build(config, combiner).clone, settings)
             result = trackers.estimate(frame)
-            last[:] = [result.estimate]
+            last[:] = [(frame, result.estimate)]
             yield result
 
     export(args.output, shape, results())
     print(f"wrote {args.output}: {checks.dimensions(shape)} complex64")
-    for estimate in last:
+    for frame, estimate in last:
         print(("" if leading in ((), (1,)) else "last frame: ") + _describe(estimate))
+        if estimate.poor_fit:
+            print(f"poor fit: {likely_cause(config, combiner, frame)}")
     return 0
 
 
-def _system_of(args: options.Args, stored: StoredArray) -> tuple[SystemConfig, np.ndarray]:
-    order = "num_slots x num_subcarriers x num_rf_chains, with or without frames in front"
-    found = f"{stored.label} is {checks.dimensions(stored.shape)}"
-    if len(stored.shape) not in (3, 4):
-        raise ValueError(f"{found}, but observations are {order}")
+def _as_frames(
+    args: options.Args, stored: StoredArray
+) -> tuple[StoredArray, SystemConfig, np.ndarray]:
+    """With one RF chain, the last axis may be missing."""
+    config, combiner = options.system(args)
+    if stored.flat:
+        return framed(stored, config.frame_shape), config, combiner
+    slots, _, chains = config.frame_shape
+
+    def subcarriers(shape: tuple[int, ...]) -> int | None:
+        if len(shape) in (3, 4) and (shape[-3], shape[-1]) == (slots, chains):
+            return shape[-2]
+        return shape[-1] if chains == 1 and len(shape) in (2, 3) and shape[-2] == slots else None
+
+    stored = with_parts_joined(stored, subcarriers)
     # Only M comes from the file. Taking every size from it would accept any axis order.
-    config, combiner = options.system(args, num_subcarriers=stored.shape[-2])
-    if stored.shape[-3:] != config.frame_shape:
-        expected = f"{config.num_slots} x {args.num_subcarriers or 'M'} x {config.num_rf_chains}"
-        if config.num_subcarriers != stored.shape[-2]:
-            expected = checks.dimensions(config.frame_shape)
-        raise ValueError(f"{found}, but the config and combiner expect {expected} ({order})")
-    return config, combiner
+    if count := subcarriers(stored.shape):
+        config, combiner = options.system(args, num_subcarriers=count)
+    if count != config.num_subcarriers:
+        expected = config.num_subcarriers if count else args.num_subcarriers or "M"
+        raise ValueError(
+            f"{stored.label} is {checks.dimensions(stored.shape)}, but the config and combiner "
+            f"expect {slots} x {expected} x {chains} (observations are num_slots x "
+            "num_subcarriers x num_rf_chains, with or without frames in front)"
+        )
+    if not stored.is_complex:
+        log.warning("%s is real; are its imaginary parts elsewhere?", stored.label)
+    return stored, config, combiner
 
 
-def _frames(stored: StoredArray) -> Iterator[Frame]:
-    for number, index in enumerate(np.ndindex(*stored.shape[:-3])):
+def _frames(stored: StoredArray, config: SystemConfig, leading: tuple[int, ...]) -> Iterator[Frame]:
+    rest = (slice(None),) * (len(stored.shape) - len(leading))
+    for number, index in enumerate(np.ndindex(*leading)):
+        values = stored.read((*index, *rest)).reshape(config.frame_shape)
         with np.errstate(over="ignore"):
-            observations = np.array(
-                stored.read((*index, *[slice(None)] * 3)), np.complex64, order="C"
-            )
-        present = finite_slots(observations)
+            observations = np.array(values, np.complex64, order="C")
+        present = finite_slots(config, observations)
         if not present.all():
             found = (
                 f"frame {number} has NaN or infinity in {(~present).sum()} of {len(present)} slots"
@@ -104,6 +123,4 @@ def _describe(estimate: Estimate) -> str:
     lines = [f"SNR {estimate.snr_db:.1f} dB, noise variance {estimate.noise_variance:.3g}"]
     if not math.isnan(estimate.predicted_nmse_db):
         lines[0] += f", predicted NMSE {estimate.predicted_nmse_db:.1f} dB"
-    if estimate.poor_fit:
-        lines.append("poor fit: a few paths do not explain this; check the combiner and the config")
     return "\n".join(lines + path_table(estimate))

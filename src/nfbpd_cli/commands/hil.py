@@ -92,7 +92,7 @@ def run(args: options.Args) -> int:
     result = report.judge(
         _play(args, emulator), limits, args.trace or "simulated channel", args.snr_db
     )
-    if emulator.trace and not result["passed"]:
+    if emulator.trace and not result["passed"] and emulator.trace.first_with_power():
         result["hint"] = check_orientation(emulator.trace, config).hint
     for path, write in writers:
         if path:

@@ -1,23 +1,29 @@
 """`nfbpd inspect`."""
 
+import contextlib
+import logging
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from nfbpd_core import Recording, SystemConfig, checks
+from nfbpd_core import Recording, SystemConfig, Trace, checks
 from nfbpd_core.array import array_of
-from nfbpd_core.files.arrays import StoredArray, open_array
+from nfbpd_core.files.arrays import open_array, split_name
+from nfbpd_core.files.axes import guess_sizes
 from nfbpd_core.files.config_file import KEYS
 from nfbpd_core.files.output import check_output
-from nfbpd_core.files.traces import guess_sizes
+from nfbpd_core.files.stored import StoredArray, part_axes
 from nfbpd_core.metrics import decibels, total_power
-from nfbpd_core.sim.orientation import check_orientation
+from nfbpd_core.sim.orientation import check_orientation, ray_fit_db
 from nfbpd_core.stream.factory import Settings
 
 from .. import options
 from ..channel_plot import plot_channel
 from ..tables import path_table
+
+_CLEARLY_DB = 3.0
 
 
 def configure(parser: options.Parser) -> None:
@@ -56,7 +62,8 @@ def _print_system(config: SystemConfig) -> None:
 
 
 def _recording(args: options.Args) -> tuple[SystemConfig, np.ndarray]:
-    recording = Recording(args.trace)
+    path, name = split_name(args.trace)
+    recording = Recording(path, name or args.name)
     config = options.config(args, **{key: getattr(recording.config, key) for key in KEYS})
     users = Counter(name.user for name in recording.ids)
     by_user = ", ".join(f"{count} of user {user}" for user, count in sorted(users.items()))
@@ -72,15 +79,63 @@ def _recording(args: options.Args) -> tuple[SystemConfig, np.ndarray]:
     return config, estimate.channel
 
 
+def _guesses(args: options.Args, stored: StoredArray) -> list[dict[str, Any]]:
+    if stored.delays:  # a list of paths has no subcarriers, and its longest other axis is the array
+        shape = list(stored.shape)
+        del shape[-2 if len(shape) > 5 else 2 if len(shape) > 2 else -1]
+        return [{"num_antennas": max(shape, default=2)}]
+    return guess_sizes(stored, args.axes)
+
+
+def _opens(args: options.Args, stored: StoredArray, config: SystemConfig) -> Trace | None:
+    """Quietly: what there is to say is said of the reading that is chosen."""
+    logging.disable(logging.WARNING)
+    try:
+        return options.trace(args, config, stored)
+    except ValueError:
+        return None
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _system_of(args: options.Args, stored: StoredArray) -> SystemConfig:
+    """Sizes that are not given come from the file, in the order that rays fit best."""
+    given = options.config(args)
+    if _opens(args, stored, given):
+        return given
+    if not (stored.is_complex or part_axes(stored) or stored.delays or stored.flat):
+        raise ValueError(
+            f"{stored.label} is real, so it may be positions or powers, not a channel; to read it "
+            "anyway, give its --num-subcarriers and --num-antennas"
+        )
+    readings = {}
+    for guess in _guesses(args, stored):
+        with contextlib.suppress(ValueError):
+            if trace := _opens(args, stored, config := options.config(args, **guess)):
+                readings[config] = trace
+    if len(readings) < 2:
+        return next(iter(readings), given)
+    fits = {config: ray_fit_db(trace, config) for config, trace in readings.items()}
+    first, second = fits
+    chosen, other = (second, first) if fits[second] < fits[first] - _CLEARLY_DB else (first, second)
+    clear = fits[chosen] < fits[other] - _CLEARLY_DB
+    print(
+        f"no sizes were given; rays fit it to {fits[chosen]:.1f} dB as read, and to "
+        f"{fits[other]:.1f} dB transposed" + ("" if clear else ", so give --axes or the sizes")
+    )
+    return chosen
+
+
 def _trace(args: options.Args, stored: StoredArray) -> tuple[SystemConfig, np.ndarray]:
-    sized = args.config or args.num_antennas or args.num_subcarriers
-    sized = sized or args.array_shape or args.antenna_positions_m
-    config = options.config(args, **({} if sized else guess_sizes(stored, args.axes)))
-    if not (sized or args.axes) and config.num_antennas != config.num_subcarriers:
-        print("no sizes were given, so subcarriers are assumed to come before antennas")
-    trace = options.trace(args, config)
-    channel = trace.channel()
+    config = _system_of(args, stored)
+    trace = options.trace(args, config, stored)
     print(f"axes {','.join(trace.axes)}; frames: {trace.frames}, users: {trace.users}")
+    place = trace.first_with_power()
+    if place is None:
+        raise ValueError(f"every channel of {stored.label} is all zeros")
+    if any(place):
+        print(f"channels before frame {place[0]}, user {place[1]} are all zeros, and are skipped")
+    channel = trace.channel(*place)
     _print_system(config)
     fit = check_orientation(trace, config)
     power_db = decibels(total_power(channel) / channel.size)

@@ -1,6 +1,7 @@
 """`nfbpd receive`."""
 
 import logging
+import time
 from pathlib import Path
 
 from nfbpd_core import checks
@@ -13,6 +14,8 @@ from .. import flowgraph, options
 from ..status import Status, account
 
 log = logging.getLogger("nfbpd")
+
+_LAST_WAIT_S = 3.0  # for more frames, once `--frames` of them have gone by and some were lost
 
 
 def configure(parser: options.Parser) -> None:
@@ -54,13 +57,19 @@ def configure(parser: options.Parser) -> None:
     )
     group = parser.add_argument_group("running")
     add = group.add_argument
-    add("--frames", type=int, default=0, metavar="N", help="stop after this many estimates")
+    add(
+        "--frames",
+        type=int,
+        default=0,
+        metavar="N",
+        help="stop after this many estimates or frames",
+    )
     add(
         "--idle-s",
         type=float,
         default=0,
         metavar="S",
-        help="stop once slots have ceased for this long",
+        help="stop once good slots have ceased for this long",
     )
     add(
         "--status-s", type=float, default=1, metavar="S", help="between status lines; 0 is none (1)"
@@ -117,9 +126,18 @@ def run(args: options.Args) -> int:
         top.connect(estimator, sink)
     log.info("ready: slots from %s, estimates to %s", source.address, sinks[-1].address)
 
+    received, quiet_since = 0, time.monotonic()
+
     def tick() -> None:
-        status.update(account(source.counters(), estimator.counters()))
-        if estimator.finished:  # an idle source cannot see that for itself
+        nonlocal received, quiet_since
+        heard = source.counters()
+        counts = account(heard, estimator.counters())
+        status.update(counts)
+        if counts["received"] != received or counts["pending"]:
+            received, quiet_since = counts["received"], time.monotonic()
+        all_sent = 0 < args.frames <= heard["frames"] + heard["missing_frames"]
+        # An idle source cannot see either end for itself.
+        if estimator.finished or (all_sent and time.monotonic() > quiet_since + _LAST_WAIT_S):
             source.finish()
 
     result = flowgraph.run(top, [source, estimator, *sinks], source.finish, tick)

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from nfbpd_core import Emulator, nmse
+from nfbpd_core import Emulator
 from nfbpd_core.frames import SlotId
+from nfbpd_core.metrics import judged_nmse
 from nfbpd_core.sim.emulator import EmulatedFrame
 from nfbpd_core.stream.sockets import Listener, Sender
 from nfbpd_core.stream.wire import Codec, WireError
@@ -27,12 +28,13 @@ _MAX_WAITING_BYTES = 2**30  # of true channels; beyond it the oldest counts as l
 
 @dataclass
 class Outcome:
-    """One frame. It has no `nmse` or `latency_s` if its estimate never came."""
+    """One frame. It has no `latency_s` if no estimate came, nor `nmse` if its truth is zeros."""
 
     user: int
     frame: int
     nmse: float | None = None
     latency_s: float | None = None
+    empty_subcarriers: int = 0  # whose truth is all zeros, so that they are not judged
 
 
 @dataclass
@@ -167,7 +169,9 @@ class Bench:
             return
         if entry := self._waiting.pop((name.user, name.frame), None):
             outcome, truth, sent_at = entry
-            outcome.nmse = nmse(estimate.channel, truth, self._emulator.config.correct_slot_phase)
+            common_phase = self._emulator.config.correct_slot_phase
+            outcome.nmse = judged_nmse(estimate.channel, truth, common_phase)
+            outcome.empty_subcarriers = int((~truth.any(axis=1)).sum())
             outcome.latency_s = arrived_at - sent_at
             self._heard_at, self._slowest_s = arrived_at, max(self._slowest_s, outcome.latency_s)
         elif name.user == 0 and name.frame < self._first:

@@ -40,7 +40,7 @@ def judge(run: Run, limits: Limits, source: str, snr_db: float) -> dict[str, Any
     silent = (
         "the device sent no estimate before the timeout; check its addresses, config and --lossless"
     )
-    checks = [
+    checks: list[dict[str, Any]] = [
         {
             "name": "response",
             "passed": bool(latencies),
@@ -57,6 +57,13 @@ def judge(run: Run, limits: Limits, source: str, snr_db: float) -> dict[str, Any
         checks.append(
             {"name": name, "passed": passed, "message": f"{text.format(value)} ({bound})"}
         )
+    not_judged = sum(each.latency_s is not None and each.nmse is None for each in outcomes)
+    empty = max((each.empty_subcarriers for each in outcomes if each.nmse is not None), default=0)
+    left_out = [f"{not_judged} frames"] * bool(not_judged) + [f"up to {empty} subcarriers"] * bool(
+        empty
+    )
+    if left_out:
+        checks[1]["message"] += f"; {' and '.join(left_out)} of zeros are not judged"
     return {
         "format": 1,
         "passed": all(check["passed"] for check in checks),
@@ -69,6 +76,8 @@ def judge(run: Run, limits: Limits, source: str, snr_db: float) -> dict[str, Any
         },
         "frames_expected": len(outcomes),
         "frames_received": len(latencies),
+        "frames_not_judged": not_judged,
+        "subcarriers_not_judged": empty,
         "loss": loss,
         "latency_ms": {"p50": _finite(median), "p99": _finite(worst)},
         "ignored_messages": dict(run.ignored),

@@ -1,224 +1,152 @@
-"""Numeric arrays from .npy, .npz, MATLAB, HDF5 and SigMF files, read only as far as needed."""
+"""Opening a file of any format, and choosing the array in it that is meant."""
 
-import contextlib
-import math
+import dataclasses
+import logging
 import os
-import shutil
-import struct
-import tempfile
-import zipfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO, Any
 
 import numpy as np
 
-from .. import checks, limits
-from .sigmf_files import is_sigmf, open_dataset
+from .. import checks
+from .matlab_files import read_hdf5, read_matlab
+from .numpy_files import RAW_SUFFIXES, read_npy, read_npz, read_raw
+from .sigmf_files import is_sigmf, read_sigmf
+from .stored import Catalog, StoredArray, from_parts, reading, stacked
+from .text_files import TEXT_SUFFIXES, read_text
 
-_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
+log = logging.getLogger("nfbpd")
 
-
-@dataclass(frozen=True)
-class StoredArray:
-    """An array in a file. `read` takes a tuple of integers and slices, one per axis."""
-
-    label: str
-    shape: tuple[int, ...]
-    dtype: str
-    read: Callable[[tuple[Any, ...]], np.ndarray]
-    flat: bool = False  # the file does not record a shape
-    axes: str | None = None  # the axis order, if the file records it
-
-    @classmethod
-    def of(cls, label: str, array: Any, **known: Any) -> "StoredArray":
-        def read(index: tuple[Any, ...]) -> np.ndarray:
-            with reading(label):
-                return _as_numbers(np.asarray(array[index]))
-
-        return cls(label, tuple(array.shape), _type_name(array.dtype), read, **known)
+# A word for the real part, and the one that takes its place in the imaginary part's name.
+_PARTS = {"real": "imag", "re": "im", "r": "i", "i": "q"}
+_COEFFICIENTS = ("a", "coeff", "coeffs", "coefficients", "gain", "gains", "alpha", "cir")
+_DELAYS = ("tau", "delay", "delays", "toa")
+_OCTAVE = (b"# Created by Octave", b"Octave-1-", b"# name: ")
 
 
-@contextlib.contextmanager
-def reading(label: Any) -> Iterator[None]:
-    """Each library fails in its own way on a damaged file; users get one line for all of them."""
-    try:
-        yield
-    except Exception as error:
-        if isinstance(error, KeyError):
-            error = ValueError(f"it lacks {error}")
-        reason = error.strerror if isinstance(error, OSError) and error.strerror else error
-        raise ValueError(f"cannot read {label}: {' '.join(str(reason).split())}") from None
-
-
-def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:
-    return next((pair for pair in _COMPLEX_FIELDS if set(dtype.names or ()) == set(pair)), None)
-
-
-def _is_numeric(dtype: np.dtype) -> bool:
-    return dtype.kind in "iufc" or _complex_fields(dtype) is not None
-
-
-def _type_name(dtype: np.dtype) -> str:
-    return f"complex{8 * dtype.itemsize}" if dtype.names else dtype.name
-
-
-def _as_numbers(values: np.ndarray) -> np.ndarray:
-    if fields := _complex_fields(values.dtype):
-        return values[fields[0]] + 1j * values[fields[1]]
-    return values
-
-
-def _choose(shapes: dict[str, tuple[int, ...]], name: str | None) -> str:
-    listing = ", ".join(f"{key} ({checks.dimensions(shape)})" for key, shape in shapes.items())
-    if name is not None:
-        if name.lstrip("/") not in shapes:
-            raise ValueError(f"it has no numeric array {name!r}; it holds {listing or 'none'}")
-        return name.lstrip("/")
-    # Scalars and vectors beside one matrix are its parameters and axes.
-    matrices = [key for key, shape in shapes.items() if sum(size > 1 for size in shape) > 1]
-    for choices in (list(shapes), matrices):
-        if len(choices) == 1:
-            return choices[0]
-    if not shapes:
-        raise ValueError("it holds no numeric array")
-    raise ValueError(f"it holds several arrays: {listing}; choose one with --name")
-
-
-def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    major, _ = np.lib.format.read_magic(file)
-    reader = (
-        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    )
-    return reader(file)
-
-
-def _map_npy(file: IO[bytes], end: int) -> np.ndarray:
-    """Map the .npy that starts at the file's position and ends by byte `end`."""
-    shape, fortran, dtype = _npy_header(file)
-    if dtype.hasobject:
-        raise ValueError("it holds pickled Python objects, which are never loaded; save numbers")
-    if not _is_numeric(dtype):
-        raise ValueError(f"it holds {dtype}, not numbers")
-    needed, held = math.prod(shape) * dtype.itemsize, end - file.tell()
-    if needed == 0:
-        raise ValueError(f"its array is empty ({checks.dimensions(shape)})")
-    if held < needed:
-        raise ValueError(
-            f"it is truncated: {checks.dimensions(shape)} {dtype.name} needs {needed} bytes, "
-            f"but {held} are there"
-        )
-    return np.memmap(file, dtype, "r", file.tell(), shape, "F" if fortran else "C")  # type: ignore[call-overload]
-
-
-def _open_npy(path: Path, name: str | None) -> StoredArray:
+def _catalog(path: Path) -> Catalog:
+    """The format is told by the first bytes, and failing that by the name."""
+    if is_sigmf(path):
+        return read_sigmf(path)
     with path.open("rb") as file:
-        return StoredArray.of(str(path), _map_npy(file, path.stat().st_size))
+        start = file.read(520)
+    if not start:
+        raise ValueError("the file is empty")
+    if path.suffix.lower() in RAW_SUFFIXES:
+        return read_raw(path)
+    if start.startswith(b"\x89HDF") or start[512:].startswith(b"\x89HDF"):
+        return read_hdf5(path, matlab=start.startswith(b"MATLAB 7.3"))
+    for magic, reader in ((b"\x93NUMPY", read_npy), (b"PK", read_npz), (b"MATLAB", read_matlab)):
+        if start.startswith(magic):
+            return reader(path)
+    if start.startswith(_OCTAVE) or (start.startswith(b"\x1f\x8b") and path.suffix == ".mat"):
+        raise ValueError("it is in a format of Octave's own; write it with `save -v7`")
+    if start.startswith(b"\x80"):
+        raise ValueError("it is a pickle, which is never loaded; write it with numpy.save")
+    if path.suffix == ".mat" and b"\0" in start[:4]:  # version 4 has no header
+        return read_matlab(path)
+    if path.suffix.lower() in TEXT_SUFFIXES or b"\0" not in start:
+        return read_text(path)
+    raise ValueError("it is not a .npy, .npz, MATLAB, HDF5, SigMF, .cf32 or text file")
 
 
-def _open_npz(path: Path, name: str | None) -> StoredArray:
-    with zipfile.ZipFile(path) as archive:
-        members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
-        shapes, pickled = {}, False
-        for key, member in members.items():
-            with archive.open(member) as file:
-                shape, _, dtype = _npy_header(file)
-            pickled |= dtype.hasobject
-            if _is_numeric(dtype):
-                shapes[key] = shape
-        if pickled and not shapes:
-            raise ValueError("it holds pickled Python objects, which are never loaded")
-        name = _choose(shapes, name)
-        member, label = members[name], f"{path}:{name}"
-        if member.compress_type == zipfile.ZIP_STORED:
-            with path.open("rb") as file:
-                file.seek(member.header_offset + 26)  # the lengths of the name and extra fields
-                file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
-                return StoredArray.of(label, _map_npy(file, file.tell() + member.file_size))
-        with archive.open(member) as packed, tempfile.TemporaryFile() as unpacked:
-            if member.file_size > shutil.disk_usage(tempfile.gettempdir()).free:
-                raise ValueError(f"unpacking needs {member.file_size} bytes; set TMPDIR")
-            shutil.copyfileobj(packed, unpacked)
-            unpacked.seek(0)
-            return StoredArray.of(label, _map_npy(unpacked, member.file_size))
+def _with_pairs(catalog: Catalog, path: Path) -> tuple[Catalog, dict[str, str]]:
+    """Join variables such as H_real and H_imag. Also return the whole that each part went into."""
+    lower = {name.lower(): name for name, each in catalog.items() if not each.is_complex}
+    joined = dict(catalog)
+    wholes: dict[str, str] = {}
+    for name, real in catalog.items():
+        for word, other in _PARTS.items():
+            # One letter counts only at the end, and not in a word: Hr and H_r, but not snr.
+            pattern = word if len(word) > 1 else rf"(?:(?<![a-z]{{2}})){word}$"
+            for found in re.finditer(pattern, name.lower()):
+                before, after = name[: found.start()], name[found.end() :]
+                partners = (f"{before}{each}{after}".lower() for each in (other, "imaginary"))
+                partner = next((lower[each] for each in partners if each in lower), None)
+                if name.lower() not in lower or not partner or catalog[partner].shape != real.shape:
+                    continue
+                whole = f"{before.rstrip('_/.')}{after}".strip("_/.")
+                whole = whole if whole and whole not in catalog else f"{name}+{partner}"
+                parts = stacked(f"{path}:{whole}", [real, catalog[partner]])
+                joined[whole] = dataclasses.replace(from_parts(parts, 0), flat=real.flat)
+                wholes |= {name: whole, partner: whole}
+    return {name: each for name, each in joined.items() if name not in wholes}, wholes
 
 
-def _open_matlab(path: Path, name: str | None) -> StoredArray:
-    import scipy.io
-
-    numeric = ("double", "single", "int", "uint")
-    listed = scipy.io.whosmat(str(path), appendmat=False)
-    name = _choose({key: shape for key, shape, kind in listed if kind.startswith(numeric)}, name)
-    array = scipy.io.loadmat(str(path), appendmat=False, variable_names=[name])[name]
-    return StoredArray.of(f"{path}:{name}", array)
-
-
-def _open_hdf5(path: Path, name: str | None, matlab: bool = False) -> StoredArray:
-    import h5py
-
-    file, shapes = h5py.File(path, "r"), {}
-
-    def note(key: str, node: Any) -> None:
-        usable = isinstance(node, h5py.Dataset) and node.shape and _is_numeric(node.dtype)
-        if usable and key[0] != "#" and node.attrs.get("MATLAB_class") != b"char":
-            shapes[key] = node.shape[::-1] if matlab else node.shape
-
-    file.visititems(note)
-    name = _choose(shapes, name)
-    stored = StoredArray.of(f"{path}:{name}", file[name])
-    if not matlab:
-        return stored
-    # MATLAB writes its column-major arrays with the axes reversed.
-    return StoredArray(stored.label, shapes[name], stored.dtype, lambda i: stored.read(i[::-1]).T)
+def _with_delays(catalog: Catalog) -> Catalog:
+    """Give the coefficients of a path list the delays that stand beside them."""
+    lower, joined = {name.lower(): name for name in catalog}, dict(catalog)
+    for name, each in catalog.items():
+        folder, mark, leaf = name.lower().rpartition("/")
+        beside = (lower.get(folder + mark + word) for word in _DELAYS)
+        if leaf in _COEFFICIENTS and (partner := next(filter(None, beside), None)):
+            joined[name] = dataclasses.replace(each, delays=catalog[partner])
+            joined.pop(partner, None)
+    return joined
 
 
-def _open_sigmf(path: Path, name: str | None) -> StoredArray:
-    samples, metadata = open_dataset(path)
-    info = metadata["global"]
-    if shape := info.get("nfbpd:item_shape"):
-        items = len(samples) // math.prod(shape)
-        if not items:
-            raise ValueError("it holds no whole frame")
-        array = samples[: items * math.prod(shape)].reshape(items, *shape)
-        return StoredArray.of(str(path), array, axes=info.get("nfbpd:axes"))
-    channels = int(info.get("core:num_channels", 1))
-    array = samples[: len(samples) // channels * channels].reshape(-1, channels)
-    return StoredArray.of(str(path), array, flat=True)
+def _choose(catalog: Catalog, clues: Sequence[Callable[[str, StoredArray], bool]]) -> list[str]:
+    """Each clue narrows the choice, unless nothing would be left."""
+    names = list(catalog)
+    for clue in clues:
+        names = [name for name in names if clue(name, catalog[name])] or names
+    return names
 
 
-def open_array(path: str | os.PathLike[str], name: str | None = None) -> StoredArray:
-    """Open the array in a file, whose format is told by its first bytes. Nothing is unpickled."""
-    path = Path(path).expanduser()
+def split_name(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """FILE, or FILE:NAME."""
+    path = Path(source).expanduser()
+    file, mark, name = str(path).rpartition(":")
+    if mark and not path.exists() and Path(file).is_file():
+        return Path(file), name
+    return path, None
+
+
+def open_array(
+    source: str | os.PathLike[str],
+    name: str | None = None,
+    *,
+    usual_names: Sequence[str] = (),
+    has_flag: bool = True,
+) -> StoredArray:
+    """Open one array of FILE or FILE:NAME. Nothing is unpickled.
+
+    Without a name it is the one with a usual name, or else the only complex matrix, or the only
+    matrix. `has_flag` says whether --name would reach this file.
+    """
+    path, inline = split_name(source)
+    name = inline or name
     with reading(path):
-        if is_sigmf(path):
-            return _open_sigmf(path, name)
-        with path.open("rb") as file:
-            start = file.read(520)
-        if start.startswith(b"MATLAB 7.3"):
-            return _open_hdf5(path, name, matlab=True)
-        if start.startswith(b"\x89HDF") or start[512:].startswith(b"\x89HDF"):
-            return _open_hdf5(path, name)
-        for magic, opener in (
-            (b"\x93NUMPY", _open_npy),
-            (b"PK", _open_npz),
-            (b"MATLAB", _open_matlab),
-        ):
-            if start.startswith(magic):
-                return opener(path, name)
-        if not start:
-            raise ValueError("the file is empty")
-        if start.startswith(b"\x80"):
-            raise ValueError("it is a pickle, which is never loaded; write it with numpy.save")
-        raise ValueError("it is not a .npy, .npz, MATLAB, HDF5 or SigMF file")
-
-
-def load_array(path: str | os.PathLike[str], name: str | None = None) -> np.ndarray:
-    """Read a small array, such as a combiner, whole."""
-    stored = open_array(path, name)
-    if math.prod(stored.shape) > limits.MAX_ARRAY_VALUES:
-        raise ValueError(
-            f"{stored.label} is {checks.dimensions(stored.shape)}, over the limit of "
-            f"{limits.MAX_ARRAY_VALUES} values"
+        catalog, wholes = _with_pairs(_catalog(path), path)
+        if not catalog:
+            raise ValueError("it holds no numeric array")
+        listing = ", ".join(f"{k} ({checks.dimensions(v.shape)})" for k, v in catalog.items())
+        listing = listing if len(listing) < 600 else f"{listing[:600]} and more"
+        lists = _with_delays(catalog)
+        if name is not None and "" not in catalog:
+            key = name.lstrip("/") if name.lstrip("/") in catalog else name.replace(".", "/")
+            if key in wholes:
+                log.warning("%s:%s is one part of %s, which is read whole", path, key, wholes[key])
+            key = wholes.get(key, key)
+            if key not in catalog:
+                raise ValueError(f"it has no numeric array {name!r}; it holds {listing}")
+            return (catalog | lists)[key]
+        names = _choose(
+            lists,
+            [
+                lambda key, _: key.lower().rpartition("/")[2] in usual_names,
+                lambda _, each: sum(size > 1 for size in each.shape) > 1 or each.flat,
+                # A combiner or a list of positions may well be real, so this is no clue to them.
+                lambda _, each: each.is_complex and has_flag,
+            ],
         )
-    return np.array(stored.read((slice(None),) * len(stored.shape)))
+        if len(names) > 1:
+            how = "choose one with --name" if has_flag else f"choose one as {path}:NAME"
+            raise ValueError(f"it holds several arrays: {listing}; {how}")
+        return lists[names[0]]
+
+
+def load_array(source: str | os.PathLike[str], *usual_names: str) -> np.ndarray:
+    """Read a small array, such as a combiner, whole."""
+    return open_array(source, usual_names=usual_names, has_flag=False).whole()

@@ -1,6 +1,5 @@
 """Configs as people type them: TOML files and flags, with units."""
 
-import codecs
 import contextlib
 import dataclasses
 import json
@@ -18,8 +17,14 @@ import numpy as np
 from .. import checks, limits
 from ..config import LAYOUTS, PILOT_NAMES, SystemConfig
 from .arrays import load_array
+from .text_files import decode
 
-KEYS = tuple(field.name for field in dataclasses.fields(SystemConfig))
+log = logging.getLogger("nfbpd")
+
+# The combiner is a key too, but is kept apart wherever a config is written out.
+KEYS = tuple(f.name for f in dataclasses.fields(SystemConfig) if f.name != "combiner_weights")
+_DEFAULT_ROWS = SystemConfig.num_slots * SystemConfig.num_rf_chains
+_TYPED = (*KEYS, "combiner")
 
 # Powers of ten, by the ending of the key. Case is ignored: nobody means millihertz here.
 _UNITS = {
@@ -28,12 +33,14 @@ _UNITS = {
     "s": {"s": 0, "ms": -3, "us": -6, "ns": -9, "ps": -12},
 }
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*([a-z]*)")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# What else an array is called, in a file that holds several.
+_ARRAYS = {
+    "pilots": ("pilots", "pilot", "s", "x"),
+    "calibration": ("calibration", "cal", "gains", "g"),
+    "antenna_positions_m": ("antenna_positions_m", "antenna_positions", "positions", "pos"),
+    "antenna_groups": ("antenna_groups", "groups"),
+    "combiner": ("combiner", "a", "w"),
+}
 
 
 def load_config(path: str | os.PathLike[str], **overrides: Any) -> SystemConfig:
@@ -47,13 +54,48 @@ def build_config(
     """`overrides` win over the file, and the file over `fallbacks`."""
     values, places = _read(Path(path)) if path else ({}, {})
     for key, value in overrides.items():
-        values[checks.choice("key", key, KEYS)] = parse_value(key, value, Path())
+        values[checks.choice("key", key, _TYPED)] = parse_value(key, value, Path())
         places.pop(key, None)
     try:
+        if "combiner" in values:
+            weights = _as_slots(values.pop("combiner"), values, fallbacks)
+            sizes = zip(("num_slots", "num_rf_chains", "num_antennas"), weights.shape, strict=True)
+            values = dict(sizes) | _implied(values) | values | {"combiner_weights": weights}
         return SystemConfig(**(fallbacks | _implied(fallbacks | values) | values))
     except ValueError as error:
         blamed = [places[word] for word in re.findall(r"\w+", str(error)) if word in places]
         raise ValueError(f"{blamed[0]}: {error}" if blamed else str(error)) from None
+
+
+def _as_slots(combiner: Any, given: dict[str, Any], fallbacks: dict[str, Any]) -> np.ndarray:
+    """(P, N_RF, N) from that, from a row for each chain of each slot, or from a plain stream."""
+    weights = checks.numeric_array("combiner", combiner)
+    found, known = checks.dimensions(weights.shape), fallbacks | _implied(given) | given
+    if np.isrealobj(weights) and weights.ndim == 4 and 2 in weights.shape[::3]:
+        real, imag = np.moveaxis(weights, -1 if weights.shape[-1] == 2 else 0, 0)
+        weights = real + 1j * imag
+    count = known.get("num_antennas", SystemConfig.num_antennas)
+    if weights.shape[1:] in ((), (1,)) and isinstance(count, int) and count > 0:
+        weights = weights.reshape(-1, count) if weights.size % count == 0 else weights.ravel()
+    if weights.ndim == 2:
+        rows, slots = len(weights), known.get("num_slots")
+        usual = SystemConfig.num_rf_chains if rows == _DEFAULT_ROWS else 1
+        chains = known.get("num_rf_chains", isinstance(slots, int) and slots and rows // slots)
+        if not chains:
+            chains = usual
+            log.warning("the combiner is %s; assuming num_rf_chains = %d", found, chains)
+        if isinstance(chains, int) and chains > 0 and rows % chains == 0:
+            weights = weights.reshape(-1, chains, weights.shape[1])
+    order = "num_slots x num_rf_chains x num_antennas"
+    if weights.ndim != 3:
+        raise ValueError(
+            f"combiner is {found}, but must have three axes, {order}, or those rows in a table"
+        )
+    if weights.shape[1] > weights.shape[2] and "num_rf_chains" not in given:
+        raise ValueError(
+            f"combiner is {found}, which is more RF chains than antennas; the order is {order}"
+        )
+    return weights
 
 
 def _implied(values: dict[str, Any]) -> dict[str, Any]:
@@ -85,7 +127,7 @@ def parse_quantity(name: str, text: str) -> float | int:
 
 def parse_value(key: str, value: Any, folder: Path) -> Any:
     """Turn what was typed into what `SystemConfig` takes. Files are looked for in `folder`."""
-    if key in ("pilots", "calibration", "antenna_positions_m", "antenna_groups"):
+    if key in _ARRAYS:
         return _parse_array(key, value, folder)
     if not isinstance(value, str):
         return value
@@ -97,6 +139,8 @@ def parse_value(key: str, value: Any, folder: Path) -> Any:
         return [parse_quantity(key, part) for part in re.split("[,x]", value.lower().strip("[]()"))]
     if key == "combiner_layout":
         return checks.choice(key, value.strip().lower(), LAYOUTS)
+    if key == "subcarrier_grid":
+        return value.strip().lower().replace("_", "-").replace("centered", "centred")
     return parse_quantity(key, value)
 
 
@@ -106,11 +150,17 @@ def _parse_array(key: str, value: Any, folder: Path) -> Any:
         if real.shape != imag.shape:
             raise ValueError(f"{key} has real and imag of different lengths")
         return real + 1j * imag
-    if not isinstance(value, str):
+    if not isinstance(value, str | os.PathLike):
         return value
     if key == "pilots" and not Path(value).suffix:
-        return checks.choice(key, value.strip().lower().replace("_", "-"), PILOT_NAMES)
-    return np.squeeze(load_array(folder / Path(value).expanduser()))
+        return checks.choice(key, str(value).strip().lower().replace("_", "-"), PILOT_NAMES)
+    array = load_array(folder / Path(value).expanduser(), *_ARRAYS[key])
+    return array if key == "combiner" else np.squeeze(array)
+
+
+def load_combiner(config: SystemConfig, path: str | os.PathLike[str]) -> np.ndarray:
+    """A combiner from a file, in the config's shape if it can be."""
+    return _as_slots(load_array(path, *_ARRAYS["combiner"]), vars(config), {})
 
 
 def config_to_json(config: SystemConfig) -> dict[str, Any]:
@@ -138,14 +188,6 @@ def config_from_json(values: dict[str, Any]) -> SystemConfig:
     return SystemConfig(**(values | arrays))
 
 
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # A legacy code page can only matter in comments; elsewhere the parser names the line.
-    return data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
-
-
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
     """The file's values, and where each stands."""
     try:
@@ -155,7 +197,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > limits.MAX_CONFIG_BYTES:
         raise ValueError(f"{path} is over {limits.MAX_CONFIG_BYTES} bytes, too large for a config")
-    text = _decode(data)
+    text = decode(data)
     lines = text.split("\n")
     try:
         table = tomllib.loads(text)
@@ -169,13 +211,13 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
         ) from None
 
     if not table:
-        logging.getLogger("nfbpd").warning("%s sets nothing, so the defaults apply", path)
+        log.warning("%s sets nothing, so the defaults apply", path)
     values, places = {}, {}
     for typed, value in table.items():
         start = re.compile(rf"""\s*\[*\s*["']?{re.escape(typed)}["']?\s*[=.\]]""")
         number = next((i for i, line in enumerate(lines, 1) if start.match(line)), 1)
         try:
-            key = checks.choice("key", re.sub(r"[-\s]", "_", typed.strip().lower()), KEYS)
+            key = checks.choice("key", re.sub(r"[-\s]", "_", typed.strip().lower()), _TYPED)
             if key in values:
                 raise ValueError(f"{key} is given twice")
             values[key] = parse_value(key, value, path.parent)

@@ -21,10 +21,10 @@ from ..combiner import check_combiner
 from ..config import SystemConfig
 from ..estimate import from_json, to_json
 from ..frames import Frame, FrameId, Result, finite_slots
-from .arrays import reading
 from .config_file import config_from_json, config_to_json
 from .output import check_output, replacing
 from .sigmf_files import base_name, open_dataset
+from .stored import reading
 
 log = logging.getLogger("nfbpd")
 
@@ -145,10 +145,11 @@ def _describe(content: str, config: SystemConfig, combiner: np.ndarray) -> dict[
 class Recording:
     """A recording, up to its last whole frame. `items` is memory-mapped."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], name: str | None = None) -> None:
+        """`name` chooses in an archive of several."""
         self.path = Path(path).expanduser()
         with reading(self.path):
-            samples, metadata = open_dataset(self.path)
+            samples, metadata = open_dataset(self.path, name)
             info = metadata["global"]
             if "nfbpd:format" not in info:
                 raise ValueError("it is SigMF, but not a recording of slots or estimates")
@@ -179,7 +180,7 @@ class Recording:
         self.require("slots")
         for name, item in zip(self.ids, self.items, strict=True):
             observations = np.array(item, np.complex64)
-            yield Frame(name, observations, finite_slots(observations))
+            yield Frame(name, observations, finite_slots(self.config, observations))
 
     def results(self) -> Iterator[Result]:
         self.require("estimates")

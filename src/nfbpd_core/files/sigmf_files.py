@@ -1,14 +1,25 @@
-"""Finding and mapping the two halves of a SigMF recording, loose or in an archive."""
+"""Finding and mapping SigMF recordings: loose, in an archive or as a collection."""
 
+import contextlib
+import dataclasses
+import functools
 import json
+import math
 import re
 import tarfile
-from pathlib import Path
-from typing import Any, NamedTuple
+import zipfile
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf")
+from .numpy_files import unpacked
+from .stored import Catalog, Index, StoredArray
+
+_META, _DATA, _COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+SUFFIXES = (_META, _DATA, ".sigmf")
+_ARCHIVE = re.compile(r".*\.sigmf(\.(gz|xz|bz2|zip))?")
 _DATATYPE = re.compile(r"([cr])([fiu])(8|16|32|64)(_le|_be)?")
 
 
@@ -17,12 +28,24 @@ class Dataset(NamedTuple):
     metadata: dict[str, Any]
 
 
+class _File(NamedTuple):
+    """Loose or in an archive. `open` gives a real file, at the position where this one starts."""
+
+    size: int
+    open: Callable[[], IO[bytes]]
+
+    def json(self) -> Any:
+        with self.open() as file:
+            return json.loads(file.read(self.size))
+
+
 def base_name(path: Path) -> Path:
     return path.with_suffix("") if path.suffix in SUFFIXES else path
 
 
 def is_sigmf(path: Path) -> bool:
-    return path.suffix in SUFFIXES or (not path.exists() and Path(f"{path}.sigmf-meta").exists())
+    named = path.suffix in (*SUFFIXES, _COLLECTION) or bool(_ARCHIVE.fullmatch(path.name))
+    return named or (not path.exists() and Path(f"{path}{_META}").exists())
 
 
 def _dtype(name: Any) -> np.dtype:
@@ -36,31 +59,129 @@ def _dtype(name: Any) -> np.dtype:
     return np.dtype(f"{order}c{2 * size}" if part.kind == "f" else [("real", part), ("imag", part)])
 
 
-def open_dataset(path: Path) -> Dataset:
-    """Map the samples. A sample that was cut off is left out."""
-    if path.suffix == ".sigmf" and path.exists():
-        with tarfile.open(path, "r:") as archive:
-            members = {Path(member.name).suffix: member for member in archive if member.isfile()}
-            if not {".sigmf-meta", ".sigmf-data"} <= members.keys():
-                raise ValueError("the archive holds no .sigmf-meta with its .sigmf-data")
-            metadata = json.load(archive.extractfile(members[".sigmf-meta"]))  # type: ignore[arg-type]
-        data, start, size = path, members[".sigmf-data"].offset_data, members[".sigmf-data"].size
-    else:
-        base = base_name(path)
-        metadata = json.loads(Path(f"{base}.sigmf-meta").read_bytes())
-        data, start = Path(f"{base}.sigmf-data"), 0
-        if other_name := _global(metadata).get("core:dataset"):
-            data = data.with_name(Path(other_name).name)
-        size = data.stat().st_size
-    info = _global(metadata)
+def _loose(path: Path) -> _File:
+    return _File(path.stat().st_size, functools.partial(path.open, "rb"))  # type: ignore[arg-type]
+
+
+def _members(path: Path) -> dict[str, _File]:
+    """The files of an archive. They are mapped in place if it is not compressed."""
+
+    def from_zip(member: zipfile.ZipInfo) -> IO[bytes]:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as packed:
+            return unpacked(packed, member.file_size)
+
+    def from_tar(member: tarfile.TarInfo) -> IO[bytes]:
+        with contextlib.suppress(tarfile.ReadError), tarfile.open(path, "r:"):
+            file = path.open("rb")
+            file.seek(member.offset_data)
+            return file
+        with tarfile.open(path) as archive:
+            return unpacked(archive.extractfile(member), member.size)  # type: ignore[arg-type]
+
+    with path.open("rb") as start:
+        is_zip = start.read(4) == b"PK\3\4"
+    if is_zip:
+        with zipfile.ZipFile(path) as zipped:
+            return {
+                each.filename: _File(each.file_size, functools.partial(from_zip, each))
+                for each in zipped.infolist()
+            }
+    with tarfile.open(path) as archive:
+        return {
+            each.name: _File(each.size, functools.partial(from_tar, each))
+            for each in archive
+            if each.isfile()
+        }
+
+
+def _mapped(find: Callable[[str], _File], base: str) -> Dataset:
+    """A sample that was cut off is left out."""
+    metadata = find(base + _META).json()
+    info, name = _global(metadata), PurePosixPath(base + _DATA)
+    if other_name := info.get("core:dataset"):
+        name = name.with_name(PurePosixPath(other_name).name)
+    data = find(str(name))
     first, *later = [each.get("core:header_bytes", 0) for each in metadata.get("captures") or [{}]]
     if any(later):
         raise ValueError("it has headers between its captures, which are not supported")
     dtype = _dtype(info.get("core:datatype"))
-    count = (size - first - info.get("core:trailing_bytes", 0)) // dtype.itemsize
+    count = (data.size - first - info.get("core:trailing_bytes", 0)) // dtype.itemsize
     if count <= 0:
         return Dataset(np.zeros(0, dtype), metadata)
-    return Dataset(np.memmap(data, dtype, "r", start + first, (count,)), metadata)
+    with data.open() as file:
+        return Dataset(np.memmap(file, dtype, "r", file.tell() + first, (count,)), metadata)  # type: ignore[call-overload]
+
+
+def _datasets(path: Path) -> tuple[dict[str, Dataset], dict[str, list[str]]]:
+    """The recordings by name, and the names of each collection's streams."""
+    if not (_ARCHIVE.fullmatch(path.name) and path.exists()):
+        bases = [str(base_name(path))]
+        listed = {path.stem: _streams(_loose(path))} if path.suffix == _COLLECTION else {}
+        if listed:
+            bases = [str(path.with_name(name)) for name in listed[path.stem]]
+        return {Path(b).name: _mapped(lambda name: _loose(Path(name)), b) for b in bases}, listed
+    # macOS adds a ._ file for each one that it packs.
+    members = {str(PurePosixPath(k)): v for k, v in _members(path).items() if "/._" not in f"/{k}"}
+    bases = [name.removesuffix(_META) for name in members if name.endswith(_META)]
+    if not bases:
+        raise ValueError("the archive holds no .sigmf-meta with its .sigmf-data")
+    names = [PurePosixPath(base).name for base in bases]
+    names = names if len(set(names)) == len(names) else bases
+    listed = {Path(k).stem: _streams(v) for k, v in members.items() if k.endswith(_COLLECTION)}
+    return {n: _mapped(members.__getitem__, b) for n, b in zip(names, bases, strict=True)}, listed
+
+
+def _streams(collection: _File) -> list[str]:
+    entries = collection.json()["collection"]["core:streams"]
+    names = (each["name"] if isinstance(each, dict) else each[0] for each in entries)
+    return [PurePosixPath(name).name.removesuffix(_META) for name in names]
+
+
+def open_dataset(path: Path, name: str | None = None) -> Dataset:
+    datasets = _datasets(path)[0]
+    if name in datasets or (name is None and len(datasets) == 1):
+        return datasets[name or next(iter(datasets))]
+    raise ValueError(f"it holds the recordings {', '.join(datasets)}; choose one with --name")
+
+
+def read_sigmf(path: Path) -> Catalog:
+    """A collection is one array, with its streams side by side as channels."""
+    datasets, collections = _datasets(path)
+    sole = len(datasets) == 1
+    catalog = {k: _as_array(str(path) if sole else f"{path}:{k}", v) for k, v in datasets.items()}
+    wholes = {k: _side_by_side(str(path), [catalog[s] for s in v]) for k, v in collections.items()}
+    inside = {stream for streams in collections.values() for stream in streams}
+    return {name: each for name, each in catalog.items() if name not in inside} | wholes
+
+
+def _as_array(label: str, dataset: Dataset) -> StoredArray:
+    samples, info = dataset.samples, dataset.metadata["global"]
+    if shape := info.get("nfbpd:item_shape"):
+        items = len(samples) // math.prod(shape)
+        if not items:
+            raise ValueError("it holds no whole frame")
+        array = samples[: items * math.prod(shape)].reshape(items, *shape)
+        return StoredArray.of(label, array, axes=info.get("nfbpd:axes"))
+    channels = int(info.get("core:num_channels", 1))
+    array = samples[: len(samples) // channels * channels].reshape(-1, channels)
+    stored = StoredArray.of(label, array, flat=True)
+    part = samples.dtype[0] if samples.dtype.names else samples.dtype
+    if part.kind != "u":
+        return stored
+    zero = 2.0 ** (8 * part.itemsize - 1) * (1 + 1j if stored.is_complex else 1)
+    return dataclasses.replace(stored, read=lambda index: stored.read(index) - np.array([zero]))
+
+
+def _side_by_side(label: str, streams: list[StoredArray]) -> StoredArray:
+    lengths = sorted({each.shape[0] for each in streams})
+    if len(lengths) != 1 or not all(each.flat for each in streams):
+        raise ValueError(f"a collection needs plain streams of one length, but it has {lengths}")
+
+    def read(index: Index) -> np.ndarray:
+        return np.hstack([each.read((index[0], slice(None))) for each in streams])[..., index[1]]
+
+    shape = lengths[0], sum(each.shape[1] for each in streams)
+    return StoredArray(label, shape, streams[0].dtype, read, flat=True)
 
 
 def _global(metadata: Any) -> dict[str, Any]:

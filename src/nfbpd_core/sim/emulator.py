@@ -96,7 +96,8 @@ class Emulator:
             power = 1.0
         else:
             channel = self.trace.channel(frame % self.trace.frames, user % self.trace.users)
-            power = total_power(channel) / channel.size
+            # Subcarriers that a measurement leaves empty do not lower the noise on the others.
+            power = total_power(channel) / max(channel.any(axis=1).sum() * channel.shape[1], 1)
         channel = self._front_end.delayed(channel)
         paths = tuple(dataclasses.replace(p, delay_s=p.delay_s + self._offset_s) for p in paths)
         noise = power / 10 ** (self._snr_db / 10)

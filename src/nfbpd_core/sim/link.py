@@ -16,12 +16,14 @@ class LinkFaults:
         duplicate: it arrives twice.
         reorder: it arrives up to a frame later than its neighbours, within its own frame.
         corrupt: one of its values is NaN.
+        straggle: it arrives among the slots of its user's next frame.
     """
 
     loss: float = 0.0
     duplicate: float = 0.0
     reorder: float = 0.0
     corrupt: float = 0.0
+    straggle: float = 0.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -40,3 +42,7 @@ class LinkFaults:
         values = observations[slots]
         values[rng.random(len(slots)) < self.corrupt, 0, 0] = np.nan
         return slots, values
+
+    def stragglers(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Which of so many slots are held up until the next frame."""
+        return rng.random(count) < self.straggle if self.straggle else np.zeros(count, bool)

@@ -1,4 +1,4 @@
-"""Noticing that a trace is transposed, conjugated, in FFT order, or without beam split."""
+"""Noticing that a trace is transposed, conjugated, in FFT order, or under another config."""
 
 import dataclasses
 import itertools
@@ -11,6 +11,7 @@ from ..estimate import Estimate
 from ..files.traces import Trace
 from ..grid import PolarGrid
 from ..methods.base import Options
+from ..methods.footprint import check_footprint, refined_bytes
 from ..methods.refined import Refined
 from ..metrics import decibels, nmse
 from ..whitening import Whitener
@@ -33,19 +34,25 @@ def check_orientation(trace: Trace, config: SystemConfig) -> Reading:
 
     The readings are compared by rays alone, as an envelope would make up for a wrong one.
     """
-    as_read = trace.channel()[ascending_rows(config)]
+    as_read = _first(trace, config)
     as_stored = np.fft.ifftshift(as_read, axes=0) if trace.fft_order else as_read
     square = config.num_antennas == config.num_subcarriers and "antenna" in trace.axes
-    own_db, estimate = _fit(_estimator(config, config.beam_split, shapes=True), as_read)
+    own_db, estimate = _fit(_estimator(config, shapes=True), as_read)
     fits: dict[tuple[bool, ...], float] = {}
-    for other_split in (False, True):
-        estimator = _estimator(config, config.beam_split != other_split, shapes=False)
+    for other_split, other_grid in ((False, False), (True, False), (False, True)):
+        changed = dataclasses.replace(
+            config,
+            fft_order=False,
+            beam_split=config.beam_split != other_split,
+            subcarrier_grid=_other_grid(config) if other_grid else config.subcarrier_grid,
+        )
+        estimator = _estimator(changed, shapes=False)
         for changes in itertools.product((False, True)[: 1 + square], (False, True), (False, True)):
             transpose, conjugate, reorder = changes
             channel = as_stored.T if transpose else as_stored
             channel = channel.conj() if conjugate else channel
             channel = np.fft.fftshift(channel, axes=0) if reorder != trace.fft_order else channel
-            fits[*changes, other_split] = _fit(estimator, channel)[0]
+            fits[*changes, other_split, other_grid] = _fit(estimator, channel)[0]
 
     rays_db, best_db = next(iter(fits.values())), min(fits.values())
     if not best_db < min(_GOOD_DB, rays_db - _FAR_BETTER_DB, max(own_db, _SURE_DB)):
@@ -60,7 +67,20 @@ def check_orientation(trace: Trace, config: SystemConfig) -> Reading:
     return Reading(own_db, estimate, hint)
 
 
-def _estimator(config: SystemConfig, beam_split: bool, shapes: bool) -> Refined:
+def ray_fit_db(trace: Trace, config: SystemConfig) -> float:
+    """How well a few rays fit the first channel as read."""
+    return _fit(_estimator(config, shapes=False), _first(trace, config))[0]
+
+
+def _first(trace: Trace, config: SystemConfig) -> np.ndarray:
+    return trace.channel(*trace.first_with_power() or (0, 0))[ascending_rows(config)]
+
+
+def _other_grid(config: SystemConfig) -> str:
+    return "centred" if config.subcarrier_grid == "from-carrier" else "from-carrier"
+
+
+def _estimator(config: SystemConfig, shapes: bool) -> Refined:
     """For the same array and band, behind ideal hardware with enough rows."""
     count = config.num_antennas
     array = "antenna_spacing_m", "antenna_positions_m", "array_shape", "antenna_groups"
@@ -70,8 +90,10 @@ def _estimator(config: SystemConfig, beam_split: bool, shapes: bool) -> Refined:
             count, 4, config.num_subcarriers, slots, config.carrier_hz, config.bandwidth_hz
         ),
         **{key: getattr(config, key) for key in array},
-        beam_split=beam_split,
+        beam_split=config.beam_split,
+        subcarrier_grid=config.subcarrier_grid,
     )
+    check_footprint("bpd-refined", refined_bytes(plain))
     return Refined(
         Whitener(plain, None),
         Options(PolarGrid.default(plain), None if shapes else _RAYS, 1, False, shapes),
@@ -96,4 +118,8 @@ def _remedies(trace: Trace, config: SystemConfig) -> list[tuple[str, str]]:
         ("without beam split", "set beam_split = false, or pass --no-beam-split")
         if config.beam_split
         else ("with beam split", "set beam_split = true, or pass --beam-split"),
+        (
+            "with the band elsewhere",
+            f'set subcarrier_grid = "{_other_grid(config)}", or check carrier_hz and the spacing',
+        ),
     ]

@@ -100,7 +100,7 @@ class Scene:
             gains = complex_normal(self._rng, count, config.num_subcarriers)
             by_group /= np.abs(by_group)
         weights *= by_group[:, array.groups]
-        hertz = config.carrier_hz + band_fractions(config) * config.bandwidth_hz
+        hertz = config.centre_hz + band_fractions(config) * config.bandwidth_hz
         gains = gains * np.exp(-2j * np.pi * np.outer(distances / SPEED_OF_LIGHT, hertz))
         channel = channel_from_paths(config, weights, lengths * taps_per_metre(config), gains)
         powers = (np.abs(gains) ** 2).mean(axis=1) * (np.abs(weights) ** 2).mean(axis=1)

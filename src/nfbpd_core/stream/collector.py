@@ -35,11 +35,17 @@ class Collector:
     """
 
     def __init__(
-        self, config: SystemConfig, min_share: float = MIN_SHARE, timeout_s: float = TIMEOUT_S
+        self,
+        config: SystemConfig,
+        min_share: float = MIN_SHARE,
+        timeout_s: float = TIMEOUT_S,
+        observing: np.ndarray | None = None,
     ) -> None:
+        """`observing` marks the slots whose combiner sees anything; only they make up a share."""
         self._config = config
+        self._observing = np.ones(config.num_slots, bool) if observing is None else observing
         share = checks.number("min_share", min_share, 0, 1)
-        self._min_slots = max(math.ceil(share * config.num_slots - 1e-9), 1)
+        self._min_slots = max(math.ceil(share * self._observing.sum() - 1e-9), 1)
         self._timeout_s = checks.positive("timeout_s", timeout_s)
         self._users: dict[int, _User] = {}
         self._notices = Notices()
@@ -107,14 +113,14 @@ class Collector:
         self.held -= len(user.times)
         if len(user.times) < len(observations):
             observations[[slot not in user.times for slot in range(len(observations))]] = np.nan
-        present = finite_slots(observations)
+        present = finite_slots(self._config, observations)
         count = int(present.sum())
         if count < len(user.times):
             self._skip("not_finite", "a slot holds NaN or infinity", len(user.times) - count)
             observations[~present] = np.nan
-        if count < self._min_slots:
+        if (present & self._observing).sum() < self._min_slots:
             return self._skip("too_few", count=count)
-        self._check_chains(observations[present.argmax()])
+        self._check_chains(observations[(present & self._observing).argmax()])
         last = int(np.flatnonzero(present)[-1])
         return [
             Frame(FrameId(key, user.frame, user.stream, user.times[last]), observations, present)

@@ -15,7 +15,13 @@ from .wire import SLOT, Codec, WireError, topic
 
 log = logging.getLogger("nfbpd")
 
-_SILENCE_S = 3.0
+_SILENCE_S, _TIDY_S = 3.0, 1.0
+_STRAGGLING = 4  # frames; one further back than this begins a new count
+_WILD = 2**20  # frames; a longer jump is a new count or a corrupt header, not a loss
+
+# The sockets of stopped lossless readers, by address. GNU Radio stops its blocks for `lock` too,
+# and closing would discard what is on its way. The next reader of the address takes one over.
+_parked: dict[str, tuple[object, Listener]] = {}
 
 
 class Reader:
@@ -33,9 +39,7 @@ class Reader:
             raise ValueError("a lossless link (PUSH/PULL) cannot select users; use live mode")
         topics = [topic(kind, checks.whole("user", user, 0, 2**16 - 1)) for user in users]
         self._endpoint = endpoint
-        self._open = lambda: Listener(
-            self._endpoint, codec.message_bytes(kind), 8 * per_frame, topics
-        )
+        self._sizes = codec.message_bytes(kind), 8 * per_frame, topics
         self._decode: Callable[[bytes], Any] = (
             codec.decode_slot if kind == SLOT else codec.decode_estimate
         )
@@ -45,7 +49,8 @@ class Reader:
             self._endpoint = self._listener.endpoint
         self.address = self._endpoint.address
         self.inbox: Inbox[Any] = Inbox(per_frame, endpoint.lossless)
-        self.received = 0
+        self.received = self.frames = self.missing_frames = 0
+        self._newest: dict[int, tuple[int, int]] = {}  # each user's stream and frame
         self.malformed: Counter[str] = Counter()
         self._notices = Notices()
         self._error: Exception | None = None
@@ -61,39 +66,50 @@ class Reader:
             self._thread.start()
         return self.inbox.take(limit, timeout_s)
 
-    def stop(self) -> None:
-        """Close the socket. What is in the inbox can still be taken."""
+    def stop(self, for_good: bool = False) -> None:
+        """Stop reading. What is in the inbox can still be taken."""
         self._stopping.set()
         if self._thread:
             self._thread.join()
-        elif self._listener:
-            self._listener.close()
-            self._listener = None
+        listener, self._listener = self._listener, None
+        if listener and self._endpoint.lossless and not for_good and not self._error:
+            _parked[self.address] = (self._endpoint, self._sizes), listener
+        elif listener:
+            listener.close()
+
+    def _open(self) -> Listener:
+        purpose, listener = _parked.pop(self._endpoint.address, (None, None))
+        if listener and purpose == (self._endpoint, self._sizes):
+            return listener
+        if listener:
+            listener.close()
+        return Listener(self._endpoint, *self._sizes)
 
     def resume(self) -> None:
         """Let the next `take` open the socket again."""
         if self._stopping.is_set():
-            self._thread = None
+            self._thread = self._error = None
             self._stopping.clear()
 
     def _run(self) -> None:
         try:
-            listener, self._listener = self._listener or self._open(), None
-            try:
-                self._listen(listener)
-            finally:
-                listener.close()
+            self._listener = self._listener or self._open()
+            self._listen(self._listener)
         except Exception as error:
             self._error = error
 
     def _listen(self, listener: Listener) -> None:
         complain_at: float | None = time.monotonic() + _SILENCE_S
+        tidy_at = 0.0
         while not self._stopping.is_set():
+            if time.monotonic() > tidy_at:
+                tidy_at = time.monotonic() + _TIDY_S
+                listener.tidy()
             if not self.inbox.wait_for_room(0.05):
                 continue
             message = listener.receive()
             if message is not None:
-                complain_at = time.monotonic() + _SILENCE_S
+                complain_at = complain_at and time.monotonic() + _SILENCE_S
                 self._accept(message)
             elif listener.mend():
                 self._notices.warn(
@@ -114,7 +130,19 @@ class Reader:
             self.malformed[error.reason] += 1
         else:
             name = item[0]
-            self.inbox.put(name.user, (name.stream, name.frame), item)
+            key = name.stream, name.frame
+            if key != self._newest.get(name.user):
+                self._count_frame(name.user, *key)
+            self.inbox.put(name.user, key, item)
+
+    def _count_frame(self, user: int, stream: int, frame: int) -> None:
+        last_stream, last = self._newest.get(user, (None, 0))
+        step = frame - last if stream == last_stream and abs(frame - last) < _WILD else 1
+        if -_STRAGGLING < step < 0:
+            return
+        self._newest[user] = stream, frame
+        self.frames += 1
+        self.missing_frames += max(step - 1, 0)
 
     def _explain_silence(self) -> None:
         bind, lossless = self._endpoint.bind, self._endpoint.lossless

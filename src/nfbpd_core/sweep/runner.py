@@ -63,6 +63,8 @@ def run_sweep(
         progress: show a bar on standard error.
     """
     own, config = dict(estimators or {}), check_config(config or SystemConfig())
+    if config.combiner_weights:
+        raise ValueError("a sweep draws a combiner for each trial; leave out the config's combiner")
     checks.choice("experiment", experiment, EXPERIMENTS)
     values = EXPERIMENTS[experiment].points if points is None else points
     plan = Plan(

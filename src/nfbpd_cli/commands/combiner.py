@@ -1,0 +1,48 @@
+"""`nfbpd combiner`."""
+
+from pathlib import Path
+
+import numpy as np
+
+from nfbpd_core import checks
+from nfbpd_core.combiner import combiner_checksum
+from nfbpd_core.files.output import check_output, replacing
+
+from .. import options
+
+_SUFFIXES = (".npy", ".mat", ".csv", ".cf32")
+
+
+def configure(parser: options.Parser) -> None:
+    text = "or .mat; .csv, a row for each chain of each slot; .cf32, the bytes of the checksum"
+    parser.add_argument("-o", "--output", type=Path, metavar="A.npy", help=text)
+    options.add_overwrite(parser)
+    options.add_system(parser)
+
+
+def run(args: options.Args) -> int:
+    if args.output:
+        checks.choice("ending", args.output.suffix, _SUFFIXES)
+        check_output(args.output, args.overwrite)
+    combiner = options.system(args)[1]
+    checksum = combiner_checksum(combiner)
+    print(f"{checks.dimensions(combiner.shape)} complex64, checksum {checksum:#010x} ({checksum})")
+    if args.output:
+        _write(args.output, combiner)
+        print(f"wrote {args.output}")
+    return 0
+
+
+def _write(path: Path, combiner: np.ndarray) -> None:
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        if path.suffix == ".npy":
+            np.save(file, combiner)
+        elif path.suffix == ".mat":
+            import scipy.io
+
+            scipy.io.savemat(file, {"A": combiner})
+        elif path.suffix == ".csv":  # nine digits bring back every bit of a float32
+            rows = combiner.reshape(-1, combiner.shape[2])
+            np.savetxt(file, rows, ",".join(["%.9g%+.9gj"] * rows.shape[1]))
+        else:
+            file.write(combiner.astype("<c8").tobytes())
