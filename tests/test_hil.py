@@ -149,3 +149,17 @@ def test_a_trace_without_beam_split_gets_the_key_as_its_hint(tmp_path):
     flags = "--trace", "t.npy", "--max-nmse-db", -30, "--frames", 1
     assert "beam_split = false" in hil(tmp_path, *flags)[1]["hint"]
     assert hil(tmp_path, *flags, "--no-beam-split", "--overwrite")[0] == 0
+
+
+def test_zeros_in_a_trace_are_left_out_and_counted(tmp_path):
+    channel = frames(SMALL, 1)[0].channel
+    channel[:4] = channel[-4:] = 0
+    np.save(tmp_path / "h.npy", np.stack([0 * channel, 0 * channel, 0 * channel, channel]))
+    np.save(tmp_path / "zeros.npy", 0 * channel)
+    flags = "--guard-subcarriers", 4, "--snr-db", 20, "--max-nmse-db", -25, *SMALL_FLAGS
+    status, text = run_nfbpd("hil", "--trace", "h.npy", "--report", "r.json", *flags, cwd=tmp_path)
+    assert status == 0, text
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert (report["frames_not_judged"], report["subcarriers_not_judged"]) == (15, 8)
+    assert report["nmse_db"] == pytest.approx(report["frames"][3]["nmse_db"], abs=3)
+    assert run_nfbpd("hil", "--trace", "zeros.npy", *flags, cwd=tmp_path)[0] == 1

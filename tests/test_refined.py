@@ -19,6 +19,7 @@ from helpers import (
     mean_db,
     run,
 )
+from test_arrays import source
 
 from nfbpd_core import METHODS, ChannelModel, SystemConfig, make_estimator, nmse
 from nfbpd_core.bounds import oracle_least_squares
@@ -197,3 +198,46 @@ print(before, sum(len(f.signatures) for f in kernels))
     status, output = run(sys.executable, "-c", program)
     before, after = output.split()[-2:]
     assert (status, after) == (0, before), output
+
+
+def test_tracking_holds_a_path_that_a_search_would_lose():
+    strong, weak = source(TABLE_2, 0.3, 0, 12), source(TABLE_2, -0.6, 0, 20)
+    tracker, cold = (make_estimator("bpd-refined", TABLE_2, track=on) for on in (True, False))
+    counts = []
+    for seed, energy in enumerate(np.geomspace(60, 14, 16)):  # in noise variances
+        channel = strong + weak * np.sqrt(energy / (128 * 256))
+        (trial,) = frames(TABLE_2, 1, trace=channel, snr_db=0, seed=seed)
+        counts.append([len(each.estimate(trial.observations).paths) for each in (tracker, cold)])
+    tracked, searched = (np.array(counts) == 2).sum(axis=0)
+    assert tracked > searched
+
+
+def test_tracks_that_meet_become_one_path():
+    tracker = make_estimator("bpd-refined", TABLE_2, track=True)
+    for apart in (*np.linspace(0.024, 0, 25), 0, 0):
+        channel = source(TABLE_2, 0.3, 0, 12) + source(TABLE_2, 0.3 + apart, 0, 12)
+        (trial,) = frames(TABLE_2, 1, trace=channel)
+        count = len(tracker.estimate(trial.observations).paths)
+        assert apart < 0.02 or count == 2
+    assert count == 1
+
+
+def test_a_distance_that_noise_could_fake_is_not_reported():
+    estimator, model = make_estimator("bpd-refined", TABLE_2), ChannelModel(1, (1e5, 2e5))
+    found = [estimator.estimate(t.observations).paths[0] for t in frames(TABLE_2, 40, model=model)]
+    assert sum(np.isfinite(path.distance_m) for path in found) <= 4
+
+
+def test_lost_slots_are_as_if_the_combiner_never_had_them():
+    present, combiner = np.arange(32) % 4 == 0, Whitener(TABLE_2, None).combiner
+    whole = make_estimator("bpd-refined", TABLE_2)
+    short = make_estimator("bpd-refined", change(TABLE_2, num_slots=8), combiner[present])
+    counts = np.zeros(2)
+    for trial in frames(TABLE_2, 30, snr_db=-14):
+        both = (
+            whole.estimate(trial.observations, present),
+            short.estimate(trial.observations[present]),
+        )
+        counts += [len(each.paths) for each in both]
+        assert both[0].noise_variance == pytest.approx(both[1].noise_variance, rel=0.02)
+    assert counts[0] >= 0.95 * counts[1]

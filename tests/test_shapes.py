@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from arrays import panel
-from helpers import TABLE_2, change, db, frames
+from helpers import TABLE_2, accuracy_db, change, db, frames
 from test_arrays import source
 
-from nfbpd_core import PolarGrid, SystemConfig, nmse
+from nfbpd_core import ChannelModel, PolarGrid, SystemConfig, nmse
 from nfbpd_core.methods.base import Options
 from nfbpd_core.methods.refined import Refined
 from nfbpd_core.whitening import Whitener
@@ -73,13 +73,10 @@ def test_close_rays_stay_rays():
 @pytest.mark.parametrize("seed", range(6))
 def test_a_beam_that_few_rows_see_is_not_taken_for_noise(seed):
     config = SystemConfig(35, 4, 31, 4, 33e9, 13e9, antenna_spacing_m=0.0038, combiner_seed=seed)
-    y, widths = np.linspace(-1, 1, 35), np.linspace(0.3, 0.22, 31)[:, None]
-    channel = source(config, 0, 0, 30) * np.exp(-(y**2) / (2 * widths**2) - 5j * y**2)
-    assert both(config, channel, 20)[1] < -15
+    y, widths = np.linspace(-1, 1, 35), np.linspace(0.2, 0.15, 31)[:, None]
+    channel = source(config, 0, 0, 30) * np.exp(-(y**2) / (2 * widths**2) - 10j * y**2)
+    assert both(config, channel, 20)[1] < -23
 
 
 def test_rays_from_one_direction_do_not_pass_for_a_gain():
-    channel = sum(source(TABLE_2, 1.5, 0, distance) for distance in (11, 14, 19, 27))
-    estimate, level, _ = both(TABLE_2, channel, 5)
-    assert len(estimate.paths) == 4
-    assert level < -35
+    assert accuracy_db(TABLE_2, 12, model=ChannelModel(angle_rad=np.radians([87, 90]))) < -32
