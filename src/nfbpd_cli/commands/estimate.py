@@ -1,5 +1,6 @@
 """`nfbpd estimate`."""
 
+import contextlib
 import logging
 import math
 from collections.abc import Iterable, Iterator
@@ -72,13 +73,22 @@ def run(args: options.Args) -> int:
     return 0
 
 
+def _first_system(args: options.Args, stored: StoredArray) -> tuple[SystemConfig, np.ndarray]:
+    """For P and N_RF. Pilots and guards may be valid only with the M that is in the file."""
+    for count in sorted(set(stored.shape), reverse=True):
+        with contextlib.suppress(ValueError):
+            return options.system(args, num_subcarriers=count)
+    return options.system(args)
+
+
 def _as_frames(
     args: options.Args, stored: StoredArray
 ) -> tuple[StoredArray, SystemConfig, np.ndarray]:
     """With one RF chain, the last axis may be missing."""
-    config, combiner = options.system(args)
     if stored.flat:
+        config, combiner = options.system(args)
         return framed(stored, config.frame_shape), config, combiner
+    config, combiner = _first_system(args, stored)
     slots, _, chains = config.frame_shape
 
     def subcarriers(shape: tuple[int, ...]) -> int | None:
