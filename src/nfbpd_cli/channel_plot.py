@@ -8,7 +8,7 @@ import numpy as np
 from nfbpd_core import SystemConfig
 from nfbpd_core.array import array_of, positions_m
 from nfbpd_core.config import ascending_rows
-from nfbpd_core.geometry import band_fractions, taps_per_metre
+from nfbpd_core.geometry import band_fractions, cycles_per_metre
 from nfbpd_core.plots import new_figure, plain, save_figure
 
 _RANGE_DB = 50
@@ -49,7 +49,7 @@ def _beams(config: SystemConfig, channel: np.ndarray, cycles: np.ndarray) -> np.
     middle = (array.coordinates.min(axis=1) + array.coordinates.max(axis=1))[:, None] / 2
     tapered = channel * np.prod(np.cos(np.pi * (array.coordinates - middle) / sides) ** 2, axis=0)
     steering = np.exp(-2j * np.pi * cycles.astype(np.float32))
-    members = array.groups == np.arange(array.num_groups)[:, None]
+    members = array.members
     return np.sum([np.abs(tapered[:, own] @ steering[:, own].T) ** 2 for own in members], axis=0)
 
 
@@ -69,7 +69,7 @@ def _by_direction(config: SystemConfig, channel: np.ndarray) -> _Panel:
     azimuths = np.radians(np.linspace(-widest, widest, cells[:2].max()))
     powers = np.zeros((cells[2], len(azimuths)))
     rows = np.unique(np.linspace(0, len(channel) - 1, _SUBCARRIERS).astype(int))
-    per_metre = 1 / config.wavelength_m + band_fractions(config)[rows] * taps_per_metre(config)
+    per_metre = cycles_per_metre(config, band_fractions(config)[rows])
     for line, up in zip(powers, np.radians(np.linspace(-90, 90, len(powers))), strict=True):
         level = np.cos(up) * np.exp(1j * azimuths)
         leads = np.stack([level.real, level.imag, 0 * azimuths + np.sin(up)], axis=1) @ positions.T

@@ -41,6 +41,7 @@ class Array:
         axes: (3, 3), a row for each of the array's own axes, in x, y, z.
         coordinates: (3, N) in metres along those axes.
         groups: (N,), numbered from 0.
+        members: (groups, N), which antennas are in each.
         aperture_m: D, the longest side.
         max_nearness: no source is placed nearer than its inverse.
     """
@@ -50,6 +51,7 @@ class Array:
         self.wavelength_m = config.wavelength_m
         self.groups = np.unique(config.antenna_groups or [0] * len(positions), False, True)[1]
         self.num_groups = int(self.groups.max()) + 1
+        self.members = self.groups == np.arange(self.num_groups)[:, None]
         self.spacing_m, self.aperture_m = config.spacing_m, config.aperture_m
         principal = np.linalg.eigh(positions.T @ positions)[1].T[::-1]
         depths = positions @ principal.T / self.wavelength_m
@@ -65,8 +67,7 @@ class Array:
     @property
     def group_sides_m(self) -> np.ndarray:
         """(3,): how far one group's antennas reach along each axis, at most."""
-        members = (self.coordinates[:, self.groups == g] for g in range(self.num_groups))
-        return np.max([np.ptp(each, axis=1) for each in members], axis=0)
+        return np.max([np.ptp(self.coordinates[:, own], axis=1) for own in self.members], axis=0)
 
     def place(self, angle_rad: float, elevation_rad: float, distance_m: float) -> np.ndarray:
         """The place of a `Path`. A line takes its angle from broadside, and no elevation."""

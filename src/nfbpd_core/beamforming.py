@@ -104,7 +104,7 @@ def _focus(config: SystemConfig, estimate: Estimate, lines: int) -> np.ndarray:
     )
     if array.num_groups > 1:  # a place does not say how the groups' phases differ; the channel does
         along = estimate.channel * (delayed * shifters).conj()
-        by_group = along @ (array.groups[:, None] == np.arange(array.num_groups))
+        by_group = along @ array.members.T
         principal = np.linalg.svd(by_group, full_matrices=False)[2][0]
         shifters *= np.exp(1j * np.angle(principal))[array.groups]
     shifters *= np.exp(1j * np.angle(at_antennas(config, np.ones(count))))

@@ -21,7 +21,7 @@ def _responses(whitener: Whitener, paths: Sequence[Path]) -> np.ndarray:
     """(M, paths x groups, N), subcarriers ascending: each path as one group alone sees it."""
     config, array = whitener.config, array_of(whitener.config)
     lengths, count = array.lengths(_places(whitener, paths)), config.num_subcarriers
-    members = array.groups == np.arange(array.num_groups)[:, None]
+    members = array.members
     responses = np.empty((count, len(paths), *members.shape), complex)
     responses[0] = response(config, lengths, band_fractions(config)[:1])[0, :, None] * members
     responses[1:] = np.exp(-2j * np.pi * taps_per_metre(config) / count * lengths)[:, None]

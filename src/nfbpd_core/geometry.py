@@ -18,9 +18,14 @@ def taps_per_metre(config: SystemConfig) -> float:
     return config.beam_split * config.bandwidth_hz / SPEED_OF_LIGHT
 
 
+def cycles_per_metre(config: SystemConfig, fractions: np.ndarray) -> np.ndarray:
+    """f / c as the array responds to it, at these `band_fractions`."""
+    return 1 / config.wavelength_m + fractions * taps_per_metre(config)
+
+
 def response(config: SystemConfig, lengths_m: np.ndarray, fractions: np.ndarray) -> np.ndarray:
     """exp(-j 2 pi f lengths / c) as (fractions, ...) in double precision."""
-    per_metre = 1 / config.wavelength_m + fractions * taps_per_metre(config)
+    per_metre = cycles_per_metre(config, fractions)
     return np.exp(-2j * np.pi * np.multiply.outer(per_metre, lengths_m))
 
 

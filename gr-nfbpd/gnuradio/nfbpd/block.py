@@ -15,6 +15,7 @@ from typing import Any, ClassVar
 import gnuradio.gr as gr
 import numpy as np
 
+from nfbpd_core import checks
 from nfbpd_core.memory import check_memory
 
 from .unread import Unread
@@ -40,7 +41,7 @@ def _check_buffer(shape: tuple[int, ...], value_bytes: int) -> None:
     """A buffer is a whole number of items and of pages, so an odd item makes it 512 items long."""
     item = value_bytes * math.prod(shape)
     size = math.lcm(item, mmap.PAGESIZE)
-    what = f"each GNU Radio buffer of {' x '.join(map(str, shape))} values"
+    what = f"each GNU Radio buffer of {checks.dimensions(shape)} values"
     advice = f"it holds {size // item} items, and half as many for each factor of 2 in the sizes"
     advice += "; add a guard subcarrier to make num_subcarriers even"
     check_memory(what, size, advice)

@@ -57,7 +57,7 @@ def make_beams(array: Array, per_metre: np.ndarray) -> Beams:
     """`per_metre` is f / c of each sub-band, in whole lanes."""
     directions, spans = _directions(array)
     places, owners = array.columns()
-    members = [array.groups == group for group in range(array.num_groups)]
+    members = array.members
     used, cells = zip(*(np.unique(owners[m], return_inverse=True) for m in members), strict=True)
     lattice = _lattice([places[u, 0] for u in used], array.wavelength_m) if array.shallow else None
     width = max(map(len, used))

@@ -18,7 +18,7 @@ def grating_lobes(array: Array) -> np.ndarray:
         return np.zeros((0, 3))
     along, up, _ = array.coordinates
     phases = 2 * np.pi / array.wavelength_m * np.stack([along, up, -(along**2) - up**2])
-    members = array.groups == np.arange(array.num_groups)[:, None]
+    members = array.members
     for group in members:
         phases[:, group] -= phases[:, group].mean(axis=1, keepdims=True)
     steps = 0.6 / np.maximum(phases.std(axis=1), 1e-9)  # a third of the way to the first null
@@ -74,7 +74,7 @@ def lobe_heights(array: Array, lobes: np.ndarray, blur_per_metre: float) -> np.n
     """
     along, up, _ = array.coordinates
     lengths = lobes @ np.stack([along, up, -(along**2) - up**2])
-    members = array.groups == np.arange(array.num_groups)[:, None]
+    members = array.members
     sums = np.exp(2j * np.pi * lengths / array.wavelength_m) @ members.T
     heights = np.abs(sums) ** 2 @ (1 / members.sum(axis=1)) / len(along)
     return heights * np.exp(-((blur_per_metre * lengths.std(axis=1)) ** 2))

@@ -40,11 +40,12 @@ def report(
     noisy = paths.noise * (state.freedom[live] + rivalry) / state.energies[live].clip(1e-300)
     gains *= np.where(state.shaped[live], 1, 1 - noisy.clip(0, 0.5))[:, None]
     channel = channel_from_paths(config, weights, responses.taps[:, :antennas], gains * scale)
-    powers = _mean_square(weights) * _mean_square(gains)
+    levels = _mean_square(weights)
+    powers = levels * _mean_square(gains)
     error = noisy @ powers
     taps = state.delays[live] - responses.mean_lengths * taps_per_metre(config)
     taps[~band.has_delay(paths.gain_freedom(live))] = math.nan
-    band_powers = [np.abs(gains) ** 2 * _mean_square(weights)[:, None]]
+    band_powers = [np.abs(gains) ** 2 * levels[:, None]]
     bends = state.metrics[live, -1] * state.energies[live] / paths.noise
     rows = zip(state.places[live], bends, powers * scale**2, taps, strict=True)
     found = [_path(whitener, *row) for row in rows]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...array import array_of
 from ...config import SystemConfig
-from ...geometry import taps_per_metre
+from ...geometry import cycles_per_metre, taps_per_metre
 from ...kernels.beams import Beams, BeamScratch, scan
 from ...kernels.lanes import LANES
 from ...kernels.layout import aligned, complex_lanes, in_blocks, num_blocks, real_lanes
@@ -56,7 +56,7 @@ class ScanTables:
         self.num_blocks, self.num_bands = sub_bands(config)
         self.num_rows = len(sensing.matrix)
         centres = ((np.arange(self.num_bands) + 0.5) * self.num_blocks - 0.5) / count - 0.5
-        per_metre = 1 / config.wavelength_m + centres * self.taps_per_metre
+        per_metre = cycles_per_metre(config, centres)
         self.far = make_beams(array, in_blocks(per_metre).ravel())
         self.near = dataclasses.replace(
             self.far, offsets=self.far.offsets - rings.anchor(array)[:, None]

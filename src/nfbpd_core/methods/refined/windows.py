@@ -29,7 +29,7 @@ class Windows:
     """
 
     def __init__(self, array: Array) -> None:
-        members = array.groups == np.arange(array.num_groups)[:, None]
+        members = array.members
         self.flat = (members / np.sqrt(members.sum(axis=1, keepdims=True))).astype(np.float32)
         points = array.coordinates.T
         by_scale = _gaussians(
