@@ -84,6 +84,24 @@ parameters:
   options: ['False', 'True']
   option_labels: ['No', 'Yes']
   hide: ${ 'all' if trace else 'part' }
+- id: rays
+  label: Rays a Path
+  category: Model
+  dtype: int
+  default: '1'
+  hide: ${ 'all' if trace else 'part' }
+- id: angle_spread_rad
+  label: Angle Spread (rad)
+  category: Model
+  dtype: real
+  default: '0.035'
+  hide: ${ 'all' if trace or rays == 1 else 'part' }
+- id: delay_spread_s
+  label: Delay Spread (s)
+  category: Model
+  dtype: real
+  default: 1e-9
+  hide: ${ 'all' if trace or rays == 1 else 'part' }
 - id: phase_walk_deg
   label: Phase Walk (deg/slot)
   category: Faults
@@ -149,6 +167,8 @@ asserts:
 - ${ frames >= 0 }
 - ${ seed >= 0 }
 - ${ 1 <= num_paths <= 256 }
+- ${ 1 <= rays and num_paths * rays <= 4096 }
+- ${ angle_spread_rad >= 0 and delay_spread_s >= 0 }
 - ${ len(distance_m) == 2 and 0 < distance_m[0] <= distance_m[1] }
 - ${ gains in ('flat', 'independent') }
 - ${ motion_m >= 0 }
@@ -170,7 +190,7 @@ templates:
         trace=${trace},
         axes=${axes},
         seed=${seed},
-        model=nfbpd_core.ChannelModel(num_paths=${num_paths}, distance_m=${distance_m}, gains=${gains}, motion_m=${motion_m}, turnover=${turnover}, elevation_rad=${elevation_rad}, spreading=${spreading}),
+        model=nfbpd_core.ChannelModel(num_paths=${num_paths}, distance_m=${distance_m}, gains=${gains}, motion_m=${motion_m}, turnover=${turnover}, elevation_rad=${elevation_rad}, spreading=${spreading}, rays=${rays}, angle_spread_rad=${angle_spread_rad}, delay_spread_s=${delay_spread_s}),
         impairments=nfbpd_core.Impairments(phase_walk_deg=${phase_walk_deg}, phase_step_deg=${phase_step_deg}, timing_offset_s=${timing_offset_s}),
         faults=nfbpd_core.LinkFaults(loss=${loss}, duplicate=${duplicate}, reorder=${reorder}, corrupt=${corrupt}, straggle=${straggle}))
   callbacks:
@@ -185,6 +205,7 @@ documentation: |-
   Frames/s per User: 0 runs free. Frames: 0 is endless.
   Trace Axes: such as "antenna,subcarrier", "sionna" or "quadriga". Empty infers them.
   Turnover: the chance in each frame that a path is replaced; 1 draws a new channel.
+  Rays a Path: above 1, each path is a cluster with these spreads.
   Elevations: unused by a line. Spreading: waves fall as 1 / distance along the array.
   Slot faults: each is a chance per slot.
 file_format: 1

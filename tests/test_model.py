@@ -110,3 +110,28 @@ def test_scatterers_move_are_born_and_die():
 def test_emulator_refuses_bad_input(keywords):
     with pytest.raises(ValueError, match=next(iter(keywords))):
         Emulator(SMALL, **keywords)
+
+
+@pytest.mark.parametrize("config", [SMALL, change(SMALL, array_shape=(8, 8))])
+def test_a_cluster_has_its_spreads_and_unit_power(config):
+    model = ChannelModel(
+        1, (20, 20), (0.3, 0.3), rays=2000, angle_spread_rad=0.05, delay_spread_s=4e-9
+    )
+    (frame,) = frames(config, 1, model=model)
+    angles, up, delays, powers = np.transpose(
+        [(p.angle_rad, p.elevation_rad, p.delay_s, p.power) for p in frame.paths]
+    )
+    assert (angles.mean(), angles.std()) == pytest.approx((0.3, 0.05), abs=0.004)
+    assert delays.mean() - 20 / literal.C == pytest.approx(4e-9, rel=0.1)
+    assert powers.sum() == pytest.approx(1, rel=0.1)
+    assert np.isnan(up).all() if config is SMALL else up.std() == pytest.approx(0.05, rel=0.1)
+
+
+def test_a_cluster_moves_as_one():
+    model = ChannelModel(1, angle_rad=(0, 0), rays=5, motion_m=0.5, turnover=0)
+    before, after = (
+        np.array([p.distance_m * np.exp(1j * p.angle_rad) for p in frame.paths])
+        for frame in frames(SMALL, 2, model=model)
+    )
+    assert after - before == pytest.approx([after[0] - before[0]] * 5)
+    assert abs(after[0] - before[0]) == pytest.approx(0.5)

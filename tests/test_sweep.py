@@ -121,3 +121,13 @@ def test_the_example(tmp_path):
 def test_bad_settings_are_refused_before_any_work(nfbpd, flags):
     assert nfbpd("sweep", "pilots", *flags)[0] == 2
     assert not Path("results").exists()
+
+
+def test_a_sweep_draws_clusters(nfbpd, tmp_path):
+    flags = "snr", *SMALL_FLAGS, "--points", 20, "--trials", 3, "--methods", "bpd", "--workers", 1
+    levels = []
+    for rays in (1, 30):
+        assert nfbpd("sweep", *flags, "--paths", 2, "--rays", rays, "-o", rays)[0] == 0
+        with open(tmp_path / str(rays) / "snr-default.csv") as file:
+            levels.append(float(next(csv.DictReader(file))["nmse_db"]))
+    assert levels[1] > levels[0] + 3

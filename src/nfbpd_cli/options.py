@@ -118,6 +118,26 @@ def trace(args: Args, chosen: SystemConfig, opened: StoredArray | None = None) -
     return Trace(opened or args.trace, chosen, axes=args.axes, name=args.name, **format_flags)
 
 
+def add_clusters(group: argparse._ActionsContainer) -> None:
+    add = group.add_argument
+    add("--paths", type=int, default=6, metavar="L", help="in the model, or clusters of rays (6)")
+    add("--rays", type=int, default=1, metavar="R", help="in each cluster (1)")
+    add("--angle-spread-deg", type=float, default=2, metavar="X", help="of a cluster (2)")
+    seconds = quantity("delay_spread_s")
+    add("--delay-spread-s", type=seconds, default=1e-9, metavar="X", help="of a cluster (1ns)")
+
+
+def clusters(args: Args) -> dict[str, Any]:
+    """Keyword arguments for a `ChannelModel`."""
+    degrees = checks.number("--angle-spread-deg", args.angle_spread_deg, 0, 180)
+    return {
+        "num_paths": args.paths,
+        "rays": args.rays,
+        "angle_spread_rad": math.radians(degrees),
+        "delay_spread_s": args.delay_spread_s,
+    }
+
+
 def add_channel(parser: Parser) -> None:
     group = parser.add_argument_group("channel")
     add = group.add_argument
@@ -126,7 +146,7 @@ def add_channel(parser: Parser) -> None:
     add("--seed", type=int, default=0, help="of channels and noise (0)")
     add("--trace", metavar="FILE", help="play this, not the paper's model")
     add_trace_format(group)
-    add("--paths", type=int, default=6, metavar="L", help="in the model (6)")
+    add_clusters(group)
     metres = quantity("distance_m")
     add(
         "--distance-m",
@@ -189,14 +209,14 @@ def channel(args: Args, chosen: SystemConfig) -> dict[str, Any]:
         "seed": args.seed,
         "trace": trace(args, chosen) if args.trace else None,
         "model": ChannelModel(
-            args.paths,
-            tuple(args.distance_m),
-            _radians("--angle-deg", args.angle_deg),
-            args.gains,
-            args.motion_m,
-            args.turnover,
-            _radians("--elevation-deg", args.elevation_deg),
-            args.spreading,
+            distance_m=tuple(args.distance_m),
+            angle_rad=_radians("--angle-deg", args.angle_deg),
+            gains=args.gains,
+            motion_m=args.motion_m,
+            turnover=args.turnover,
+            elevation_rad=_radians("--elevation-deg", args.elevation_deg),
+            spreading=args.spreading,
+            **clusters(args),
         ),
         "impairments": Impairments(args.phase_walk_deg, args.phase_step_deg, args.timing_offset_s),
     }

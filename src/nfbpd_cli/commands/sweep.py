@@ -7,7 +7,7 @@ from pathlib import Path
 
 from nfbpd_core.files.config_file import parse_quantity
 from nfbpd_core.grid import GRIDS
-from nfbpd_core.sim.scene import GAIN_MODELS
+from nfbpd_core.sim.scene import GAIN_MODELS, ChannelModel
 from nfbpd_core.sweep import Row, run_sweep
 from nfbpd_core.sweep.experiments import EXPERIMENTS
 from nfbpd_core.sweep.runner import SWEEP_METHODS
@@ -28,6 +28,7 @@ def configure(parser: options.Parser) -> None:
         help="metres, hertz, decibels or slots (the paper's range)",
     )
     add("--gains", choices=GAIN_MODELS, default="flat", help="across subcarriers (flat)")
+    options.add_clusters(parser)
     add("--seed", type=int, default=0, help="(0)")
     add("--workers", type=int, metavar="W", help="local processes (one per core)")
     add("--scheduler", metavar="ADDR", help="run on this Dask cluster instead")
@@ -67,6 +68,7 @@ def run(args: options.Args) -> int:
                 methods=args.methods and _split(args.methods),
                 points=points,
                 executor=executor,
+                model=ChannelModel(**options.clusters(args)),
                 **{
                     key: getattr(args, key)
                     for key in ("grid", "gains", "trials", "seed", "workers", "output", "overwrite")

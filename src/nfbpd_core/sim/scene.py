@@ -1,4 +1,4 @@
-"""The paper's channel model (equation 1), with motion, births and deaths."""
+"""The paper's channel model (equation 1), with clusters, motion, births and deaths."""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class ChannelModel:
     """How channels are drawn. The defaults are the paper's; the expected power is 1 per antenna.
 
     Attributes:
-        num_paths: L.
+        num_paths: L; with `rays`, each is the centre of a cluster.
         distance_m: distances are uniform over this range.
         angle_rad: azimuths are uniform over this range.
         gains: "flat" is one CN(0, 1) draw a path; "independent" is one a path and subcarrier.
@@ -27,6 +27,9 @@ class ChannelModel:
         turnover: the chance per frame that a path dies and a new one is born; 1 redraws all.
         elevation_rad: elevations are uniform over this range, unless the array is a line.
         spreading: a path is weaker at the antennas further from its source, as 1 / distance.
+        rays: in each cluster, with a gain each. They move and die together.
+        angle_spread_rad: the standard deviation of their azimuths and elevations.
+        delay_spread_s: the mean of their exponential delays behind the centre's.
     """
 
     num_paths: int = 6
@@ -37,10 +40,17 @@ class ChannelModel:
     turnover: float = 1.0
     elevation_rad: tuple[float, float] = (-math.pi / 4, math.pi / 4)
     spreading: bool = False
+    rays: int = 1
+    angle_spread_rad: float = math.radians(2)
+    delay_spread_s: float = 1e-9
 
     def __post_init__(self) -> None:
         count = checks.whole("num_paths", self.num_paths, 1, limits.MAX_PATHS)
         object.__setattr__(self, "num_paths", count)
+        rays = checks.whole("rays", self.rays, 1, limits.MAX_RAYS // count)
+        object.__setattr__(self, "rays", rays)
+        checks.number("angle_spread_rad", self.angle_spread_rad, 0, math.pi)
+        checks.number("delay_spread_s", self.delay_spread_s, 0, 1)
         checks.choice("gains", self.gains, GAIN_MODELS)
         checks.number("motion_m", self.motion_m, 0)
         checks.number("turnover", self.turnover, 0, 1)
@@ -69,7 +79,8 @@ class Scene:
         self._config, self._model, self._rng = config, model, rng
         self._array = array_of(config)
         # Distance and azimuth as a complex number, with boresight as the real axis.
-        self._places, self._headings, self._gains, self._elevations = self._draw(model.num_paths)
+        self._state = self._draw(model.num_paths)
+        self._places, self._headings, self._offsets, self._gains, self._elevations = self._state
 
     def advance(self) -> None:
         """Go on by one frame."""
@@ -82,20 +93,22 @@ class Scene:
         self._headings[leaving] *= -1
         self._places += self._headings * model.motion_m
         dead = self._rng.random(model.num_paths) < model.turnover
-        state = self._places, self._headings, self._gains, self._elevations
-        for values, born in zip(state, self._draw(dead.sum()), strict=True):
+        for values, born in zip(self._state, self._draw(dead.sum()), strict=True):
             values[dead] = born
 
     def render(self) -> tuple[np.ndarray, tuple[Path, ...]]:
         """The exact spherical channel (M, N), and its paths, strongest first."""
-        config, array, count = self._config, self._array, self._model.num_paths
-        distances = np.abs(self._places)
-        where = np.stack([np.angle(self._places), self._elevations, distances], axis=1).tolist()
+        config, array, count = self._config, self._array, self._offsets.size
+        places = (self._places[:, None] + self._offsets).ravel()
+        distances, angles = np.abs(places), np.angle(places)
+        angles = np.where(places.real < 0, np.arcsin(np.sin(angles)), angles)  # all stay in front
+        where = np.stack([angles, self._elevations.ravel(), distances], axis=1).tolist()
         lengths = array.lengths(np.array([array.place(*each) for each in where]))
         weights = response(config, lengths, np.zeros(1))[0] / math.sqrt(count)
         if self._model.spreading:
             weights /= np.maximum(1 + lengths / distances[:, None], 1e-2)
-        gains, by_group = self._gains[:, :1], self._gains / self._gains[:, :1]
+        by_group = self._gains.reshape(count, -1)
+        gains, by_group = by_group[:, :1], by_group / by_group[:, :1]
         if self._model.gains == "independent":
             gains = complex_normal(self._rng, count, config.num_subcarriers)
             by_group /= np.abs(by_group)
@@ -116,7 +129,15 @@ class Scene:
             1j * rng.uniform(*model.angle_rad, count)
         )
         headings = np.exp(2j * np.pi * rng.random(count))
-        gains = complex_normal(rng, count, self._array.num_groups)
-        if self._array.rank == 1:
-            return places, headings, gains, np.full(count, math.nan)
-        return places, headings, gains, rng.uniform(*model.elevation_rad, count)
+        shape = count, model.rays
+        gains = complex_normal(rng, *shape, self._array.num_groups)
+        offsets, elevations = np.zeros(shape, complex), np.full(shape, math.nan)
+        if self._array.rank > 1:
+            elevations[:] = rng.uniform(*model.elevation_rad, (count, 1))
+        if model.rays > 1:
+            aside, up = rng.normal(0, model.angle_spread_rad, (2, *shape))
+            further = rng.exponential(model.delay_spread_s * SPEED_OF_LIGHT, shape)
+            centres = places[:, None]
+            offsets = centres * ((1 + further / np.abs(centres)) * np.exp(1j * aside) - 1)
+            elevations = np.arcsin(np.sin(elevations + up))
+        return places, headings, offsets, gains, elevations

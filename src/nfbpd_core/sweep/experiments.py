@@ -53,9 +53,10 @@ class Plan:
     points: tuple[float, ...]
     trials: int
     seed: int
+    model: ChannelModel = dataclasses.field(default_factory=ChannelModel)
 
     def setting(self, point: float) -> tuple[SystemConfig, ChannelModel, float]:
-        config, model, snr_db = self.config, ChannelModel(gains=self.gains), 5.0
+        config, model, snr_db = self.config, dataclasses.replace(self.model, gains=self.gains), 5.0
         if self.experiment == "distance":
             model = dataclasses.replace(model, distance_m=(point, point))
         elif self.experiment == "snr":

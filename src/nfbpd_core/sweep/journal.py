@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 from ..files.config_file import config_to_json
+from ..sim.scene import ChannelModel
 from .experiments import Plan
 
 Batches = dict[tuple[float, int], dict[str, list[float]]]
@@ -12,6 +13,8 @@ Batches = dict[tuple[float, int], dict[str, list[float]]]
 
 def _heading(plan: Plan) -> str:
     described = dataclasses.asdict(plan) | {"config": config_to_json(plan.config)}
+    if plan.model == ChannelModel():
+        del described["model"]
     return json.dumps({"format": 1, **described}) + "\n"
 
 

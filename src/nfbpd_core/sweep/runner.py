@@ -15,6 +15,7 @@ from ..config import SystemConfig, check_config
 from ..files.output import check_output
 from ..grid import GRIDS
 from ..methods import ANY_ARRAY, METHODS
+from ..sim.scene import ChannelModel
 from ..stream.pool import available_cores
 from . import journal
 from .experiments import BATCH, BOUND, EXPERIMENTS, ORACLE, Factory, Plan, run_batch
@@ -41,6 +42,7 @@ def run_sweep(
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    model: ChannelModel | None = None,
 ) -> list[Row]:
     """Run one of the paper's experiments. The numbers do not depend on who computes them.
 
@@ -61,21 +63,25 @@ def run_sweep(
         output: a folder for EXPERIMENT-GRID.csv, .png and .journal. With it, a sweep resumes.
         overwrite: replace a finished sweep, or one with other settings.
         progress: show a bar on standard error.
+        model: how channels are drawn; None is the paper's. `gains` applies to it.
     """
     own, config = dict(estimators or {}), check_config(config or SystemConfig())
     if config.combiner_weights:
         raise ValueError("a sweep draws a combiner for each trial; leave out the config's combiner")
     checks.choice("experiment", experiment, EXPERIMENTS)
+    model = model or ChannelModel()
+    gains = model.gains if gains == "flat" else gains
     values = EXPERIMENTS[experiment].points if points is None else points
     plan = Plan(
         experiment,
         config,
         checks.choice("grid", grid, GRIDS),
         gains,
-        _method_names(methods, own, gains, config),
+        _method_names(methods, own, gains, config, model),
         tuple(sorted({checks.number("a point", value) for value in values})),
         checks.whole("trials", trials, 1),
         checks.whole("seed", seed, 0),
+        dataclasses.replace(model, gains="flat"),
     )
     if not plan.points:
         raise ValueError("a sweep needs at least one point")
@@ -101,16 +107,23 @@ def run_sweep(
     if stem and (todo or not stem.with_suffix(".csv").exists()):
         write_csv(stem.with_suffix(".csv"), experiment, rows)
     if stem and (todo or not stem.with_suffix(".png").exists()):
-        title = f"Simulated: {grid} grid, {gains} gains, {trials} trials, 95% intervals"
+        rich = f"{model.num_paths} x {model.rays} rays, " * (model.rays > 1)
+        title = f"Simulated: {rich}{grid} grid, {gains} gains, {trials} trials, 95% intervals"
         write_png(stem.with_suffix(".png"), experiment, rows, title)
     return rows
 
 
 def _method_names(
-    methods: Sequence[str] | None, own: Mapping[str, Factory], gains: str, config: SystemConfig
+    methods: Sequence[str] | None,
+    own: Mapping[str, Factory],
+    gains: str,
+    config: SystemConfig,
+    model: ChannelModel,
 ) -> tuple[str, ...]:
     if methods is None:
         methods = [name for name in SWEEP_METHODS if name != BOUND or gains == "flat"]
+        if model.rays > 1:  # the yardsticks hold for paths that can be told apart
+            methods = list(METHODS)
         if array_of(config).line_step_m() is None:
             methods = [name for name in methods if name in ANY_ARRAY or name not in METHODS]
     names = [checks.choice("method", name, SWEEP_METHODS) for name in methods]
