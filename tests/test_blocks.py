@@ -65,7 +65,7 @@ def test_a_stock_file_source_feeds_the_estimator(tmp_path, config):
     ]
     first = pmt.to_python(messages.get_message(0))
     assert list(first["paths"]["angle_rad"]) == [path.angle_rad for path in expected[0].paths]
-    assert first["noise_variance"] == expected[0].noise_variance
+    np.testing.assert_equal(first["noise_variance"], expected[0].noise_variance)
 
 
 def test_untagged_items_count_on_and_a_last_partial_frame_comes_out():

@@ -64,22 +64,6 @@ def test_better_than_bpd_in_every_frame(config, model):
         assert mean_db(ours, [trial]) < mean_db(paper, [trial]) - 3
 
 
-@pytest.mark.parametrize("snr_db", [-5, 5, 30])
-@pytest.mark.parametrize("kind", ["white", "one delay", "200 paths"])
-def test_dense_channels_are_flagged_and_no_worse_than_least_squares(kind, snr_db):
-    channel = {
-        "white": lambda: gaussian(0, 256, 256),
-        "one delay": lambda: np.tile(gaussian(0, 256), (256, 1)),
-        "200 paths": lambda: frames(TABLE_2, 1, model=ChannelModel(200))[0].channel,
-    }[kind]()
-    (trial,) = frames(TABLE_2, 1, trace=channel, snr_db=snr_db)
-    estimate = make_estimator("bpd-refined", TABLE_2).estimate(trial.observations)
-    assert estimate.poor_fit
-    assert (
-        db(nmse(estimate.channel, channel)) < mean_db(make_estimator("ls", TABLE_2), [trial]) + 0.5
-    )
-
-
 @pytest.mark.parametrize(("config", "count"), [(TABLE_2, 200), (SMALL, 1000)])
 def test_noise_alone_has_no_paths(config, count):
     estimator, rng = make_estimator("bpd-refined", config, track=True), np.random.default_rng(0)

@@ -20,8 +20,8 @@ def both(config, channel, snr_db):
     (trial,) = frames(config, 1, trace=channel, snr_db=snr_db)
     whitener, grid = Whitener(config, None), PolarGrid.default(config)
     shaped, rays = (
-        Refined(whitener, Options(grid, None, 1, False, shapes)).estimate(trial.observations)
-        for shapes in (True, False)
+        Refined(whitener, Options(grid, None, 1, False, only_rays)).estimate(trial.observations)
+        for only_rays in (False, True)
     )
     return shaped, db(nmse(shaped.channel, trial.channel)), db(nmse(rays.channel, trial.channel))
 

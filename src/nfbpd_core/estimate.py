@@ -33,10 +33,10 @@ class Estimate:
     Attributes:
         channel: H, (M, N) complex64.
         paths: strongest first.
-        noise_variance: per antenna, before the combiner.
+        noise_variance: per antenna, before the combiner; NaN if it cannot be told from channel.
         snr_db: the channel's received power over that noise.
         predicted_nmse_db: the NMSE that the method expects; NaN if it makes no prediction.
-        poor_fit: a few paths do not explain the observations.
+        poor_fit: the predicted NMSE is worse than -15 dB, or the frame seems misread.
         slots_used: how many slots went into it.
     """
 

@@ -28,6 +28,20 @@ class Matrix:
         return out
 
 
+class Singular:
+    """A = U diag(values) V^H, without the null space. *Components* are along its directions.
+
+    Attributes:
+        from_rows, from_antennas, to_antennas: U^H, V^H and V, each for many vectors.
+    """
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        keep = values**2 > NULL * values[0] ** 2
+        self.values, self.from_rows = values[keep], Matrix(left[:, keep].conj())
+        self.from_antennas, self.to_antennas = Matrix(right[keep].T), Matrix(right[keep].conj())
+
+
 class Sensing:
     """The system y = A h + white noise, at every subcarrier that has a pilot. Read-only.
 
@@ -72,12 +86,15 @@ class Sensing:
         square = self.present @ self.whole._slot_overlaps @ self.present / self.num_rows
         return float(mean), max(float(square - mean**2), 0.0)
 
+    @property
+    def is_one_to_one(self) -> bool:
+        """Each antenna is heard just once. Then white noise is a channel that nothing rules out."""
+        mean, variance = self.moments
+        return self.num_rows == self.matrix.shape[1] and variance < 1e-4 * mean**2
+
     @cached_property
-    def svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """U, s and V^H, without the null space."""
-        left, values, right = np.linalg.svd(self.matrix, full_matrices=False)
-        keep = values**2 > NULL * values[0] ** 2
-        return left[:, keep], values[keep], right[keep]
+    def svd(self) -> Singular:
+        return Singular(self.matrix)
 
     @cached_property
     def _slot_overlaps(self) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from . import checks
 from .combiner import check_combiner, pilot_symbols
 from .config import SystemConfig, ascending_rows, ignored_values, pilot_mask
+from .coverage import blind_share
 from .kernels.layout import aligned
 from .kernels.whiten import peak_bits, whiten
 from .sensing import NULL, Sensing
@@ -63,6 +64,7 @@ class Whitener:
         inverse = np.divide(self._pilot_scale, symbols, out=symbols * 0, where=self.has_pilot)
         self._unpilot = inverse.astype(np.complex64, order="C")
         self.sensing = Sensing(self.matrix, self.live_rows, self.num_pilots)
+        self.blind_share = blind_share(config, self.sensing)
 
     @property
     def noise_unit(self) -> float:

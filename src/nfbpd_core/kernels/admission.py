@@ -7,11 +7,10 @@ import numpy as np
 from .aim import aim
 from .descent import CLOSE
 from .jit import helper, kernel
-from .newton import LEAST_DAMPING, coupling
+from .newton import LEAST_DAMPING, coupling, disturb
 from .path import (
     compress,
     correlation,
-    disturb,
     make_columns,
     noise_variance,
     overlap,
@@ -33,6 +32,7 @@ class Candidates(NamedTuple):
     norms: np.ndarray  # roughly, of one group's signature over the band
     needed: np.ndarray  # the energy that it must explain, in noise variances
     expected: np.ndarray  # and in the frame's own units
+    aimed: np.ndarray  # False for a track among close ones, which would pull it aside
 
 
 @helper
@@ -104,10 +104,13 @@ def admit(
         gain, amplitudes = paths.gains[path], paths.amplitudes[path]
         compress(nodes, work, gain, work.nodes[1])
         least = _ALLOWANCE * needed * candidates.norms[index]
-        if not aim(geometry, nodes, system, work, paths, step, path, least, new):
-            continue
-        for group in range(len(amplitudes)):
-            amplitudes[group] *= 1 / candidates.norms[index]
+        if candidates.aimed[index]:
+            if not aim(geometry, nodes, system, work, paths, step, path, least, new):
+                continue
+            for group in range(len(amplitudes)):
+                amplitudes[group] *= 1 / candidates.norms[index]
+        else:
+            amplitudes[0] = 1
         make_columns(geometry, nodes, system, work, paths, path)
         if not _scale(nodes, work, paths, path) > needed:
             continue
@@ -118,6 +121,6 @@ def admit(
         if new:
             weigh_rivals(geometry, nodes, system, work, paths, step.before[0], alone, noise, new)
         count, taken[index] = count + 1, True
-        disturb(nodes, paths, rows[:count], path)
+        disturb(nodes, work, paths, rows[:count], path)
         noise = noise_variance(work, paths, rows[:count], samples, floor)
     return count

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .jit import brief_kernel, helper, kernel
+from .mixing import mix
 from .newton import LEAST_DAMPING, coupling, find_gradient, find_step
 from .path import (
     UNCOUPLED,
@@ -20,6 +21,7 @@ from .state import Geometry, Nodes, Paths, Step, System, Work
 # In noise variances. The noise itself costs every path at least 2.5, so these cost it 0.1 dB.
 WORTH_A_STEP = 0.2
 _WORTH_A_MOVE = 0.05
+_USUAL = 6  # paths, for which that holds; more of them have more noise
 _STALE = 0.1  # radians rms; older columns would waste over 1% of what the data tell
 CLOSE = 0.1  # paths coupled more strongly always step together
 _HESSIAN_ERROR = 1e-3  # squared; the nodes' sums stand for the band's only so well
@@ -52,6 +54,27 @@ def _gather(
 
 
 @helper
+def _extrapolate(work: Work, paths: Paths, step: Step, i: int) -> None:
+    """Write member i's new signature to `work.nodes[0]`, from its columns."""
+    path, change, groups = step.members[i], step.change[i], paths.amplitudes.shape[1]
+    columns, out = paths.columns[path], work.nodes[0]
+    for column in range(len(columns)):
+        if column < groups:
+            factor = np.complex64(complex(change[2 * column], change[2 * column + 1]))
+        else:
+            axis = 3 if column == len(columns) - 1 else column - groups - 1
+            factor = np.complex64(paths.places[path, axis] - step.before[i, axis])
+        for k in range(len(out) * (column != groups)):  # the delay is in the gain
+            mix(
+                out[k],
+                1.0,
+                out[k] if column else paths.signatures[path, k],
+                factor,
+                columns[column, k],
+            )
+
+
+@helper
 def _move(
     geometry: Geometry,
     nodes: Nodes,
@@ -61,13 +84,13 @@ def _move(
     step: Step,
     i: int,
     share: float,
+    noise: float,
 ) -> None:
     """Go `share` of member i's step further."""
     path, change, groups = step.members[i], step.change[i], paths.amplitudes.shape[1]
     place, amplitudes = paths.places[path], paths.amplitudes[path]
     for group in range(groups):
         amplitudes[group] += share * complex(change[2 * group], change[2 * group + 1])
-    delay_by(nodes, paths, path, share * change[2 * groups])
     for axis in range(4):
         place[axis] = step.before[i, axis]
     along = 1.0 if share > 0 else 0.0
@@ -76,9 +99,15 @@ def _move(
     place[3] += along * change[len(change) - 1]
     confine(geometry, place)
     paths.drift[path] += math.sqrt(step.moved[i, 0] / max(paths.energies[path], 1e-300))
-    if paths.drift[path] > _STALE or share < 0:
+    square = paths.drift[path] ** 2
+    is_stale = paths.drift[path] > _STALE or share < 0
+    is_small = square * (square + _HESSIAN_ERROR) * paths.energies[path] < _WORTH_A_MOVE * noise
+    if is_small and not is_stale:
+        _extrapolate(work, paths, step, i)
+    delay_by(nodes, paths, path, share * change[2 * groups])
+    if is_stale:
         make_columns(geometry, nodes, system, work, paths, path)
-    else:
+    elif not is_small:
         make_signature(geometry, nodes, system, work, place, amplitudes, paths.spreads[path])
     replace_signature(nodes, work, paths, path)
 
@@ -137,20 +166,25 @@ def settle(
     noise: float,
     ridge: float,
     max_steps: int,
-) -> None:
-    """Improve the live paths together. It updates them and the residual.
+    allowance: int,
+) -> int:
+    """Improve the live paths together; return the steps of single paths that this took.
+
+    It updates them and the residual, and starts no step once the `allowance` is used.
 
     It lowers the residual's energy plus `ridge` times the paths' own. Without that, two close
     paths can grow without bound while they cancel.
     """
+    taken = 0
     for _ in range(max_steps):
-        count = _gather(nodes, work, paths, live, step, noise)
+        count = _gather(nodes, work, paths, live, step, noise) if taken < allowance else 0
         if count == 0:
             break
+        taken += count
         for i in range(count):
             find_gradient(nodes, work, paths, step.members[i], ridge, step.gradient[i])
         gain = find_step(geometry, paths, step, count, noise, ridge)
-        if not gain > WORTH_A_STEP * noise:
+        if not gain > WORTH_A_STEP * noise * max(count / _USUAL, 1.0):
             for i in range(count):
                 paths.pending[step.members[i]] = 0.0
             continue
@@ -163,7 +197,7 @@ def settle(
             for i in range(count):
                 path = step.members[i]
                 if step.moved[i, 0] > _WORTH_A_MOVE * noise:
-                    _move(geometry, nodes, system, work, paths, step, i, share)
+                    _move(geometry, nodes, system, work, paths, step, i, share, noise)
                     if share < 0:
                         paths.damping[path] = max(32 * paths.damping[path], 0.02)
                         paths.pending[path] = gain
@@ -171,3 +205,4 @@ def settle(
                         paths.damping[path] = max(paths.damping[path] / 4, LEAST_DAMPING)
             if _objective(work, paths, live, ridge) < before * (1 + 1e-6) + noise:
                 break
+    return taken

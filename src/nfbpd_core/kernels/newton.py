@@ -7,7 +7,16 @@ import numpy as np
 
 from .cholesky import solve
 from .jit import helper
-from .path import UNCOUPLED, compress, correlation, may_overlap, overlap, weigh_nodes
+from .path import (
+    UNCOUPLED,
+    compress,
+    correlation,
+    may_overlap,
+    overlap,
+    sidelobe,
+    weigh_nodes,
+)
+from .products import dot
 from .response import nearness_limit
 from .state import Geometry, Nodes, Paths, Step, Work
 
@@ -26,11 +35,33 @@ def _column(unknown: int, groups: int) -> tuple[int, complex]:
 
 
 @helper
+def _may_couple(nodes: Nodes, paths: Paths, first: int, second: int) -> bool:
+    """A sum over the band of two rays' product is set by the band's ends."""
+    groups, last = paths.amplitudes.shape[1], len(nodes.fractions) - 1
+    if paths.shaped[first] or paths.shaped[second] or last < 2:
+        return True
+    least = nodes.weak / sidelobe(nodes, paths, first, second)
+    for k in range(0, last + 1, last):
+        for a in range(groups, paths.columns.shape[1] - 1):  # the delay and the directions
+            left = paths.columns[first, a, k]
+            size = dot(left, left).real * least
+            for b in range(groups, paths.columns.shape[1] - 1):
+                right = paths.columns[second, b, k]
+                value = dot(left, right)
+                if value.real**2 + value.imag**2 > size * dot(right, right).real:
+                    return True
+    return False
+
+
+@helper
 def coupling(nodes: Nodes, work: Work, paths: Paths, first: int, second: int) -> float:
     """How far two paths' columns overlap. It fills `paths.overlaps`; each path's own come first."""
     if paths.coupling[first, second] >= 0:
         return paths.coupling[first, second]
     if first != second and not may_overlap(nodes, paths, first, second):
+        return 0.0
+    if first != second and not _may_couple(nodes, paths, first, second):
+        paths.coupling[first, second] = paths.coupling[second, first] = 0.0
         return 0.0
     weigh_nodes(nodes, work, paths.gains[first], paths.gains[second])
     most, overlaps = 0.0, paths.overlaps
@@ -43,6 +74,16 @@ def coupling(nodes: Nodes, work: Work, paths: Paths, first: int, second: int) ->
     most = 1.0 if first == second else min(most, 1.0) if most > UNCOUPLED else 0.0
     paths.coupling[first, second] = paths.coupling[second, first] = most
     return most
+
+
+@helper
+def disturb(nodes: Nodes, work: Work, paths: Paths, live: np.ndarray, path: int) -> None:
+    """Note what the live paths may have to gain, now that this one is new."""
+    for other in live:
+        coupling(nodes, work, paths, other, other)
+    for other in live:
+        both = max(coupling(nodes, work, paths, path, other), UNCOUPLED)
+        paths.pending[other] += paths.energies[path] * both
 
 
 @helper

@@ -6,12 +6,13 @@ import numpy as np
 
 from .jit import brief_kernel, helper, kernel
 from .lanes import LANES, load_interleaved, load_real, phasor, store_interleaved
+from .mixing import add_mix, mix
 from .products import dot, energy, floats, multiply
 from .response import ALL_GROUPS, NO_SLOPES, sense, set_levels, set_place, set_slopes
 from .state import Geometry, Nodes, Paths, System, Work
 
-_BLOCK = 24  # subcarriers expanded at a time, to stay in the first cache
-UNCOUPLED = 1e-3  # the squared overlap assumed of rays too far apart in delay to be looked at
+_BLOCK = 12  # pairs of subcarriers expanded at a time, to stay in the first cache
+UNCOUPLED = 1e-3  # the squared overlap assumed of rays that are not looked at
 
 
 @brief_kernel
@@ -29,27 +30,40 @@ def noise_variance(
 @helper
 def compress(nodes: Nodes, work: Work, gain: np.ndarray, out: np.ndarray) -> None:
     """Write the residual, matched to a gain, at the nodes. It overwrites `work.band`."""
-    count, rows = work.residual.shape
-    for m in range(count):
-        factor, source, target = gain[m].conjugate(), work.residual[m], work.band[m]
-        for row in range(rows):
-            target[row] = factor * source[row]
-    sizes = len(out), count, 2 * rows, count
-    multiply(floats(nodes.compress), floats(work.band), floats(out), *sizes)
+    (_, pairs, half), residual, spare = nodes.folded_compress.shape, work.residual, work.spare
+    for i in range(half):
+        low, high = nodes.first_pilot + i, nodes.last_pilot - i
+        left, right = gain[low].conjugate(), gain[high].conjugate()
+        mix(work.band[i], left, residual[low], right, residual[high])
+        mix(work.band[half + i], left, residual[low], -right, residual[high])
+    for part in range(2):
+        operands = floats(nodes.folded_compress[part]), floats(work.band[part * half :])
+        multiply(*operands, floats(spare[part * pairs :]), pairs, half, 2 * out.shape[1], half)
+    for k in range(pairs):
+        mix(out[k], 1.0, spare[k], 1.0, spare[pairs + k])
+        mix(out[len(out) - 1 - k], 1.0, spare[k], -1.0, spare[pairs + k])
 
 
 @helper
 def subtract(nodes: Nodes, work: Work, gain: np.ndarray, values: np.ndarray, sign: float) -> None:
     """Take `sign` times a gain times values at the nodes off the residual."""
-    count, rows = work.residual.shape
-    for first in range(0, count, _BLOCK):
-        sizes = min(_BLOCK, count - first), len(values), 2 * rows, len(values)
-        multiply(floats(nodes.expand[first:]), floats(values), floats(work.band), *sizes)
-        for i in range(sizes[0]):
-            factor = np.complex64(gain[first + i] * sign)
-            source, target = work.band[i], work.residual[first + i]
-            for row in range(rows):
-                target[row] -= factor * source[row]
+    (_, half, pairs), band, spare = nodes.folded_expand.shape, work.band, work.spare
+    for k in range(pairs):
+        mirror, share = len(values) - 1 - k, -sign / 2 if 2 * k + 1 == len(values) else -sign
+        mix(spare[k], share, values[k], share, values[mirror])
+        mix(spare[pairs + k], share, values[k], -share, values[mirror])
+    for first in range(0, half, _BLOCK):
+        count = min(_BLOCK, half - first)
+        for part in range(2):
+            operands = floats(nodes.folded_expand[part, first:]), floats(spare[part * pairs :])
+            multiply(
+                *operands, floats(band[part * count :]), count, pairs, 2 * band.shape[1], pairs
+            )
+        for i in range(count):
+            low, high = nodes.first_pilot + first + i, nodes.last_pilot - first - i
+            left, right = gain[low] * nodes.has_pilot[low], gain[high] * nodes.has_pilot[high]
+            add_mix(work.residual[low], left, band[i], left, band[count + i])
+            add_mix(work.residual[high], right, band[i], -right, band[count + i])
 
 
 @helper
@@ -83,18 +97,19 @@ def overlap(work: Work, left: np.ndarray, right: np.ndarray) -> complex:
 
 
 @helper
-def may_overlap(nodes: Nodes, paths: Paths, first: int, second: int) -> bool:
+def sidelobe(nodes: Nodes, paths: Paths, first: int, second: int) -> float:
+    """The most squared overlap that two rays' delays allow: the envelope of a sinc."""
     turns = (paths.delays[first] - paths.delays[second]) / nodes.delay_period
-    near = abs(turns - np.rint(turns)) * nodes.delay_period < nodes.coupled_taps
-    return near or paths.shaped[first] or paths.shaped[second]
+    return 1 / max(4 * nodes.spread * ((turns - np.rint(turns)) * nodes.delay_period) ** 2, 1.0)
 
 
 @helper
-def disturb(nodes: Nodes, paths: Paths, live: np.ndarray, path: int) -> None:
-    """Note what the live paths may have to gain, now that this one is new."""
-    for other in live:
-        near = may_overlap(nodes, paths, path, other)
-        paths.pending[other] += paths.energies[path] * (1.0 if near else UNCOUPLED)
+def may_overlap(nodes: Nodes, paths: Paths, first: int, second: int) -> bool:
+    return (
+        paths.shaped[first]
+        or paths.shaped[second]
+        or sidelobe(nodes, paths, first, second) > nodes.weak
+    )
 
 
 @helper
@@ -201,7 +216,7 @@ def signature_overlaps(
     for i in range(len(live)):
         for j in range(i + 1):
             first, second, value = live[i], live[j], 0j
-            if may_overlap(nodes, paths, first, second):
+            if may_overlap(nodes, paths, first, second) and paths.coupling[first, second] != 0:
                 weigh_nodes(nodes, work, paths.gains[first], paths.gains[second])
                 value = overlap(work, paths.signatures[first], paths.signatures[second])
             out[i, j], out[j, i] = value, value.conjugate()

@@ -26,7 +26,7 @@ def _has_avx512() -> bool:
 
 
 # A tile of 6 rows by two vectors keeps 12 sums in registers, which fills two FMA units.
-_WIDTH = 32 if _has_avx512() else 16
+WIDTH = 32 if _has_avx512() else 16
 CHUNK = 24  # complex rows that `apply_matrix` splits at a time
 
 
@@ -42,25 +42,29 @@ def floats(typing_context: Any, array: Any) -> Any:
     return (types.CPointer(types.float32)(array), lower) if usable else None
 
 
+def spread(builder: Any, scalar: Any, width: int = WIDTH) -> Any:
+    """In LLVM, a vector of one scalar."""
+    blank, word = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined), ir.IntType(32)
+    first = builder.insert_element(blank, scalar, word(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(word, width)(None))
+
+
+def masked(builder: Any, verb: str, result: Any, *args: Any) -> Any:
+    """In LLVM, a "load" or "store" of the floats that a mask allows."""
+    kind = ir.FunctionType(result, [each.type for each in args])
+    name = f"llvm.masked.{verb}.v{args[-1].type.count}f32.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
 def _tile(height: int, ragged: bool) -> Any:
     """One tile of a product. Rows past the last repeat it; a ragged tile masks its columns."""
-    vector, word = ir.VectorType(ir.FloatType(), _WIDTH), ir.IntType(32)
-
-    def spread(builder: Any, scalar: Any) -> Any:
-        blank = ir.Constant(ir.VectorType(scalar.type, _WIDTH), ir.Undefined)
-        first = builder.insert_element(blank, scalar, word(0))
-        return builder.shuffle_vector(first, blank, ir.VectorType(word, _WIDTH)(None))
-
-    def masked(builder: Any, verb: str, result: Any, *args: Any) -> Any:
-        kind = ir.FunctionType(result, [each.type for each in args])
-        name = f"llvm.masked.{verb}.v{_WIDTH}f32.p0"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+    vector, word = ir.VectorType(ir.FloatType(), WIDTH), ir.IntType(32)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         left, right, out = args[:3]
         rows, inner, columns, stride = cgutils.unpack_tuple(builder, args[3])
         row, column = args[4:]
-        numbers = ir.VectorType(word, _WIDTH)(list(range(_WIDTH)))
+        numbers = ir.VectorType(word, WIDTH)(list(range(WIDTH)))
         left_over = builder.trunc(builder.sub(columns, column), word)
         mask = builder.icmp_signed("<", numbers, spread(builder, left_over))
 
@@ -109,10 +113,10 @@ def multiply(
 ) -> None:
     """Write out (rows, columns) = left (rows, inner) @ right. Rows of `left` are `stride` apart."""
     sizes = rows, inner, columns, stride
-    for column in range(0, columns, _WIDTH):
+    for column in range(0, columns, WIDTH):
         row = 0
         while row < rows:
-            if column + _WIDTH > columns:
+            if column + WIDTH > columns:
                 _ragged_rows(left, right, out, sizes, row, column)
                 row += 6
             elif rows - row <= 4 or 6 < rows - row <= 8:

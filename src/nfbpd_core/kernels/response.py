@@ -21,7 +21,7 @@ from .lanes import (
     store_interleaved,
     times_j,
 )
-from .products import apply_split
+from .products import apply_split, floats, multiply
 from .state import Geometry, Nodes, System, Work
 
 ENDFIRE_APERTURES = 1.4  # times as far as ahead: at endfire a nearer source would be in the array
@@ -131,27 +131,43 @@ def set_levels(
 
 
 @helper
+def _sense_part(
+    nodes: Nodes, system: System, work: Work, level: int, axis: int, out: np.ndarray
+) -> None:
+    """The response, or with an `axis` from 0 its derivative along that."""
+    kind = int(axis >= 0)
+    count, fractions = nodes.short_counts[kind, level], nodes.short_fractions[kind, level]
+    for n in range(0, work.levels.shape[0], LANES):
+        cycles, taps = load_real(work.phases, (0, n)), load_real(work.phases, (1, n))
+        amplitude = load_interleaved(work.levels, n)
+        for k in range(count):
+            wave = phasor(taps * -fractions[k] - cycles) * amplitude
+            if kind:
+                rate = load_real(work.slopes, (axis, 1, n)) * -fractions[k]
+                wave = times_j(wave) * (rate - load_real(work.slopes, (axis, 0, n)))
+            store(work.split, (2 * k, n), real(wave))
+            store(work.split, (2 * k + 1, n), imag(wave))
+    size, rows = out.shape
+    apply_split(
+        system.forward, work.split, count, work.product, out if count == size else work.spare
+    )
+    if count < size:
+        operands = floats(nodes.short_maps[kind, level]), floats(work.spare), floats(out)
+        multiply(*operands, size, count, 2 * rows, size)
+
+
+@helper
 def sense(nodes: Nodes, system: System, work: Work, slopes: int, out: np.ndarray) -> None:
     """Write the whitened response at the nodes to out[0], and `slopes` derivatives after it.
 
     The response is that of `work.phases` and `work.levels`. It overwrites `work.split`.
     """
-    count = len(nodes.fractions)
-    for n in range(0, work.levels.shape[0], LANES):
-        cycles, taps = load_real(work.phases, (0, n)), load_real(work.phases, (1, n))
-        level = load_interleaved(work.levels, n)
-        for k in range(count):
-            x = nodes.fractions[k]
-            wave = phasor(taps * -x - cycles) * level
-            store(work.split, (2 * k, n), real(wave))
-            store(work.split, (2 * k + 1, n), imag(wave))
-            for axis in range(slopes):
-                rate = load_real(work.slopes, (axis, 1, n)) * -x
-                turned = times_j(wave) * (rate - load_real(work.slopes, (axis, 0, n)))
-                store(work.split, (2 * (k + count * (axis + 1)), n), real(turned))
-                store(work.split, (2 * (k + count * (axis + 1)) + 1, n), imag(turned))
+    reach = 0.0
+    for n in range(work.phases.shape[1]):
+        reach = max(reach, abs(work.phases[1, n]))
+    level = int(min(nodes.short_counts.shape[1] - 1, reach / (nodes.taps_per_level + 1e-30)))
     for part in range(slopes + 1):
-        apply_split(system.forward, work.split[2 * count * part :], count, work.product, out[part])
+        _sense_part(nodes, system, work, level, part - 1, out[part])
 
 
 @brief_kernel

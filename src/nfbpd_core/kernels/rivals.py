@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .jit import helper, kernel
+from .newton import disturb
 from .path import (
     compress,
     correlation,
-    disturb,
     make_columns,
     make_signature,
     overlap,
@@ -114,6 +114,6 @@ def weigh_rivals(
         for hop in range(_MAX_HOPS):
             if not _hop(geometry, nodes, system, work, paths, path, rival, noise, telling):
                 break
-            disturb(nodes, paths, live, path)
+            disturb(nodes, work, paths, live, path)
             moved += hop == 0
     return moved

@@ -33,10 +33,21 @@ class Nodes(Bundle):
     fractions: np.ndarray  # (K,)
     expand: np.ndarray  # (M, K): nodes to subcarriers, zero where there is no pilot
     compress: np.ndarray  # its transpose
+    # Nodes mirror about the middle of the pilots, so even and odd parts need half the work.
+    folded_expand: np.ndarray  # (2, half the pilots' span, K / 2)
+    folded_compress: np.ndarray
+    first_pilot: int
+    last_pilot: int
+    has_pilot: np.ndarray  # float32 (M,)
+    # A path with little beam split is sensed at fewer frequencies, and its slopes at fewer still.
+    short_counts: np.ndarray  # (signature or slopes, levels of beam split)
+    short_fractions: np.ndarray  # (2, levels, K)
+    short_maps: np.ndarray  # (2, levels, K, K): from those to the nodes
+    taps_per_level: float
     subcarriers: np.ndarray  # float32 (whole lanes,): every subcarrier's fraction
     spread: float  # the variance of 2 pi x over the pilots
     delay_period: float
-    coupled_taps: float  # rays further apart in delay hardly overlap
+    weak: float  # a squared overlap of two rays that the steps can do without
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +83,9 @@ class Paths(Bundle):
 class Work(Bundle):
     residual: np.ndarray  # (M, rows)
     # The rest is scratch.
-    band: np.ndarray  # (M, rows)
+    band: np.ndarray  # (M + 1, rows)
     nodes: np.ndarray  # (2, K, rows)
+    spare: np.ndarray  # (K + 1, rows)
     antennas: np.ndarray  # (K, whole lanes)
     node_weights: np.ndarray  # (K,)
     lengths: np.ndarray  # (4, N): extra lengths, and room for their slopes
@@ -81,7 +93,7 @@ class Work(Bundle):
     phases: np.ndarray  # float32 (2, whole lanes): cycles at the carrier, and taps
     slopes: np.ndarray  # float32 (4, 2, whole lanes): the same for each slope
     levels: np.ndarray  # complex64 (whole lanes,): each antenna's amplitude
-    split: np.ndarray  # float32 (2 K (1 + slopes), whole lanes), and room for a `CHUNK` of rows
+    split: np.ndarray  # float32 (2 K, whole lanes), and room for a `CHUNK` of rows
     product: np.ndarray
 
 

@@ -1,5 +1,6 @@
 """The estimation methods, by name."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,6 +15,8 @@ from .footprint import check_footprint, grid_bytes, refined_bytes, whitening_byt
 from .linear import LeastSquares
 from .pursuit import Pursuit
 from .refined import Refined
+
+log = logging.getLogger("nfbpd")
 
 DEFAULT_METHOD = "bpd-refined"
 
@@ -40,6 +43,8 @@ def make_estimator(
     max_paths: int | None = None,
     threads: int = 1,
     track: bool = False,
+    noise_variance: float | None = None,
+    max_work: float | None = None,
 ) -> Method:
     """Build an estimator, with all its tables and buffers.
 
@@ -50,9 +55,12 @@ def make_estimator(
             `random_combiner(config)`.
         grid: for the on-grid methods; None is `PolarGrid.default(config)`.
         max_paths: the paths that an on-grid method detects (12), or the most that
-            `bpd-refined` may (32).
+            `bpd-refined` may (256).
         threads: the cores that this estimator uses.
         track: `bpd-refined` starts from the last frame's paths; keep one estimator per user.
+        noise_variance: per antenna, before the combiner, if it is known; None estimates it.
+        max_work: the most that `bpd-refined` spends on a frame, from 1. It is counted, not
+            timed; a unit takes about 10 ms at the default sizes.
     """
     build = _REGISTRY[checks.choice("method", method, METHODS)]
     check_config(config)
@@ -63,10 +71,29 @@ def make_estimator(
         None if max_paths is None else checks.whole("max_paths", max_paths, 1, limits.MAX_PATHS),
         checks.whole("threads", threads, 1, limits.MAX_THREADS),
         checks.flag("track", track),
+        noise_variance=_positive("noise_variance", noise_variance, 1e-70),
+        max_work=_positive("max_work", max_work, 1),
     )
     assisted = build is not Refined and (config.correct_slot_phase or not pilot_mask(config).all())
     size = whitening_bytes(config) + (refined_bytes(config) if assisted or build is Refined else 0)
     check_footprint(method, size + grid_bytes(config, options.grid) * (method not in ANY_ARRAY))
     whitener = Whitener(config, combiner)
+    if whitener.blind_share:
+        log.warning(
+            "the combiner is almost blind in %.0f%% of all directions, so paths from there will be "
+            "lost or misplaced; use more slots, or random phases in place of narrow beams",
+            100 * whitener.blind_share,
+        )
     estimator = build(whitener, options)
     return Assisted(whitener, options, estimator) if assisted else estimator
+
+
+def _positive(name: str, value: Any, least: float) -> float | None:
+    return None if value is None else checks.number(name, value, least)
+
+
+def ray_fitter(config: SystemConfig, combiner: Any, count: int) -> Method:
+    """For judging how a frame is read: a few rays, with no term to make up for a wrong reading."""
+    check_footprint(DEFAULT_METHOD, refined_bytes(config))
+    options = Options(PolarGrid.default(config), count, 1, False, only_rays=True)
+    return Refined(Whitener(config, combiner), options)

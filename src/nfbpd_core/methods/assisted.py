@@ -4,6 +4,8 @@ They have no notion of delay or of slot phase. So `bpd-refined` supplies each sl
 subcarriers without a pilot, and the chosen method estimates the rest.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..estimate import Estimate
@@ -15,7 +17,7 @@ from .refined import Refined
 class Assisted(Method):
     def __init__(self, whitener: Whitener, options: Options, method: Method) -> None:
         self._method = method
-        self._assistant = Refined(whitener, Options(options.grid, None, options.threads, False))
+        self._assistant = Refined(whitener, replace(options, max_paths=None, track=False))
         super().__init__(whitener, options)
 
     def warm(self) -> None:

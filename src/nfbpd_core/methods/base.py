@@ -1,7 +1,9 @@
 """What every method has in common."""
 
 import copy
+import logging
 import math
+import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Self
@@ -13,6 +15,8 @@ from ..grid import PolarGrid
 from ..metrics import decibels, quotient
 from ..whitening import Whitened, Whitener
 
+log = logging.getLogger("nfbpd")
+
 
 @dataclass(frozen=True)
 class Options:
@@ -20,7 +24,9 @@ class Options:
     max_paths: int | None
     threads: int
     track: bool
-    shapes: bool = True  # False keeps `bpd-refined` to rays
+    only_rays: bool = False  # keeps `bpd-refined` from shapes and from a diffuse term
+    noise_variance: float | None = None
+    max_work: float | None = None
 
 
 class Method(ABC):
@@ -28,6 +34,7 @@ class Method(ABC):
 
     def __init__(self, whitener: Whitener, options: Options) -> None:
         self._whitener, self._options, self.config = whitener, options, whitener.config
+        self._told = threading.Event()  # shared with clones
         self._allocate()
 
     def estimate(self, observations: np.ndarray, present: np.ndarray | None = None) -> Estimate:
@@ -56,6 +63,11 @@ class Method(ABC):
     def _estimate(self, frame: Whitened) -> Estimate:
         """Estimate from a whitened frame, whose values may be overwritten."""
 
+    def _known_noise(self, frame: Whitened) -> float | None:
+        """The given `noise_variance`, in the frame's scaled units."""
+        given = self._options.noise_variance
+        return None if given is None else given / self._whitener.noise_unit / frame.scale**2
+
     def _result(
         self,
         frame: Whitened,
@@ -67,11 +79,21 @@ class Method(ABC):
         poor_fit: bool = False,
     ) -> Estimate:
         """`signal` and `noise` are powers per antenna, in the frame's scaled units."""
+        known = self._known_noise(frame)
+        noise = noise if known is None else known
+        if math.isnan(noise) and not self._told.is_set() and not self._options.only_rays:
+            self._told.set()
+            log.warning(
+                "noise cannot be told from the channel in these observations, so its level is "
+                "reported as NaN; giving noise_variance (--noise-variance) would settle it"
+            )
         return Estimate(
             channel,
             tuple(sorted(paths, key=lambda path: -path.power)),
             float(noise * frame.scale**2 * self._whitener.noise_unit),
-            decibels(quotient(signal, noise) if signal > 0 else 0.0),
+            math.nan
+            if math.isnan(noise)
+            else decibels(quotient(signal, noise) if signal > 0 else 0),
             decibels(predicted_nmse),
             bool(poor_fit),
             int(frame.sensing.present.sum()),

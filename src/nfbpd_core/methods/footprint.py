@@ -8,6 +8,7 @@ from ..geometry import taps_per_metre
 from ..grid import PolarGrid
 from ..memory import check_memory
 from .refined import rings
+from .refined.pathset import most_paths
 from .refined.scanner import FAR_APERTURES, sub_bands
 
 
@@ -33,7 +34,9 @@ def refined_bytes(config: SystemConfig) -> float:
     directions = math.prod(cells[:2])
     far = len(rings.far_rings(array, FAR_APERTURES))
     interpolation = 24 * count * (4.2 * split + 36)
-    paths = 8 * nodes * (32 * (array.num_groups + array.rank + 3) * rows + 12 * config.num_antennas)
+    most, columns = most_paths(array.num_groups, array.rank), array.num_groups + array.rank + 2
+    paths = 8 * nodes * (most * (columns + 1) * rows + 12 * config.num_antennas)
+    paths += most**2 * (16 * columns**2 + 8 * (columns + array.num_groups) ** 2)  # their overlaps
     scan = directions * (36 * bands + 40 * far + 12 * len(rings.near_rings(array, 0.0)) + 150)
     return max(interpolation, paths + scan + 16 * count * config.num_antennas)
 

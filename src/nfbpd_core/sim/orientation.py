@@ -9,12 +9,9 @@ import numpy as np
 from ..config import SystemConfig, ascending_rows
 from ..estimate import Estimate
 from ..files.traces import Trace
-from ..grid import PolarGrid
-from ..methods.base import Options
-from ..methods.footprint import check_footprint, refined_bytes
-from ..methods.refined import Refined
+from ..methods import DEFAULT_METHOD, make_estimator, ray_fitter
+from ..methods.base import Method
 from ..metrics import decibels, nmse
-from ..whitening import Whitener
 from .emulator import Emulator
 
 _RAYS = 8
@@ -80,7 +77,7 @@ def _other_grid(config: SystemConfig) -> str:
     return "centred" if config.subcarrier_grid == "from-carrier" else "from-carrier"
 
 
-def _estimator(config: SystemConfig, shapes: bool) -> Refined:
+def _estimator(config: SystemConfig, shapes: bool) -> Method:
     """For the same array and band, behind ideal hardware with enough rows."""
     count = config.num_antennas
     array = "antenna_spacing_m", "antenna_positions_m", "array_shape", "antenna_groups"
@@ -93,14 +90,10 @@ def _estimator(config: SystemConfig, shapes: bool) -> Refined:
         beam_split=config.beam_split,
         subcarrier_grid=config.subcarrier_grid,
     )
-    check_footprint("bpd-refined", refined_bytes(plain))
-    return Refined(
-        Whitener(plain, None),
-        Options(PolarGrid.default(plain), None if shapes else _RAYS, 1, False, shapes),
-    )
+    return make_estimator(DEFAULT_METHOD, plain) if shapes else ray_fitter(plain, None, _RAYS)
 
 
-def _fit(estimator: Refined, channel: np.ndarray) -> tuple[float, Estimate]:
+def _fit(estimator: Method, channel: np.ndarray) -> tuple[float, Estimate]:
     frame = next(Emulator(estimator.config, trace=channel, snr_db=_SNR_DB))
     estimate = estimator.estimate(frame.observations)
     return decibels(nmse(estimate.channel, channel)), estimate

@@ -11,11 +11,7 @@ import numpy as np
 
 from ..config import PILOT_NAMES, SystemConfig
 from ..frames import Frame
-from ..grid import PolarGrid
-from ..methods.base import Options
-from ..methods.footprint import check_footprint, refined_bytes
-from ..methods.refined import Refined
-from ..whitening import Whitener
+from ..methods import ray_fitter
 
 log = logging.getLogger("nfbpd")
 
@@ -42,13 +38,12 @@ def _alternatives(config: SystemConfig) -> Iterator[dict[str, Any]]:
 
 
 def _predicted_db(config: SystemConfig, combiner: Any, frame: Frame) -> float:
-    """Rays alone judge, as shapes would make up for a wrong reading."""
-    check_footprint("bpd-refined", refined_bytes(config))
-    options = Options(PolarGrid.default(config), _RAYS, 1, False, shapes=False)
-    estimator = Refined(Whitener(config, combiner), options)
-    estimate = estimator.estimate(np.nan_to_num(frame.observations), frame.present)
+    observations = np.nan_to_num(frame.observations)
+    estimate = ray_fitter(config, combiner, _RAYS).estimate(observations, frame.present)
     is_ray = estimate.paths and np.isfinite(estimate.paths[0].delay_s)
-    return 0.0 if estimate.poor_fit or not is_ray else estimate.predicted_nmse_db
+    if not is_ray:
+        return 0.0
+    return -estimate.snr_db if np.isnan(estimate.predicted_nmse_db) else estimate.predicted_nmse_db
 
 
 def likely_cause(

@@ -40,7 +40,9 @@ def _directions(array: Array) -> tuple[np.ndarray, np.ndarray]:
     return np.stack([u, v, w], axis=-1), np.stack([first, first + exists.sum(axis=1)], axis=1)
 
 
-def _lattice(along: list[np.ndarray], wavelength_m: float) -> tuple[float, list[np.ndarray]] | None:
+def lattice_of(
+    along: list[np.ndarray], wavelength_m: float
+) -> tuple[float, list[np.ndarray]] | None:
     """The spacing and each group's cells, if the columns of all groups are evenly spaced."""
     gaps = np.concatenate([np.diff(np.sort(each)) for each in along])
     if not len(gaps) or gaps.min() < _ON_LATTICE * wavelength_m:
@@ -59,7 +61,9 @@ def make_beams(array: Array, per_metre: np.ndarray) -> Beams:
     places, owners = array.columns()
     members = array.members
     used, cells = zip(*(np.unique(owners[m], return_inverse=True) for m in members), strict=True)
-    lattice = _lattice([places[u, 0] for u in used], array.wavelength_m) if array.shallow else None
+    lattice = (
+        lattice_of([places[u, 0] for u in used], array.wavelength_m) if array.shallow else None
+    )
     width = max(map(len, used))
     if lattice:
         cells = tuple(each[cell] for each, cell in zip(lattice[1], cells, strict=True))

@@ -85,6 +85,7 @@ class Detector:
             proposal.norms[order] * self._pilots,
             threshold + freedom[order],
             np.zeros(len(order)),
+            np.ones(len(order), bool),
         )
         for row in np.flatnonzero(found.freedom):
             found.gains[row] = gains[order[row]]

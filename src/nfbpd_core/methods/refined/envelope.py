@@ -32,6 +32,8 @@ _ROUGH = 0.25  # of its energy in narrow windows; a field with no envelope puts 
 # What is unexplained round a path counts as noise. Seen by few rows, an envelope could pass itself
 # off as that and never be learnt, so there is a limit: 6 noise variances at 16 rows, 400 at 128.
 _CLUTTER = 0.024  # times the rows squared
+_CHOSEN = 2.0  # an envelope's freedom with the choice of its windows, over that without
+_LEAST_SPARE = 0.25  # of the rows
 _PRECISION = 3e-7  # of float32 eigenvalues, relative to the largest
 _WINDOW_COST, _EDGE_COST = 2.0, 8.0  # log likelihood, for a learnt variance and for an edge's place
 
@@ -43,6 +45,7 @@ class Envelope:
         place: it moves too, to where the envelope is smoothest.
         freedom: complex degrees of freedom spent.
         cost: the log likelihood that this freedom costs.
+        error: what it is expected to miss, summed over the rows.
         steps: of learning, so far.
     """
 
@@ -61,7 +64,7 @@ class Envelope:
         self._terms = Terms.new(self.view, np.full(groups, FLAT), windows.flat, np.ones(groups))
         self._recruiter = Recruiter(windows, self.view.norms, sensing.num_rows)
         self.steps = 0
-        self.freedom = self.cost = self._level = self._strongest = 0.0
+        self.freedom = self.cost = self.error = self._level = self._strongest = 0.0
 
     @property
     def values(self) -> np.ndarray:
@@ -76,7 +79,9 @@ class Envelope:
         rough = terms.envelope(terms.weights * narrow[:, None])
         return total_power(rough) < _ROUGH * total_power(self.values)
 
-    def fit(self, residual: np.ndarray, spare: float, floor: float, max_cost: float) -> float:
+    def fit(
+        self, residual: np.ndarray, spare: float, floor: float, max_cost: float, max_steps: int
+    ) -> float:
         """Improve it, and the residual with it; return the energy that this moved.
 
         The residual has `spare` degrees of freedom without this envelope's, and noise of at least
@@ -84,7 +89,7 @@ class Envelope:
         """
         start, is_new = residual.copy(), not self.freedom
         self.view.open(residual)
-        steps = _FIRST_STEPS if is_new else _LATER_STEPS
+        steps = min(_FIRST_STEPS if is_new else _LATER_STEPS, max_steps)
         for step in range(steps):
             noise = max(self.view.energy / max(spare - self.freedom, 0.1 * spare), floor)
             before = self.values
@@ -135,6 +140,12 @@ class Envelope:
         left = (np.abs(view.along) ** 2).sum(axis=1) * (rows / view.norms.sum())
         levels = np.minimum(left / np.maximum(rows - used, 0.1 * rows), _CLUTTER * rows**2 * noise)
         self.freedom, self._level = float(used.sum()), float(used @ levels / used.sum())
+        # Generalised cross-validation. Choosing the windows has used rows too.
+        room = rows * (
+            1 + np.ptp(view.wave.taps) / on.sum()
+        )  # beam split spreads it over more taps
+        spare = np.maximum(1 - _CHOSEN * used / room, _LEAST_SPARE)
+        self.error = float(used * np.maximum(levels, noise) @ (_CHOSEN / spare))
         self.cost = np.log1p(gains * by_order / noise).sum() + (stiffness * powers).sum() / level
         self.cost += _WINDOW_COST * np.minimum(shares.sum(axis=1), 1).sum()
         self.cost += _EDGE_COST * (terms.kinds == EDGE).sum()

@@ -1,10 +1,13 @@
 """The paths of one frame, and the residual that they leave."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
+from ... import limits
 from ...array import array_of
 from ...geometry import taps_per_metre
 from ...kernels import admission, descent, matched, path, rivals
@@ -16,11 +19,19 @@ from ...kernels.response import read_responses
 from ...kernels.state import Geometry, Nodes, Paths, Step, System, Work
 from ...sensing import Sensing
 from ...whitening import Whitened, Whitener
+from .work import RAY, RAY_STEP, Budget
 
 # Of the frame's energy, in all: what interpolation and float32 leave is not a path.
 _FLOOR = 4e-9
 _MAX_UNKNOWNS = 2048
 _MAX_STEPS = 12
+
+_FEW = 12  # paths
+_STEPS_OF_MANY = 5  # later ones serve a few close pairs, which go on in the next round
+_CROWDED = 200  # paths, among which a step of one costs double
+_COARSE = 5.0  # noise variances; so coarse a fit costs them 0.1 dB
+_FINER = 20.0  # if what was unexplained was mostly their own misfit, they go on
+_UNDONE = 40.0  # times the level that is unexplained: a path not yet found has some thousand
 
 
 class Responses(NamedTuple):
@@ -44,6 +55,10 @@ def make_geometry(whitener: Whitener, lobes: np.ndarray) -> Geometry:
     )
 
 
+def most_paths(groups: int, rank: int) -> int:
+    return min(limits.MAX_PATHS, _MAX_UNKNOWNS // (2 * groups + rank + 2))
+
+
 @lru_cache(maxsize=8)
 def _system(sensing: Sensing) -> System:
     shares = sensing.antenna_power / sensing.antenna_power.sum()
@@ -62,6 +77,7 @@ class PathSet:
 
     Attributes:
         state: every path's numbers, in its row.
+        tracks: which of the last frame's tracks each row came from, or -1.
         noise: the variance that the residual shows.
     """
 
@@ -75,7 +91,7 @@ class PathSet:
         groups, width = int(geometry.groups.max()) + 1, num_blocks(antennas) * LANES
         columns = groups + geometry.rank + 2
         unknowns = groups + columns
-        limit = min(limit, _MAX_UNKNOWNS // unknowns)
+        limit = min(limit, most_paths(groups, geometry.rank))
         self.state = Paths(
             places=np.zeros((limit, 4)),
             delays=np.zeros(limit),
@@ -96,8 +112,9 @@ class PathSet:
         )
         self._work = Work(
             residual=residual,
-            band=aligned((count, rows), np.complex64),
+            band=aligned((count + 1, rows), np.complex64),
             nodes=aligned((2, nodes_count, rows), np.complex64),
+            spare=aligned((nodes_count + 1, rows), np.complex64),
             antennas=aligned((nodes_count, width), np.complex64),
             node_weights=np.zeros(nodes_count, complex),
             lengths=np.zeros((4, antennas)),
@@ -105,7 +122,7 @@ class PathSet:
             phases=aligned((2, width)),
             slopes=aligned((4, 2, width)),
             levels=aligned((width,), np.complex64),
-            split=aligned((2 * max(nodes_count * (geometry.rank + 2), CHUNK), max(width, rows))),
+            split=aligned((2 * max(nodes_count, CHUNK), max(width, rows))),
             product=aligned((4 * max(nodes_count, CHUNK) * max(width, rows),)),
         )
         change = np.zeros((limit, unknowns))
@@ -122,6 +139,7 @@ class PathSet:
         )
         self._antennas, self._projected = aligned((count, width), np.complex64), False
         self._scratch = complex_lanes(3, width // LANES)
+        self.tracks = np.full(limit, -1)
         self._rows, self.count, self.noise = np.arange(limit), 0, 0.0
 
     @property
@@ -133,11 +151,11 @@ class PathSet:
     def full(self) -> bool:
         return self.count == len(self._rows)
 
-    def begin(self, frame: Whitened) -> None:
+    def begin(self, frame: Whitened, budget: Budget) -> None:
         """Start with no paths: all of the frame is residual."""
         sensing = self.sensing = frame.sensing
         self._rows.sort()
-        self.count = 0
+        self.count, self.budget = 0, budget
         self._whole = max(energy(frame.values), 1e-15)  # a priori, no path is much stronger
         self.floor, self._other_freedom = _FLOOR * self._whole, 0.0
         self._system = _system(sensing)
@@ -151,7 +169,7 @@ class PathSet:
         self.settle()
         self.prune(0.0)
         self.weigh_rivals()
-        self.match_antennas(self.responses(self.live))
+        self.match_antennas(self.live, self.responses(self.live))
         self.match_band(0)
 
     def measure_noise(self, other_freedom: float | None = None) -> None:
@@ -165,13 +183,34 @@ class PathSet:
         taken = np.zeros(len(candidates.places), bool)
         if len(taken):
             known = self._rows, self.count, *self._noise_terms
-            self.count = admission.admit(*self._all, *known, candidates, new, taken)
+            first, self.count = (
+                self.count,
+                admission.admit(*self._all, *known, candidates, new, taken),
+            )
+            self.tracks[self._rows[first : self.count]] = -1 if new else np.flatnonzero(taken)
+            self.budget.spend(RAY * taken.sum())
             self.measure_noise()
         return taken
 
     def settle(self, max_steps: int = _MAX_STEPS) -> None:
-        descent.settle(*self._all, self.live, self.noise, self.noise / self._whole, max_steps)
-        self.measure_noise()
+        max_steps = max_steps if self.count <= _FEW else min(max_steps, _STEPS_OF_MANY)
+        tolerance, last = self._tolerance(), math.inf
+        while tolerance < last / _FINER:
+            limits = self.noise / self._whole, max_steps, int(self.budget.for_rays / RAY_STEP)
+            steps = descent.settle(*self._all, self.live, tolerance, *limits)
+            self.budget.spend(RAY_STEP * steps * (1 + self.count / _CROWDED))
+            self.measure_noise()
+            if self.count <= _FEW or tolerance < _FINER * _COARSE * self.noise:
+                break
+            tolerance, last = self._tolerance(), tolerance
+
+    def _tolerance(self) -> float:
+        """Among many paths, a fit finer than what those not yet found will undo is waste."""
+        if self.count <= _FEW:
+            return self.noise
+        taps = scipy.fft.ifft(self.residual, axis=0, norm="ortho").view(np.float32)
+        levels = np.einsum("tr,tr->t", taps, taps) / self.sensing.num_rows
+        return max(_COARSE * self.noise, _UNDONE * float(levels.max() - 1.5 * np.median(levels)))
 
     def weigh_rivals(self) -> bool:
         """Move paths to their better rivals; say whether any did."""
@@ -207,7 +246,9 @@ class PathSet:
             path.take_off(self._nodes, self._work, self.state, rows, -1.0)
             stay = self.live[~np.isin(self.live, rows)]
             self._rows[: self.count], self.count = np.append(stay, rows), len(stay)
-            self.disturb(self.state.energies[rows].sum())
+            known = self.state.coupling[np.ix_(stay, rows)]
+            both = np.where(known < 0, 1, known.clip(path.UNCOUPLED))
+            self.state.pending[stay] += both @ self.state.energies[rows]
 
     def delays_apart(self, rows: np.ndarray, others: np.ndarray | int) -> np.ndarray:
         """Taps between paths, as far as the pilots can tell."""
@@ -270,9 +311,9 @@ class PathSet:
         matched.match_places(self.antennas, *responses[:2], self._scratch[:2], out)
         return out
 
-    def match_antennas(self, responses: Responses) -> np.ndarray:
-        """(live paths, N): what each antenna has left along each path."""
-        out, gains = np.zeros_like(responses.weights), self.state.gains[self.live]
+    def match_antennas(self, rows: np.ndarray, responses: Responses) -> np.ndarray:
+        """(rows, N): what each antenna has left along each path."""
+        out, gains = np.zeros_like(responses.weights), self.state.gains[rows]
         matched.match_antennas(self.antennas, *responses[:2], gains, self._scratch, out)
         return out[:, : len(self._geometry.groups)]
 

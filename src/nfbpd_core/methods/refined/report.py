@@ -9,6 +9,8 @@ from ...array import array_of
 from ...config import SystemConfig
 from ...estimate import Path
 from ...geometry import channel_from_paths, taps_per_metre
+from ...kernels.products import energy
+from ...metrics import total_power
 from ...whitening import Whitener
 from ..delays import reported_delay_s
 from .gains import Gains
@@ -16,13 +18,15 @@ from .pathset import PathSet
 from .shapes import Shaped
 
 _CLEAR_BEND = 2.0  # noise variances that curvature must explain: two standard deviations
+_SAFE = 1e-12  # a scale whose squares float32 holds with room to spare
 
 
 class Report(NamedTuple):
     channel: np.ndarray  # in the caller's units, as are the paths
     paths: list[Path]
-    error: float  # expected, per antenna and subcarrier, in the frame's scaled units
+    powers: np.ndarray  # of the live rays, per antenna and subcarrier, in the frame's scaled units
     band_powers: np.ndarray  # (paths, M), ascending and scaled
+    power: float  # of the channel, scaled; close paths do not add in power
 
 
 def report(
@@ -42,9 +46,10 @@ def report(
     channel = channel_from_paths(config, weights, responses.taps[:, :antennas], gains * scale)
     levels = _mean_square(weights)
     powers = levels * _mean_square(gains)
-    error = noisy @ powers
     taps = state.delays[live] - responses.mean_lengths * taps_per_metre(config)
-    taps[~band.has_delay(paths.gain_freedom(live))] = math.nan
+    for row in np.flatnonzero(~band.has_delay(paths.gain_freedom(live))):
+        flat = np.vdot(band.delayed(state.delays[live[[row]]]), gains[row]) / count
+        taps[row] = taps[row] if abs(flat) ** 2 * levels[row] > powers[row] / 2 else math.nan
     band_powers = [np.abs(gains) ** 2 * levels[:, None]]
     bends = state.metrics[live, -1] * state.energies[live] / paths.noise
     rows = zip(state.places[live], bends, powers * scale**2, taps, strict=True)
@@ -53,12 +58,14 @@ def report(
     for shaped in enveloped:
         envelope, own = shaped.envelope, shaped.envelope.view.channel(shaped.envelope.values)
         channel[whitener.rows] += own * np.float32(scale)
-        error += paths.noise * envelope.freedom / whitener.num_pilots / envelope.view.norms.sum()
         bend, taps = _seen_whole(config, shaped)
         band_powers.append(_mean_square(own)[None])
         power = band_powers[-1].mean() * scale**2
         found.append(_path(whitener, envelope.place, bend / paths.noise, power, taps))
-    return Report(channel, found, float(error), np.concatenate(band_powers))
+    power = energy(channel) if _SAFE < scale < 1 / _SAFE else total_power(channel)
+    return Report(
+        channel, found, powers, np.concatenate(band_powers), power / channel.size / scale**2
+    )
 
 
 def _mean_square(values: np.ndarray) -> np.ndarray:

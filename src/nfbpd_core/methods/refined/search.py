@@ -67,8 +67,8 @@ class Search:
     def begin(self) -> None:
         self._looked_at[:] = False
 
-    def listen(self, residual: np.ndarray, sensing: Sensing) -> bool:
-        """Sort a residual into blocks; say whether some are loud, and others not."""
+    def listen(self, residual: np.ndarray, sensing: Sensing) -> None:
+        """Sort a residual into blocks. `is_loud` then says whether some stand out."""
         tables, self._sensing = self._tables, sensing
         self._buffer[: len(residual)], self._buffer[len(residual) :] = residual, 0
         by_band = self._buffer.reshape(tables.num_bands, tables.num_blocks, -1)
@@ -82,7 +82,7 @@ class Search:
         deviation = quiet / math.sqrt(sensing.num_samples / tables.num_blocks)
         self.num_loud = np.count_nonzero(self._excess > _LOUD * deviation)
         self._num_raised = np.count_nonzero(self._excess > _RAISED * deviation)
-        return 0 < self.num_loud < tables.num_blocks
+        self.is_loud = 0 < self.num_loud < tables.num_blocks
 
     def propose(self, effort: Effort, noise: float) -> Proposal:
         """Places worth a test over delay, from the last residual listened to."""

@@ -16,8 +16,10 @@ from ..delays import strongest_delays
 from .envelope import Envelope
 from .envelope_view import Wave
 from .gains import Gains
+from .nodes import MANY_ROWS
 from .pathset import PathSet
 from .windows import Windows
+from .work import GAIN_STEP
 
 _GAIN_LEAD = 1.3  # over the best ray: between 1 and a tilt's 1.75
 _GAIN_WORTH = 3.5  # with the cost of its variance, ten noise variances: one in 20,000 by chance
@@ -29,7 +31,9 @@ _ECHOES, _ECHO_TAPS = 6, 3  # rays that a gain must beat together, and how far a
 _TERMS = 4.0  # what a shape has left is taken to be at most this times its best term
 _FAINT = 0.05  # of a path's energy; a sharp edge is imitated by such rays, at any angle
 _REFIT = 0.25  # of the shapes' freedom, in noise variances: another sweep would gain half of that
-_MAX_STEPS = 60  # of all envelopes in a frame, which bounds its time
+_STRONGEST = 16  # rays, and as many paths with a gain, are tested; the rest wait their turn
+_RICH = 8  # among so many paths, with more to come, only some may take a shape
+_LEADS = 0.3  # of the paths' energy, in one crowd
 _COARSEST = 10.0  # noise variances; that much is what the search has paid for already
 _SEARCH_SHARE = 0.6  # of the threshold: what the search for a ray costs in log likelihood
 
@@ -54,7 +58,8 @@ class Shapes:
 
     def begin(self) -> None:
         self.enveloped: list[Shaped] = []
-        self._suspect[:], self._tried_with[:], self._steps = False, 0, 0
+        self._suspect[:], self._tried_with[:] = False, 0
+        self._has_lost = False
 
     @property
     def freedom(self) -> float:
@@ -76,15 +81,26 @@ class Shapes:
 
         Returns the evidence that a ray needs this time: infinite if a shape has been taken.
         """
-        paths, live = self._paths, self._paths.live.copy()
-        if not paths.count:
+        paths = self._paths
+        is_rich = paths.count >= _RICH and len(rays) > 0 and not paths.full
+        is_rich &= paths.sensing.num_rows >= MANY_ROWS
+        leader = self._leader() if is_rich else paths.live
+        if not paths.count or (self._has_lost and not len(leader)):
             return 0.0
         best = rays[0] if len(rays) and not paths.full else 0.0
         along_array = self._envelope_evidence()
+        live = self._tested
         rival = along_array.max() * (along_array.max() > threshold)
         over_band = np.zeros(1)
         if len(rays) or self.any_gain:
             over_band = self._gain_evidence(threshold)
+        if is_rich:
+            # Close rays fake a shape here and there. A passband shows in most of the power.
+            energies = paths.state.energies[live]
+            shows = (over_band > max(best, _GAIN_WORTH)) | paths.state.shaped[live]
+            self._has_lost = energies @ shows < energies.sum() / 2
+            counts = np.isin(live, leader) | (not self._has_lost)
+            over_band, along_array = over_band * counts, along_array * counts
         if over_band.max() > max(_GAIN_LEAD * best, _GAIN_WORTH, rival):
             for row in live[over_band > max(best, _GAIN_WORTH)]:
                 self._fit_gain(row)
@@ -94,14 +110,14 @@ class Shapes:
         for row in self._suspects():
             crowd = self._crowd(row)
             is_due = len(crowd) >= max(_CROWD, 2 * self._tried_with[row])
-            if is_due and self._try_envelope(crowd, threshold, promise, np.inf):
+            if is_due and row in leader and self._try_envelope(crowd, threshold, promise, np.inf):
                 return np.inf
         return over_band.max() / _GAIN_LEAD if over_band.max() > threshold else 0.0
 
     def conclude(self, threshold: float) -> bool:
         """With no ray left to find, try the suspects once more; say whether one was taken."""
         for row in self._suspects():
-            left = self._envelope_evidence()[self._paths.live == row][0]
+            left = self._envelope_evidence()[self._tested == row].sum()
             crowd = self._crowd(row)
             # Close rays that share a delay, or that both need a gain, may be one path.
             alike = self._same_delay(crowd, row).all() or self._paths.state.shaped[crowd].sum() > 1
@@ -115,6 +131,7 @@ class Shapes:
         """Improve every gain and envelope; say whether that gained more than their own noise."""
         paths = self._paths
         rows = paths.live[paths.state.shaped[paths.live]]
+        rows = rows[: int(paths.budget.for_rays / GAIN_STEP)]
         if not len(rows) and not self.enveloped:
             return False
         before = energy(paths.residual)
@@ -126,31 +143,48 @@ class Shapes:
         spent = _REFIT * (self.freedom + paths.state.freedom[rows].sum() / 10)
         return before - energy(paths.residual) > paths.noise * (1 + spent)
 
+    def _leader(self) -> np.ndarray:
+        """The strongest path's crowd, if that holds much of the energy."""
+        live, energies = self._paths.live, self._paths.state.energies
+        if self.enveloped:
+            return live
+        crowd = self._crowd(live[energies[live].argmax()])
+        return crowd if energies[crowd].sum() > _LEADS * energies[live].sum() else crowd[:0]
+
+    def _strongest(self) -> np.ndarray:
+        live, state = self._paths.live.copy(), self._paths.state
+        if len(live) <= _STRONGEST:
+            return live
+        live = live[np.argsort(-state.energies[live], kind="stable")]
+        shaped = state.shaped[live]
+        return np.append(live[shaped][:_STRONGEST], live[~shaped][:_STRONGEST])
+
     def _envelope_evidence(self) -> np.ndarray:
         if self._along_array is None:
             paths, count = self._paths, self._config.num_antennas
-            self._responses, gains = paths.responses(paths.live), paths.state.gains[paths.live]
+            rows = self._tested = self._strongest()
+            self._responses, gains = paths.responses(rows), paths.state.gains[rows]
             weights = self._responses.weights[:, :count]
             norms = (weights.real**2 + weights.imag**2) * paths.sensing.antenna_power
             self._norms = norms.sum(axis=1)
             norms *= (np.abs(gains[:, self._gains.pilots]) ** 2).sum(axis=1, keepdims=True)
-            values = paths.match_antennas(self._responses)
+            values = paths.match_antennas(rows, self._responses)
             evidence = self._windows.evidence(values, norms.astype(np.float32))
             self._along_array = evidence / paths.noise
         return self._along_array
 
     def _gain_evidence(self, threshold: float) -> np.ndarray:
         if self._over_band is None:
-            paths, count = self._paths, self._config.num_subcarriers
-            matched = paths.match(self._responses) * paths.state.gains[paths.live, :count].conj()
+            paths, rows, count = self._paths, self._tested, self._config.num_subcarriers
+            matched = paths.match(self._responses) * paths.state.gains[rows, :count].conj()
             precisions = 1 / (self._norms * paths.noise).clip(1e-300)
             evidence = self._gains.weigh(self._gains.cosines(matched), precisions)[1]
             ray = strongest_delays(matched[:, None])[1] * precisions / len(self._gains.pilots)
             # Rays from the same direction add up to more than the best of them.
             scaled = matched * np.sqrt(precisions / len(self._gains.pilots))[:, None]
-            known = paths.state.delays[paths.live], paths.state.energies[paths.live] / paths.noise
+            known = paths.state.delays[rows], paths.state.energies[rows] / paths.noise
             ray = np.maximum(ray, _echoes(scaled, *known, threshold))
-            is_due = (evidence > _GAIN_LEAD * ray) & ~paths.state.shaped[paths.live]
+            is_due = (evidence > _GAIN_LEAD * ray) & ~paths.state.shaped[rows]
             self._over_band = evidence * is_due
         return self._over_band
 
@@ -166,18 +200,23 @@ class Shapes:
         free = fit.freedom[0] / len(pilots)
         step = (fit.gains[0] - gain) / np.where(norms > 0, free * norms / mean + 1 - free, 1)
         paths.set_gain(row, gain + step, fit.freedom[0], norms)
+        paths.budget.spend(GAIN_STEP)
         paths.measure_noise()
 
     def _fit(self, envelope: Envelope, max_cost: float = np.inf) -> None:
         paths, before = self._paths, envelope.steps
-        if self._steps >= _MAX_STEPS:
+        if not paths.budget.envelope_steps:
             return
         spent = paths.state.freedom[paths.live].sum() + self.freedom - envelope.freedom
         samples = paths.sensing.num_samples
         moved = envelope.fit(
-            paths.residual, max(samples - spent, 0.1 * samples), paths.floor, max_cost
+            paths.residual,
+            max(samples - spent, 0.1 * samples),
+            paths.floor,
+            max_cost,
+            paths.budget.envelope_steps,
         )
-        self._steps += envelope.steps - before
+        paths.budget.spend_on_envelope(envelope.steps - before)
         paths.disturb(moved)
         paths.measure_noise(self.freedom)
 
@@ -210,7 +249,7 @@ class Shapes:
         """
         paths, state, count = self._paths, self._paths.state, self._config.num_antennas
         self._tried_with[crowd], row = len(crowd), crowd[state.energies[crowd].argmax()]
-        if self._steps >= _MAX_STEPS:
+        if not paths.budget.envelope_steps:
             return False
         (weights,), (taps,), _ = paths.responses(np.array([row]))
         weights = weights[:count] / np.sqrt(np.mean(np.abs(weights[:count]) ** 2))

@@ -14,17 +14,16 @@ _FIRM = 30.0
 
 
 class SlotPhases:
-    """Keeps a frame's observations, and turns each slot to agree with the paths found so far."""
+    """Turns each slot of a frame, and of its `observed` copy, to agree with the paths so far."""
 
-    def __init__(self, whitener: Whitener, search: Search) -> None:
+    def __init__(self, whitener: Whitener, search: Search, observed: np.ndarray) -> None:
         self._whitener, self._search = whitener, search
-        self._observed = whitener.new_buffer()
+        self._observed = observed
         self.radians = np.zeros(whitener.config.num_slots)  # what has been taken off each slot
 
     def begin(self, frame: Whitened) -> None:
         """Take off the frequency offset. Paths cannot be found while it scatters the slots."""
         slots = np.arange(len(self.radians))
-        self._observed[:] = frame.values
         self.radians = np.zeros(len(slots))
 
         def turn_to(step: float) -> Whitened:

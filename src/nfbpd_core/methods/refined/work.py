@@ -1,0 +1,46 @@
+"""The work of one frame. It is counted and not timed, so a replay stops at the same place.
+
+A unit is about 1 G at the default sizes.
+"""
+
+RAY_STEP = 0.01  # of one path
+GAIN_STEP = 0.06  # of one path, whose overlaps with all others then change
+RAY = 0.03  # taking up a candidate
+ROUND = 0.15  # a scan of a few blocks, and the tests that follow
+SCAN = 0.15  # of the other blocks
+ENVELOPE_STEP = 0.5
+TURN = 1.8  # of the diffuse term
+
+# With no limit given, these end a frame that would never be done.
+_MOST_FOR_RAYS, _MOST_ENVELOPE_STEPS = 20.0, 60
+_KEPT_TURNS, _KEPT_SHARE = 3, 0.7  # of a limit, for the diffuse term
+_OVERHEAD = 1.0  # of a rich frame: its noise level, the linear estimate and the channel
+
+
+class Budget:
+    def __init__(self, limit: float) -> None:
+        self._limit, self.spent, self._envelope_steps = limit - _OVERHEAD, 0.0, 0
+        kept = min(_KEPT_TURNS, int(_KEPT_SHARE * min(self._limit, 1e3) / TURN)) * TURN
+        self._for_paths = max(self._limit - kept, 1.0)
+
+    def spend(self, units: float) -> None:
+        self.spent += units
+
+    def spend_on_envelope(self, steps: int) -> None:
+        self._envelope_steps += steps
+        self.spend(steps * ENVELOPE_STEP)
+
+    @property
+    def for_rays(self) -> float:
+        most = _MOST_FOR_RAYS + self._envelope_steps * ENVELOPE_STEP
+        return max(min(self._for_paths, most) - self.spent, 0.0)
+
+    @property
+    def envelope_steps(self) -> int:
+        """That may still be taken."""
+        left = (self._for_paths - self.spent) / ENVELOPE_STEP
+        return int(max(min(left, _MOST_ENVELOPE_STEPS - self._envelope_steps), 0))
+
+    @property
+    def allows_a_turn(self) -> bool:
+        return self.spent + TURN / 2 <= self._limit  # the paths' last step may have overrun
