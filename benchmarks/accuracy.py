@@ -44,7 +44,7 @@ def row(name, config=TABLE_2, against=None, count=TRIALS, track=False, lost=0, *
     for trial in frames(config, count, seed=SEED, **keywords):
         estimate = estimator.estimate(trial.observations, rng.permutation(config.num_slots) >= lost)
         ours.append(nmse(estimate.channel, trial.channel, "impairments" in keywords))
-        foreseen.append(abs(db(ours[-1]) - estimate.predicted_nmse_db) < 3)
+        foreseen.append(abs(db(ours[-1]) - estimate.predicted_nmse_db) <= common.HONEST_DB)
         poor.append(estimate.poor_fit)
         theirs += [other(trial)] if against else []
     versus = (

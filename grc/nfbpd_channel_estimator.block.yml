@@ -35,6 +35,16 @@ parameters:
   dtype: int
   default: '0'
   hide: part
+- id: noise_variance
+  label: Noise Variance
+  dtype: real
+  default: '0'
+  hide: part
+- id: max_work
+  label: Most Work a Frame
+  dtype: real
+  default: '0'
+  hide: part
 - id: threads
   label: Threads
   dtype: int
@@ -102,6 +112,8 @@ asserts:
   }
 - ${ grid in ('default', 'paper') }
 - ${ 0 <= max_paths <= 256 }
+- ${ noise_variance >= 0 }
+- ${ max_work == 0 or max_work >= 1 }
 - ${ threads >= 1 }
 - ${ workers >= 0 }
 - ${ backlog >= 1 }
@@ -126,7 +138,9 @@ templates:
         timeout_s=${timeout_s},
         frames=${frames},
         record=${record},
-        overwrite=${overwrite})
+        overwrite=${overwrite},
+        noise_variance=${noise_variance},
+        max_work=${max_work})
   callbacks:
   - set_method(${method})
 documentation: |-
@@ -139,6 +153,8 @@ documentation: |-
   Method: it can change while running.
   When Behind: hold the input back for a file or any other source that is not paced.
   Paths: 0 is the method's own. Threads: cores for one estimate. Workers: users at once; 0 is one per core.
+  Noise Variance: per antenna, if you know it; 0 estimates it.
+  Most Work a Frame: a unit is about 10 ms at the default sizes; 0 is no limit.
   Timeout: of silence, after which a frame is estimated from the slots that came.
   Record Slots As: a SigMF name.
 file_format: 1

@@ -1,6 +1,7 @@
 """Flags that several commands share, and the objects that they describe."""
 
 import argparse
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from nfbpd_core.files.stored import StoredArray
 from nfbpd_core.grid import GRIDS
 from nfbpd_core.methods import DEFAULT_METHOD
 from nfbpd_core.sim.scene import GAIN_MODELS
+from nfbpd_core.stream.factory import Settings
 
 Parser = argparse.ArgumentParser
 Args = argparse.Namespace
@@ -90,7 +92,12 @@ def add_estimator(parser: Parser) -> argparse._ArgumentGroup:
         "--method", choices=METHODS, metavar="M", help=f"{', '.join(METHODS)} ({DEFAULT_METHOD})"
     )
     group.add_argument("--grid", choices=GRIDS, help="for the on-grid methods (default)")
-    group.add_argument("--max-paths", type=int, metavar="L", help="(12 on a grid, else up to 32)")
+    text = "(12 on a grid; else up to 256, of which the strongest 32 are listed)"
+    group.add_argument("--max-paths", type=int, metavar="L", help=text)
+    text = "per antenna, if you know it (estimated)"
+    group.add_argument("--noise-variance", type=float, metavar="V", help=text)
+    text = "the most to spend on a frame, from 1; a unit is about 10 ms (no limit)"
+    group.add_argument("--max-work", type=float, metavar="W", help=text)
     group.add_argument("--threads", type=int, metavar="T", help="cores for one estimate (1)")
     text = "start from each user's last frame (on)"
     group.add_argument("--track", action=argparse.BooleanOptionalAction, help=text)
@@ -99,7 +106,7 @@ def add_estimator(parser: Parser) -> argparse._ArgumentGroup:
 
 def estimator(args: Args) -> dict[str, Any]:
     """The estimator's settings that were given."""
-    keys = ("method", "grid", "max_paths", "threads", "track")
+    keys = (field.name for field in dataclasses.fields(Settings))
     return {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
 
 

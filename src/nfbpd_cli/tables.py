@@ -3,6 +3,7 @@
 import math
 
 from nfbpd_core import Estimate
+from nfbpd_core.metrics import total_power
 
 _MAX_ROWS = 12
 
@@ -10,7 +11,8 @@ _MAX_ROWS = 12
 def path_table(estimate: Estimate) -> list[str]:
     if not estimate.paths:
         return []
-    whole = sum(path.power for path in estimate.paths)
+    listed = sum(path.power for path in estimate.paths)
+    whole = max(listed, total_power(estimate.channel) / max(estimate.channel.size, 1))
     upward = not math.isnan(estimate.paths[0].elevation_rad)
     angles = f"{'azimuth (deg)':>15}{'elevation (deg)':>17}" if upward else f"{'angle (deg)':>13}"
     lines = [f"{angles}{'distance (m)':>14}{'delay (ns)':>12}{'share':>9}"]

@@ -5,6 +5,7 @@ antennas: where the config has a calibration, y includes its gains.
 """
 
 import dataclasses
+import logging
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -51,12 +52,22 @@ def beamforming_weights(
     directions, norms = _normalised(at_antennas(config, channels))
     if mode == "maximum-ratio" or len(estimates) == 1:
         return directions
-    variances = np.nan_to_num([each.noise_variance for each in estimates], posinf=0)
-    noise = variances.clip(0).mean() * (mode == "mmse")
+    noise = _mean_noise(estimates) if mode == "mmse" else 0.0
     loading = _LOADING + np.minimum(noise / np.maximum(norms.T, 1e-100) ** 2, 1e12)
     rows = directions.transpose(1, 0, 2)
     gram = rows @ rows.conj().transpose(0, 2, 1) + loading[:, None] * np.eye(len(estimates))
     return _normalised((np.linalg.inv(gram).astype(np.complex64) @ rows).transpose(1, 0, 2))[0]
+
+
+def _mean_noise(estimates: Sequence[Estimate]) -> float:
+    """Users share a receiver, so those whose noise is known speak for the others."""
+    known = [each.noise_variance for each in estimates if math.isfinite(each.noise_variance)]
+    if not known:
+        _warn_once("no estimate has a noise level, so mmse is zero forcing; give noise_variance")
+    return float(np.clip(known or 0, 0, None).mean())
+
+
+_warn_once = lru_cache(logging.getLogger("nfbpd").warning)
 
 
 def _usable(estimate: Estimate) -> Estimate:

@@ -9,6 +9,7 @@ MAX_SLOTS = 4096
 MAX_MEASUREMENTS = 8192  # P N_RF
 MAX_ARRAY_VALUES = 2**25  # in one channel, frame or combiner: 256 MiB of complex64
 MAX_PATHS = 256
+LISTED_PATHS = 32  # on tags and the wire, unless more were asked for
 MAX_RAYS = 4096  # of an emulated channel, in all
 MAX_RINGS = 256
 MAX_THREADS = 256

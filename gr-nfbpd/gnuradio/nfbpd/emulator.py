@@ -18,6 +18,7 @@ from nfbpd_core import (
     SystemConfig,
     Trace,
     checks,
+    limits,
 )
 from nfbpd_core.config import check_config
 from nfbpd_core.frames import FrameId, SlotId
@@ -141,6 +142,7 @@ class channel_emulator(_SlotSource):
         self._emulator, self._faults = emulator, faults or LinkFaults()
         self._limit = checks.whole("frames", frames, 0) * emulator.users or None
         self._rng = np.random.default_rng([seed, 2])
+        self._listed = max(limits.LISTED_PATHS, (model or ChannelModel()).num_paths)
         self.users = emulator.users
 
     def set_snr_db(self, snr_db: float) -> None:
@@ -153,7 +155,8 @@ class channel_emulator(_SlotSource):
         stream = secrets.randbits(32)
         held_up: dict[int, _Burst] = {}
         for each in itertools.islice(self._emulator, self._limit):
-            truth = Estimate(each.channel, each.paths, each.noise_variance, self._emulator.snr_db)
+            listed = each.paths[: self._listed]
+            truth = Estimate(each.channel, listed, each.noise_variance, self._emulator.snr_db)
             slots, values = self._faults.apply(each.observations, self._rng)
             name, late = FrameId(each.user, each.frame, stream), held_up.pop(each.user, None)
             if (behind := self._faults.stragglers(len(slots), self._rng)).any():

@@ -44,6 +44,7 @@ class channel_estimator(Block):
         frames: estimates after which the block is done; 0 is endless.
         record: a SigMF name, under which to record the slots of every frame that is estimated.
         overwrite: that recording may replace another.
+        noise_variance, max_work: as for `make_estimator`; 0 is unknown, and no limit.
     """
 
     def __init__(
@@ -64,6 +65,8 @@ class channel_estimator(Block):
         frames: int = 0,
         record: str = "",
         overwrite: bool = False,
+        noise_variance: float = 0.0,
+        max_work: float = 0.0,
     ) -> None:
         check_config(config)
         super().__init__(
@@ -72,7 +75,7 @@ class channel_estimator(Block):
         self.message_port_register_out(_INFO)
         self.set_min_output_buffer(0, 8)
         self.config, self.combiner = config, as_combiner(config, combiner)
-        self._settings = Settings(method, grid, max_paths, threads, track)
+        self._settings = Settings(method, grid, max_paths, threads, track, noise_variance, max_work)
         self._names = SlotNames(self, config.num_slots)
         self._collector = Collector(
             config, min_share, timeout_s, observing_slots(config, self.combiner)

@@ -23,6 +23,8 @@ class Settings:
     max_paths: int = 0  # 0 is the method's own
     threads: int = 1
     track: bool = True
+    noise_variance: float = 0.0  # 0 is unknown
+    max_work: float = 0.0  # 0 is no limit
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, METHODS)
@@ -30,13 +32,15 @@ class Settings:
         checks.whole("max_paths", self.max_paths, 0, limits.MAX_PATHS)
         checks.whole("threads", self.threads, 1, limits.MAX_THREADS)
         checks.flag("track", self.track)
+        for name, least in (("noise_variance", 0), ("max_work", 1)):
+            value = checks.number(name, getattr(self, name), 0)
+            object.__setattr__(self, name, value and checks.number(name, value, least))
 
     def build(self, config: SystemConfig, combiner: Any) -> Method:
         """An estimator whose kernels are all compiled, and which remembers no frame."""
-        arguments: dict[str, Any] = asdict(self) | {
-            "grid": GRIDS[self.grid](config),
-            "max_paths": self.max_paths or None,
-        }
+        arguments: dict[str, Any] = asdict(self) | {"grid": GRIDS[self.grid](config)}
+        for name in ("max_paths", "noise_variance", "max_work"):
+            arguments[name] = arguments[name] or None
         estimator = make_estimator(config=config, combiner=combiner, **arguments)
         rng = np.random.default_rng(0)
         channel, _ = Scene(config, ChannelModel(), rng).render()

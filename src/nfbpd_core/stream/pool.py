@@ -6,6 +6,7 @@ import threading
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
+from dataclasses import replace
 
 from .. import checks, limits
 from ..estimate import Estimator
@@ -40,7 +41,9 @@ class Trackers:
             self._by_user[frame.id.user] = entry
             if len(self._by_user) > limits.MAX_USERS:
                 self._by_user.popitem(last=False)
-        return Result(frame.id, entry[1].estimate(frame.observations, frame.present))
+        estimate = entry[1].estimate(frame.observations, frame.present)
+        listed = estimate.paths[: self.settings.max_paths or limits.LISTED_PATHS]
+        return Result(frame.id, replace(estimate, paths=listed))
 
 
 class Pool:
