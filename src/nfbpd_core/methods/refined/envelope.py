@@ -32,7 +32,7 @@ _ROUGH = 0.25  # of its energy in narrow windows; a field with no envelope puts 
 # What is unexplained round a path counts as noise. Seen by few rows, an envelope could pass itself
 # off as that and never be learnt, so there is a limit: 6 noise variances at 16 rows, 400 at 128.
 _CLUTTER = 0.024  # times the rows squared
-_CHOSEN = 2.0  # an envelope's freedom with the choice of its windows, over that without
+_CHOICE = 2.0  # freedom that a window's place and width take, over that of its weight
 _LEAST_SPARE = 0.25  # of the rows
 _PRECISION = 3e-7  # of float32 eigenvalues, relative to the largest
 _WINDOW_COST, _EDGE_COST = 2.0, 8.0  # log likelihood, for a learnt variance and for an edge's place
@@ -140,12 +140,11 @@ class Envelope:
         left = (np.abs(view.along) ** 2).sum(axis=1) * (rows / view.norms.sum())
         levels = np.minimum(left / np.maximum(rows - used, 0.1 * rows), _CLUTTER * rows**2 * noise)
         self.freedom, self._level = float(used.sum()), float(used @ levels / used.sum())
-        # Generalised cross-validation. Choosing the windows has used rows too.
-        room = rows * (
-            1 + np.ptp(view.wave.taps) / on.sum()
-        )  # beam split spreads it over more taps
-        spare = np.maximum(1 - _CHOSEN * used / room, _LEAST_SPARE)
-        self.error = float(used * np.maximum(levels, noise) @ (_CHOSEN / spare))
+        # Generalised cross-validation. Choosing the windows has used rows too, once for all orders.
+        room = rows * (1 + np.ptp(view.wave.taps) / on.sum())  # beam split spreads it over taps
+        chosen = used + _CHOICE * used.max() * used / used.sum()
+        spare = np.maximum(1 - chosen / room, _LEAST_SPARE)
+        self.error = float(chosen * np.maximum(levels, noise) @ (1 / spare))
         self.cost = np.log1p(gains * by_order / noise).sum() + (stiffness * powers).sum() / level
         self.cost += _WINDOW_COST * np.minimum(shares.sum(axis=1), 1).sum()
         self.cost += _EDGE_COST * (terms.kinds == EDGE).sum()
