@@ -35,7 +35,7 @@ _SYSTEM_HELP = {
     "pilot_comb": "a pilot on every this many subcarriers",
     "pilot_comb_offset": "the comb's first subcarrier",
     "min_delay_s": "the earliest delay, which a comb needs (0)",
-    "calibration": "a file of each antenna's complex gain",
+    "calibration": "a file from `nfbpd calibrate`, or of each antenna's complex gain",
     "dead_rf_chains": "indices to ignore, such as 1,3",
     "correct_slot_phase": "remove an unknown common phase from each slot",
     "combiner_seed": "of the combiner used without --combiner (0)",
@@ -46,6 +46,30 @@ _SYSTEM_HELP = {
     "combiner_layout": "of that combiner: full (the default), subarrays, digital or dft",
     "beam_split": "the array's response follows frequency (on); most simulators leave it out",
     "subcarrier_grid": "centred (the default); fft, for an odd M; from-carrier, as in QuaDRiGa",
+    "self_calibrate": "learn the errors of antennas, passband and RF chains from the traffic",
+    "passband": "a file of each subcarrier's complex gain",
+    "chain_gains": "a file of each RF chain's complex gain",
+    "chain_skews_s": "each RF chain's delay, such as 0,12ps,-8ps,3ps",
+}
+_IMPAIRMENT_HELP = {
+    "phase_walk_deg": "random phase step a slot",
+    "phase_step_deg": "steady phase step a slot",
+    "timing_offset_s": "such as 3.7ns",
+    "doppler_deg": "the most that a path turns in a slot",
+    "spurs": "how many subcarriers have one",
+    "spur_db": "their level (30)",
+    "carrier_leak_db": "a steady offset on the carrier's subcarrier",
+    "bursts": "how many slots of each frame have one",
+    "burst_db": "their level (20)",
+    "noisy_chain_db": "more noise on the last RF chain",
+    "interferer_db": "another transmitter's data, from one place",
+    "antenna_error_deg": "of each antenna's phase, rms; 360 is any phase",
+    "dead_antennas": "how many",
+    "passband_ripple_db": "its peak; the edges fall by three times that",
+    "chain_phase_deg": "the most that an RF chain is off; its gain is then within 20%%",
+    "chain_skew_s": "the most that an RF chain is early or late, such as 30ps",
+    "adc_bits": "of each converter",
+    "iq_image_db": "the mirror image that IQ imbalance makes, such as -30",
 }
 
 
@@ -195,15 +219,12 @@ def add_channel(parser: Parser) -> None:
         metavar="X",
         help="chance a frame that a path is replaced (0.02)",
     )
-    add("--phase-walk-deg", type=float, default=0, metavar="X", help="random phase step a slot")
-    add("--phase-step-deg", type=float, default=0, metavar="X", help="steady phase step a slot")
-    add(
-        "--timing-offset-s",
-        type=quantity("timing_offset_s"),
-        default=0,
-        metavar="X",
-        help="such as 3.7ns",
-    )
+    text = "The receiver is not told of these. Levels are over the user's signal."
+    add = parser.add_argument_group("emulated hardware", text).add_argument
+    for field in dataclasses.fields(Impairments):
+        kind = int if field.type is int else quantity(field.name)
+        flag, text = f"--{field.name.replace('_', '-')}", _IMPAIRMENT_HELP[field.name]
+        add(flag, type=kind, default=field.default, metavar="X", help=text)
 
 
 def channel(args: Args, chosen: SystemConfig) -> dict[str, Any]:
@@ -225,7 +246,7 @@ def channel(args: Args, chosen: SystemConfig) -> dict[str, Any]:
             spreading=args.spreading,
             **clusters(args),
         ),
-        "impairments": Impairments(args.phase_walk_deg, args.phase_step_deg, args.timing_offset_s),
+        "impairments": Impairments(**{key: getattr(args, key) for key in _IMPAIRMENT_HELP}),
     }
 
 

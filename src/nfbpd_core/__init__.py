@@ -14,7 +14,7 @@ from .grid import PolarGrid
 from .methods import METHODS, make_estimator
 from .metrics import nmse
 from .sim.emulator import Emulator
-from .sim.front_end import Impairments
+from .sim.impairments import Impairments
 from .sim.link import LinkFaults
 from .sim.scene import ChannelModel
 

@@ -102,7 +102,7 @@ def _focus(config: SystemConfig, estimate: Estimate, lines: int) -> np.ndarray:
     if not (estimate.paths and _has_place(array, estimate.paths[0])):
         # Nothing to focus on: follow the phase of the channel nearest the carrier.
         nearest = np.lexsort((np.abs(offsets), ~estimate.channel.any(axis=1)))[0]
-        phases = np.exp(1j * np.angle(at_antennas(config, estimate.channel[nearest])))
+        phases = np.exp(1j * np.angle(at_antennas(config, estimate.channel)[nearest]))
         return np.tile(phases / math.sqrt(count), (len(offsets), 1)).astype(np.complex64)
     path = estimate.paths[0]
     place = array.place(path.angle_rad, path.elevation_rad, path.distance_m)
@@ -118,7 +118,7 @@ def _focus(config: SystemConfig, estimate: Estimate, lines: int) -> np.ndarray:
         by_group = along @ array.members.T
         principal = np.linalg.svd(by_group, full_matrices=False)[2][0]
         shifters *= np.exp(1j * np.angle(principal))[array.groups]
-    shifters *= np.exp(1j * np.angle(at_antennas(config, np.ones(count))))
+    shifters *= np.exp(1j * np.angle(config.calibration or 1.0))
     return np.multiply(delayed, shifters.astype(np.complex64), order="C")
 
 

@@ -15,6 +15,7 @@ SPEED_OF_LIGHT = 299792458.0
 LAYOUTS = ("full", "subarrays", "digital", "dft")
 PILOT_NAMES = ("ones", "zadoff-chu", "qpsk")
 SUBCARRIER_GRIDS = ("centred", "fft", "from-carrier")
+_GAIN_RANGE, _MAX_SKEW_S = 1e4, 1e-3
 
 
 class _Weights(NamedTuple):
@@ -59,6 +60,10 @@ class SystemConfig:
         subcarrier_grid: "centred" as above; "fft", which puts subcarrier M // 2 on the carrier
             also when M is odd; or "from-carrier", where the first is on it, as in QuaDRiGa.
         combiner_weights: (P, N_RF, N), used in place of the seeded combiner when none is given.
+        self_calibrate: learn the errors of antennas, passband and RF chains from the traffic.
+        passband: the complex gain of all antennas at each row of a slot, (M,); as `calibration`.
+        chain_gains: each RF chain's complex gain at the middle of the band, (N_RF,).
+        chain_skews_s: each RF chain's delay, (N_RF,).
     """
 
     num_antennas: int = 256
@@ -88,6 +93,10 @@ class SystemConfig:
     beam_split: bool = True
     subcarrier_grid: str = "centred"
     combiner_weights: Any = None
+    self_calibrate: bool = False
+    passband: Any = None
+    chain_gains: Any = None
+    chain_skews_s: Any = None
 
     def __post_init__(self) -> None:
         self._check_sizes()
@@ -96,6 +105,7 @@ class SystemConfig:
         self._check_array()
         self._check_hardware()
         self._check_pilots()
+        self._check_calibration()
 
     @property
     def centre_hz(self) -> float:
@@ -232,21 +242,36 @@ class SystemConfig:
             with np.errstate(over="ignore"):
                 frozen = _Weights(weights.shape, weights.astype(np.complex64).tobytes())
             object.__setattr__(self, "combiner_weights", frozen)
-        if self.calibration is not None:
-            gains = checks.numeric_array("calibration", self.calibration)
-            gains = _with_parts_joined(gains, [(self.num_antennas,)])
-            if gains.shape != (self.num_antennas,) or not gains.any():
-                raise ValueError(
-                    f"calibration is {checks.dimensions(gains.shape)}, but must be "
-                    f"{self.num_antennas} gains, one per antenna and not all zero"
-                )
-            object.__setattr__(self, "calibration", tuple(map(complex, gains)))
         self._set("dead_rf_chains", _whole_numbers, self.num_rf_chains - 1)
         if len(set(self.dead_rf_chains)) == self.num_rf_chains:
             raise ValueError("dead_rf_chains lists every RF chain")
         self._set("correct_slot_phase", checks.flag)
         self._set("combiner_seed", checks.whole, 0)
         self._set("combiner_bits", checks.whole, 1, 16)
+
+    def _check_calibration(self) -> None:
+        self._set("self_calibrate", checks.flag)
+        self._set("calibration", _one_each, self.num_antennas, "antenna")
+        self._set("passband", _one_each, self.num_subcarriers, "subcarrier")
+        for name in ("chain_gains", "chain_skews_s"):
+            self._set(name, _one_each, self.num_rf_chains, "RF chain")
+        if self.calibration and not any(self.calibration):
+            raise ValueError("calibration must be gains, one per antenna and not all zero")
+        if self.chain_skews_s:
+            if np.imag(self.chain_skews_s).any() or np.abs(self.chain_skews_s).max() > _MAX_SKEW_S:
+                raise ValueError(f"chain_skews_s must be real, and within {_MAX_SKEW_S:g} seconds")
+            object.__setattr__(self, "chain_skews_s", tuple(np.real(self.chain_skews_s).tolist()))
+        live = np.delete(np.arange(self.num_rf_chains), self.dead_rf_chains)
+        for name, used, remedy in (
+            ("passband", pilot_mask(self), "guard_subcarriers"),
+            ("chain_gains", live, "dead_rf_chains"),
+        ):
+            sizes = np.abs(getattr(self, name))[used] if getattr(self, name) else np.ones(1)
+            if not 1 / _GAIN_RANGE <= sizes.min() <= sizes.max() <= _GAIN_RANGE:
+                raise ValueError(
+                    f"{name} ranges from {sizes.min():g} to {sizes.max():g} in magnitude, but must "
+                    f"be within 80 dB of 1; leave out what is dead with {remedy}"
+                )
 
     def _check_pilots(self) -> None:
         count = self.num_subcarriers
@@ -313,6 +338,18 @@ def _with_parts_joined(values: np.ndarray, shapes: list[tuple[int, ...]]) -> np.
     return values
 
 
+def _one_each(name: str, value: Any, count: int, part: str) -> tuple[complex, ...] | None:
+    if value is None:
+        return None
+    values = _with_parts_joined(np.atleast_1d(checks.numeric_array(name, value)), [(count,)])
+    if values.shape != (count,):
+        raise ValueError(
+            f"{name} is {checks.dimensions(values.shape)}, but must be {count} "
+            f"{'delays' if name.endswith('_s') else 'gains'}, one per {part}"
+        )
+    return tuple(map(complex, values))
+
+
 def _whole_numbers(name: str, value: Any, high: int) -> tuple[int, ...]:
     values = value if isinstance(value, list | tuple | np.ndarray) else [value]
     return tuple(checks.whole(name, each, 0, high) for each in values)
@@ -344,10 +381,19 @@ def ignored_values(config: SystemConfig) -> np.ndarray | None:
 
 
 def at_antennas(config: SystemConfig, channel: np.ndarray) -> np.ndarray:
-    """A channel (..., N) as the real antennas deliver it, with their calibration's gains."""
-    if config.calibration is None:
-        return channel
-    return channel * np.array(config.calibration, np.complex64)
+    """Channels (..., M, N) as the real antennas deliver them, with their stored gains."""
+    if config.calibration:
+        channel = channel * np.array(config.calibration, np.complex64)
+    if config.passband:
+        channel = channel * np.array(config.passband, np.complex64)[:, None]
+    return channel
+
+
+def chain_response(config: SystemConfig, gains: Any = None, skews_s: Any = None) -> np.ndarray:
+    """(M, N_RF), in the order of a slot's rows, of RF chains with these gains and delays."""
+    skews_s = np.zeros(config.num_rf_chains) if skews_s is None else skews_s
+    delayed = np.exp(-2j * np.pi * np.outer(config.frequencies_hz - config.centre_hz, skews_s))
+    return delayed if gains is None else delayed * np.asarray(gains)
 
 
 def _planned_pilots(config: SystemConfig) -> np.ndarray:

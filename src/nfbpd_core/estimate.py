@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from . import checks
+
 
 @dataclass(frozen=True)
 class Path:
@@ -17,6 +19,7 @@ class Path:
         power: its mean |H|^2 per antenna and subcarrier.
         delay_s: known only modulo M / B; NaN when the gain has no dominant delay.
         elevation_rad: above the horizontal; NaN for a line, which cannot see it.
+        turn_rad: how far its phase turns from slot to slot; 0 without evidence of that.
     """
 
     angle_rad: float
@@ -24,6 +27,7 @@ class Path:
     power: float
     delay_s: float = math.nan
     elevation_rad: float = math.nan
+    turn_rad: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,10 @@ class Estimate:
         predicted_nmse_db: the NMSE that the method expects; NaN if it makes no prediction.
         poor_fit: the predicted NMSE is worse than -15 dB, or the frame seems misread.
         slots_used: how many slots went into it.
+        noisy_subcarriers, noisy_slots, noisy_chains: those that had more noise than the others,
+            and so counted for less or for nothing. A subcarrier is named by its row in `channel`.
+        interferers: other transmitters that were cancelled. Their `delay_s` is NaN.
+        not_yet_known: what `self_calibrate` has still to learn, in words.
     """
 
     channel: np.ndarray
@@ -47,6 +55,11 @@ class Estimate:
     predicted_nmse_db: float = math.nan
     poor_fit: bool = False
     slots_used: int = 0
+    noisy_subcarriers: tuple[int, ...] = ()
+    noisy_slots: tuple[int, ...] = ()
+    noisy_chains: tuple[int, ...] = ()
+    interferers: tuple[Path, ...] = ()
+    not_yet_known: tuple[str, ...] = ()
 
 
 class Estimator(Protocol):
@@ -57,18 +70,27 @@ class Estimator(Protocol):
 
 
 STATISTICS = ("noise_variance", "snr_db", "predicted_nmse_db")
+NOISY = ("noisy_subcarriers", "noisy_slots", "noisy_chains")
 
 
 def to_json(estimate: Estimate) -> dict[str, Any]:
-    """All but the channel, as strict JSON: NaN and infinity become null."""
+    """All but the channel, as strict JSON: NaN and infinity become null.
+
+    The lists of what disturbed the frame are left out when they are empty.
+    """
 
     def finite(values: dict[str, float]) -> dict[str, float | None]:
         return {key: value if math.isfinite(value) else None for key, value in values.items()}
 
+    lists: dict[str, list[Any]] = {
+        name: list(getattr(estimate, name)) for name in (*NOISY, "not_yet_known")
+    }
+    lists["interferers"] = [finite(vars(each)) for each in estimate.interferers]
     return {
         "paths": [finite(vars(path)) for path in estimate.paths],
         **finite({name: getattr(estimate, name) for name in STATISTICS}),
         "poor_fit": estimate.poor_fit,
+        **{name: values for name, values in lists.items() if values},
     }
 
 
@@ -78,19 +100,29 @@ def from_json(details: Any, channel: np.ndarray, slots_used: int) -> Estimate:
     def number(source: dict[str, Any], key: str, missing: float = math.nan) -> float:
         return missing if source.get(key) is None else float(source[key])
 
-    try:
-        paths = tuple(
+    def paths(key: str) -> tuple[Path, ...]:
+        return tuple(
             Path(
                 number(path, "angle_rad"),
                 number(path, "distance_m", math.inf),
                 number(path, "power"),
                 number(path, "delay_s"),
                 number(path, "elevation_rad"),
+                number(path, "turn_rad", 0.0),
             )
-            for path in details.get("paths") or ()
+            for path in details.get(key) or ()
         )
-        noise, snr_db, predicted = (number(details, name) for name in STATISTICS)
+
+    try:
+        fields: dict[str, Any] = {name: number(details, name) for name in STATISTICS}
+        fields |= {
+            name: tuple(checks.whole(name, each, 0, 65535) for each in details.get(name) or ())
+            for name in NOISY
+        }
+        fields |= {name: paths(name) for name in ("paths", "interferers")}
+        fields["not_yet_known"] = tuple(map(str, details.get("not_yet_known") or ()))
     except (AttributeError, TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"an estimate's JSON does not have the documented form: {error}") from None
-    poor_fit = bool(details.get("poor_fit"))
-    return Estimate(channel, paths, noise, snr_db, predicted, poor_fit, slots_used)
+    return Estimate(
+        channel, poor_fit=bool(details.get("poor_fit")), slots_used=slots_used, **fields
+    )

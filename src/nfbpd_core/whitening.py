@@ -6,8 +6,8 @@ import numpy as np
 
 from . import checks
 from .combiner import check_combiner, pilot_symbols
-from .config import SystemConfig, ascending_rows, ignored_values, pilot_mask
-from .coverage import blind_share
+from .config import SystemConfig, ascending_rows, chain_response, ignored_values, pilot_mask
+from .coverage import coverage
 from .kernels.layout import aligned
 from .kernels.whiten import peak_bits, whiten
 from .sensing import NULL, Sensing
@@ -33,6 +33,13 @@ class Whitened(NamedTuple):
     sensing: Sensing
 
 
+class Hardware(NamedTuple):
+    """What a frame has passed through, in the form that undoes it."""
+
+    sensing: Sensing
+    inverse: np.ndarray  # complex64 (M, N_RF) of passband and chains, in a slot's order; or empty
+
+
 class Whitener:
     """All that follows from a config and a combiner. It is read-only, so estimators share it."""
 
@@ -51,30 +58,53 @@ class Whitener:
         self.live_rows = powers > NULL * powers[:, -1:]
         inverse_roots = self.live_rows / np.sqrt(np.where(self.live_rows, powers, 1))
         whiteners = directions.conj().transpose(0, 2, 1) * inverse_roots[:, :, None]  # D^-1
+        # Where all live chains see something of their own, each keeps its row.
+        chains = ~np.isin(np.arange(config.num_rf_chains), config.dead_rf_chains)
+        self.by_chain = self.live_rows.sum(axis=1) == chains.sum()
+        whiteners[self.by_chain] = (directions @ whiteners)[self.by_chain] * chains[:, None]
+        self.live_rows[self.by_chain] = chains
         whiteners[:, :, list(config.dead_rf_chains)] = 0
         self._whiteners = _on_parts(whiteners)
 
         calibration = np.array(config.calibration or 1.0)
         self._calibration_scale = float(np.sqrt(np.mean(np.abs(calibration) ** 2)))
-        by_slot = whiteners @ alive * (calibration / self._calibration_scale)
-        self.matrix = by_slot.reshape(-1, config.num_antennas)
+        matrix = (whiteners @ alive).reshape(-1, config.num_antennas)
+        self.sensing = Sensing(matrix, self.live_rows, self.num_pilots)
+        if config.calibration:
+            self.sensing = self.sensing.with_gains(calibration / self._calibration_scale)
+        self.matrix, self._band_noise = self.sensing.matrix, 1.0
+        self._band = chain_response(config, config.chain_gains, config.chain_skews_s)
+        if config.passband:
+            self._band *= np.array(config.passband)[:, None]
+            self._band_noise = float(np.mean(np.abs(config.passband)[pilot_mask(config)] ** -2))
+        self._stored = self.hardware(None, 1.0)
 
         symbols = pilot_symbols(config)[:, self.rows]
         self._pilot_scale = float(np.abs(symbols).max())
         inverse = np.divide(self._pilot_scale, symbols, out=symbols * 0, where=self.has_pilot)
         self._unpilot = inverse.astype(np.complex64, order="C")
-        self.sensing = Sensing(self.matrix, self.live_rows, self.num_pilots)
-        self.blind_share = blind_share(config, self.sensing)
+        self.blind_share, self.is_spread = coverage(config, self.sensing)
 
     @property
     def noise_unit(self) -> float:
         """Turns a whitened variance, in the channel's units, into the noise at an antenna."""
-        return (self._pilot_scale * self._calibration_scale) ** 2
+        return (self._pilot_scale * self._calibration_scale) ** 2 / self._band_noise
 
     def new_buffer(self) -> np.ndarray:
         return aligned((self.config.num_subcarriers, len(self.matrix)), np.complex64)
 
-    def apply(self, observations: Any, present: Any, out: np.ndarray) -> Whitened:
+    def hardware(self, antennas: np.ndarray | None, band: np.ndarray | float) -> Hardware:
+        """The stored calibration, times gains for the antennas (N,) and for a slot (M, N_RF)."""
+        sensing, both = self.sensing, self._band * band
+        inverse = np.divide(1, both, out=both * 0, where=np.abs(both) > 1e-12)
+        return Hardware(
+            sensing if antennas is None else sensing.with_gains(sensing.gains * antennas),
+            inverse[: 0 if (both == 1).all() else None].astype(np.complex64),
+        )
+
+    def apply(
+        self, observations: Any, present: Any, out: np.ndarray, hardware: Hardware | None = None
+    ) -> Whitened:
         """Check and whiten a frame into `out`, scaled so that float32 never under- or overflows."""
         frame, mask = self._check(observations, present)
         peaks = slot_peaks(frame)
@@ -86,9 +116,12 @@ class Whitener:
         # A power of two scales without rounding.
         peak = 2.0 ** int(np.clip(np.frexp(peaks[mask].max())[1], -120, 120))
         scratch = np.empty((2, *self.config.slot_shape), np.complex64)
-        whiten(frame, self.rows, mask, self._whiteners, self._unpilot, 1 / peak, scratch, out)
+        sensing, inverse = hardware or self._stored
+        whiten(
+            frame, self.rows, mask, inverse, self._whiteners, self._unpilot, 1 / peak, scratch, out
+        )
         scale = peak / (self._combiner_scale * self._pilot_scale * self._calibration_scale)
-        return Whitened(out, scale, self.sensing.of_slots(mask))
+        return Whitened(out, scale, sensing.of_slots(mask))
 
     def _check(self, observations: Any, present: Any) -> tuple[np.ndarray, np.ndarray]:
         frame = checks.numeric_array("observations", observations, finite=False)

@@ -10,12 +10,21 @@ import numpy as np
 import pmt
 
 from nfbpd_core import Estimate, Path
-from nfbpd_core.estimate import STATISTICS
+from nfbpd_core.estimate import NOISY, STATISTICS
 from nfbpd_core.frames import FrameId, Result, SlotId
 
 SLOT_INFO, FRAME_INFO = pmt.intern("slot_info"), pmt.intern("frame_info")
 _PATH_FIELDS = tuple(field.name for field in dataclasses.fields(Path))
-_OTHERS = ("slots_used", "poor_fit", "paths", "users", "response")
+_OTHERS = (
+    "slots_used",
+    "poor_fit",
+    "paths",
+    "users",
+    "response",
+    "interferers",
+    "not_yet_known",
+    *NOISY,
+)
 _KEYS = {key: pmt.intern(key) for key in (*SlotId._fields, *STATISTICS, *_PATH_FIELDS, *_OTHERS)}
 
 
@@ -89,16 +98,36 @@ class Item(NamedTuple):
         return Result(self.id, self.estimate)
 
 
+def _table(paths: Sequence[Path]) -> Any:
+    columns = {key: [getattr(path, key) for path in paths] for key in _PATH_FIELDS}
+    return _dictionary({k: pmt.init_f64vector(len(v), v) for k, v in columns.items()})
+
+
+def _paths(table: Any) -> tuple[Path, ...]:
+    """A table need not have the fields that a `Path` has defaults for."""
+    columns = {key: _get(table, key, pmt.f64vector_elements, ()) for key in _PATH_FIELDS}
+    given = {key: values for key, values in columns.items() if values or key in _PATH_FIELDS[:3]}
+    return tuple(
+        Path(**dict(zip(given, row, strict=True))) for row in zip(*given.values(), strict=False)
+    )
+
+
 def frame_info(item: Item) -> Any:
     estimate = item.estimate
-    columns = {key: [getattr(path, key) for path in estimate.paths] for key in _PATH_FIELDS}
     entries = {
         **_integers(item.id),
         **{key: pmt.from_double(getattr(estimate, key)) for key in STATISTICS},
         "slots_used": pmt.from_long(estimate.slots_used),
         "poor_fit": pmt.from_bool(estimate.poor_fit),
-        "paths": _dictionary({k: pmt.init_f64vector(len(v), v) for k, v in columns.items()}),
+        "paths": _table(estimate.paths),
     }
+    for key in NOISY:
+        if indices := getattr(estimate, key):
+            entries[key] = pmt.init_u16vector(len(indices), indices)
+    if estimate.interferers:
+        entries["interferers"] = _table(estimate.interferers)
+    if estimate.not_yet_known:
+        entries["not_yet_known"] = pmt.to_pmt(estimate.not_yet_known)
     if item.response is not None:
         entries["users"] = pmt.init_u16vector(len(item.users), item.users)
         entries["response"] = pmt.init_c32vector(len(item.response), item.response.tolist())
@@ -114,18 +143,18 @@ def write_item(block: Any, port: int, output: np.ndarray, index: int, item: Item
 
 
 def _parse(value: Any, values: np.ndarray) -> Item:
-    table = _get(value, "paths", lambda paths: paths, pmt.make_dict())
-    columns = [_get(table, key, pmt.f64vector_elements, ()) for key in _PATH_FIELDS]
-    columns[-1] = columns[-1] or [math.nan] * len(columns[0])  # a tag need not have elevations
     noise, snr_db, predicted = (_get(value, key, pmt.to_double, math.nan) for key in STATISTICS)
     estimate = Estimate(
         values,
-        tuple(Path(*row) for row in zip(*columns, strict=False)),
+        _get(value, "paths", _paths, ()),
         noise,
         snr_db,
         predicted,
         _get(value, "poor_fit", pmt.to_bool, False),
         _get(value, "slots_used", pmt.to_long, 0),
+        **{key: tuple(_get(value, key, pmt.u16vector_elements, ())) for key in NOISY},
+        interferers=_get(value, "interferers", _paths, ()),
+        not_yet_known=_get(value, "not_yet_known", pmt.to_python, ()),
     )
     return Item(
         FrameId(*(_get(value, key, pmt.to_uint64, 0) for key in FrameId._fields)),

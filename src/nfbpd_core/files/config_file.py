@@ -17,6 +17,7 @@ import numpy as np
 from .. import checks, limits
 from ..config import LAYOUTS, PILOT_NAMES, SystemConfig
 from .arrays import load_array
+from .calibration_file import Calibration, is_calibration, read_calibration
 from .text_files import decode
 
 log = logging.getLogger("nfbpd")
@@ -40,6 +41,8 @@ _ARRAYS = {
     "antenna_positions_m": ("antenna_positions_m", "antenna_positions", "positions", "pos"),
     "antenna_groups": ("antenna_groups", "groups"),
     "combiner": ("combiner", "a", "w"),
+    "passband": ("passband",),
+    "chain_gains": ("chain_gains",),
 }
 
 
@@ -56,6 +59,8 @@ def build_config(
     for key, value in overrides.items():
         values[checks.choice("key", key, _TYPED)] = parse_value(key, value, Path())
         places.pop(key, None)
+    if isinstance(values.get("calibration"), Calibration):  # a key of its own wins over the file's
+        values = values.pop("calibration")._asdict() | values
     try:
         if "combiner" in values:
             weights = _as_slots(values.pop("combiner"), values, fallbacks)
@@ -133,7 +138,7 @@ def parse_value(key: str, value: Any, folder: Path) -> Any:
         return value
     if isinstance(getattr(SystemConfig, key), bool):
         return {"true": True, "false": False}.get(value.strip().lower(), value)
-    if key in ("guard_subcarriers", "dead_rf_chains"):
+    if key in ("guard_subcarriers", "dead_rf_chains", "chain_skews_s"):
         return [parse_quantity(key, part) for part in value.split(",") if part.strip()]
     if key == "array_shape":
         return [parse_quantity(key, part) for part in re.split("[,x]", value.lower().strip("[]()"))]
@@ -154,6 +159,8 @@ def _parse_array(key: str, value: Any, folder: Path) -> Any:
         return value
     if key == "pilots" and not Path(value).suffix:
         return checks.choice(key, str(value).strip().lower().replace("_", "-"), PILOT_NAMES)
+    if key == "calibration" and is_calibration(folder / Path(value).expanduser()):
+        return read_calibration(folder / Path(value).expanduser())
     array = load_array(folder / Path(value).expanduser(), *_ARRAYS[key])
     return array if key == "combiner" else np.squeeze(array)
 
@@ -166,7 +173,7 @@ def load_combiner(config: SystemConfig, path: str | os.PathLike[str]) -> np.ndar
 def config_to_json(config: SystemConfig) -> dict[str, Any]:
     """Values that `config_from_json` reads back to an equal config."""
     values = {key: getattr(config, key) for key in KEYS}
-    for key in ("pilots", "calibration"):
+    for key in ("pilots", "calibration", "passband", "chain_gains"):
         if isinstance(values[key], tuple):
             array = np.array(values[key])
             values[key] = {"real": array.real.tolist(), "imag": array.imag.tolist()}

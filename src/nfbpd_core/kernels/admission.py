@@ -19,6 +19,7 @@ from .path import (
 )
 from .rivals import weigh_rivals
 from .state import Geometry, Nodes, Paths, Step, System, Work
+from .turning import TURN_FREEDOM
 
 _ALLOWANCE = 0.75  # of what is needed: the best cell may still be 1 dB off
 
@@ -33,6 +34,7 @@ class Candidates(NamedTuple):
     needed: np.ndarray  # the energy that it must explain, in noise variances
     expected: np.ndarray  # and in the frame's own units
     aimed: np.ndarray  # False for a track among close ones, which would pull it aside
+    turns: np.ndarray
 
 
 @helper
@@ -96,10 +98,12 @@ def admit(
         for m in range(candidates.gains.shape[1]):
             paths.gains[path, m] = candidates.gains[index, m]
         paths.delays[path], paths.damping[path] = candidates.delays[index], LEAST_DAMPING
-        paths.spreads[path] = candidates.spreads[index]
+        paths.spreads[path], paths.turns[path] = candidates.spreads[index], candidates.turns[index]
         paths.shaped[path] = candidates.freedom[index] > 0
         own = paths.amplitudes.shape[1] + 1 + min(geometry.rank, 2) / 2
-        paths.freedom[path] = own + candidates.freedom[index]
+        paths.freedom[path] = (
+            own + candidates.freedom[index] + TURN_FREEDOM * (paths.turns[path] != 0)
+        )
         needed = max(candidates.needed[index] * noise, candidates.expected[index])
         gain, amplitudes = paths.gains[path], paths.amplitudes[path]
         compress(nodes, work, gain, work.nodes[1])

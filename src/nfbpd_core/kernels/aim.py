@@ -12,6 +12,7 @@ from .cholesky import solve
 from .jit import helper
 from .lanes import (
     LANES,
+    conj,
     load_interleaved,
     load_real,
     phasor,
@@ -24,6 +25,7 @@ from .path import delay_by
 from .products import apply_matrix
 from .response import confine, set_place, set_slopes
 from .state import Geometry, Nodes, Paths, Step, System, Work
+from .turning import turn_rows
 
 _SHIFTS = 8  # delays tried within half a tap on either side
 _FAINT = 6.0  # times what is needed; below this, noise can move a scan's peak by a cell or two
@@ -57,12 +59,13 @@ def _best_shift(nodes: Nodes, matches: np.ndarray) -> float:
 
 
 @helper
-def _match_antennas(nodes: Nodes, work: Work, paths: Paths, path: int) -> None:
+def _match_antennas(nodes: Nodes, system: System, work: Work, paths: Paths, path: int) -> None:
     """Write to `work.levels` what each antenna holds along the path, at its best delay."""
     for k in range(len(nodes.fractions)):
         x, whole = nodes.fractions[k], splat(0j)
         for n in range(0, work.levels.shape[0], LANES):
             back = phasor(load_real(work.phases, (1, n)) * x + load_real(work.phases, (0, n)))
+            back *= conj(load_interleaved(system.gains, n))
             value = load_interleaved(work.antennas, (k, n)) * back
             store_interleaved(work.antennas, (k, n), value)
             whole += value
@@ -174,9 +177,11 @@ def aim(
     first tries the neighbouring cells.
     """
     place, sums, before = paths.places[path], paths.amplitudes[path], step.before[0]
+    turn_rows(system, work, work.nodes[1], -paths.turns[path])
     apply_matrix(system.adjoint, work.nodes[1], work.split, work.product, work.antennas)
+    turn_rows(system, work, work.nodes[1], paths.turns[path])
     set_place(geometry, system, work, place)
-    _match_antennas(nodes, work, paths, path)
+    _match_antennas(nodes, system, work, paths, path)
     power = _sum_groups(geometry, work, sums)
     if look_round and power < _FAINT * needed:
         set_slopes(geometry, system, work, place, paths.metrics[path])

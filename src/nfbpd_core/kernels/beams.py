@@ -55,6 +55,7 @@ class Beams(Bundle):
 class BeamScratch(Bundle):
     rows: np.ndarray  # complex64 (sub-bands, rows of the combiner)
     antennas: np.ndarray  # complex64 (sub-bands, N)
+    gains: np.ndarray  # complex64 (N,), that follow the adjoint
     split: np.ndarray  # for `apply_matrix`
     product: np.ndarray
     blocks: np.ndarray  # complex lanes (blocks at a time, sub-band blocks, N)
@@ -83,7 +84,7 @@ def _gather(
     for band in range(len(rows)):
         source, out, lane = scratch.antennas[band], scratch.blocks[at, band // LANES], band % LANES
         for n in range(len(beams.order)):
-            value = source[beams.order[n]]
+            value = source[beams.order[n]] * scratch.gains[beams.order[n]]
             out[n, lane], out[n, lane + LANES] = value.real, value.imag
     for band in range(len(rows), LANES * scratch.blocks.shape[1]):
         for n in range(len(beams.order)):

@@ -17,6 +17,7 @@ from .path import (
 from .products import energy
 from .response import confine
 from .state import Geometry, Nodes, Paths, Step, System, Work
+from .turning import find_turn, take_turn
 
 # In noise variances. The noise itself costs every path at least 2.5, so these cost it 0.1 dB.
 WORTH_A_STEP = 0.2
@@ -98,17 +99,20 @@ def _move(
         place[axis] += along * change[2 * groups + 1 + axis]
     place[3] += along * change[len(change) - 1]
     confine(geometry, place)
+    take_turn(paths, path, step.turns[i], share)
     paths.drift[path] += math.sqrt(step.moved[i, 0] / max(paths.energies[path], 1e-300))
     square = paths.drift[path] ** 2
     is_stale = paths.drift[path] > _STALE or share < 0
     is_small = square * (square + _HESSIAN_ERROR) * paths.energies[path] < _WORTH_A_MOVE * noise
+    is_small &= step.turns[i, 0] == 0
     if is_small and not is_stale:
         _extrapolate(work, paths, step, i)
     delay_by(nodes, paths, path, share * change[2 * groups])
     if is_stale:
         make_columns(geometry, nodes, system, work, paths, path)
     elif not is_small:
-        make_signature(geometry, nodes, system, work, place, amplitudes, paths.spreads[path])
+        shape = paths.spreads[path], paths.turns[path]
+        make_signature(geometry, nodes, system, work, place, amplitudes, *shape)
     replace_signature(nodes, work, paths, path)
 
 
@@ -183,7 +187,11 @@ def settle(
         taken += count
         for i in range(count):
             find_gradient(nodes, work, paths, step.members[i], ridge, step.gradient[i])
+            find_turn(system, work, paths, step.members[i], noise, step.turns[i])
         gain = find_step(geometry, paths, step, count, noise, ridge)
+        for i in range(count):
+            gain += step.turns[i, 2]
+            step.moved[i, 0] += step.turns[i, 2]
         if not gain > WORTH_A_STEP * noise * max(count / _USUAL, 1.0):
             for i in range(count):
                 paths.pending[step.members[i]] = 0.0

@@ -10,6 +10,7 @@ from .mixing import add_mix, mix
 from .products import dot, energy, floats, multiply
 from .response import ALL_GROUPS, NO_SLOPES, sense, set_levels, set_place, set_slopes
 from .state import Geometry, Nodes, Paths, System, Work
+from .turning import turn_rows
 
 _BLOCK = 12  # pairs of subcarriers expanded at a time, to stay in the first cache
 UNCOUPLED = 1e-3  # the squared overlap assumed of rays that are not looked at
@@ -138,11 +139,13 @@ def make_signature(
     place: np.ndarray,
     amplitudes: np.ndarray,
     spreads: bool,
+    turn: float,
 ) -> None:
     """Write the signature of a place to `work.nodes[0]`."""
     set_place(geometry, system, work, place)
     set_levels(geometry, work, amplitudes, ALL_GROUPS, place[3] * spreads)
     sense(nodes, system, work, NO_SLOPES, work.nodes)
+    turn_rows(system, work, work.nodes[0], turn)
 
 
 @helper
@@ -160,6 +163,8 @@ def make_columns(
         sense(nodes, system, work, NO_SLOPES, columns[group:])
     set_levels(geometry, work, amplitudes, ALL_GROUPS, spreading)
     sense(nodes, system, work, geometry.rank + 1, columns[groups:])
+    for column in range(0 if groups > 1 else 1, len(columns)):
+        turn_rows(system, work, columns[column], paths.turns[path])
     inverse = np.complex64(amplitudes[0].conjugate() * (1 / max(abs(amplitudes[0]) ** 2, 1e-60)))
     for k in range(len(nodes.fractions)):
         rate = np.complex64(-2j * math.pi * nodes.fractions[k])

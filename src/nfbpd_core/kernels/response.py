@@ -139,7 +139,7 @@ def _sense_part(
     count, fractions = nodes.short_counts[kind, level], nodes.short_fractions[kind, level]
     for n in range(0, work.levels.shape[0], LANES):
         cycles, taps = load_real(work.phases, (0, n)), load_real(work.phases, (1, n))
-        amplitude = load_interleaved(work.levels, n)
+        amplitude = load_interleaved(work.levels, n) * load_interleaved(system.gains, n)
         for k in range(count):
             wave = phasor(taps * -fractions[k] - cycles) * amplitude
             if kind:

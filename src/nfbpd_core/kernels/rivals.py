@@ -74,7 +74,7 @@ def _hop(
             own = max(paths.energies[path], 1e-300)
             most = abs(correlation(signature, residual) + own) ** 2 / own + noise
         spreads = paths.spreads[path] != (index == twin)
-        make_signature(geometry, nodes, system, work, rival, amplitudes, spreads)
+        make_signature(geometry, nodes, system, work, rival, amplitudes, spreads, paths.turns[path])
         match = correlation(other, residual) + overlap(work, other, signature)
         norm = max(overlap(work, other, other).real, 1e-300)
         if abs(match) ** 2 / norm > most:

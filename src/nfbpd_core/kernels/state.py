@@ -57,6 +57,8 @@ class System(Bundle):
     forward: np.ndarray
     adjoint: np.ndarray
     shares: np.ndarray  # each antenna's share of the combiner; they sum to 1
+    gains: np.ndarray  # complex64 (whole lanes,): of the antennas, which the matrices leave out
+    slots: np.ndarray  # (P,): each one's time from the middle of the frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,7 @@ class Paths(Bundle):
     places: np.ndarray  # (L, 4)
     delays: np.ndarray  # taps, averaged over the aperture
     amplitudes: np.ndarray  # (L, groups)
+    turns: np.ndarray  # radians a slot; exactly 0 until there is evidence
     gains: np.ndarray  # (L, whole lanes): across the band, with the delay
     shaped: np.ndarray  # the gain is more than a delay
     spreads: np.ndarray  # its wave falls as 1 / distance; the paper's does not
@@ -88,6 +91,7 @@ class Work(Bundle):
     spare: np.ndarray  # (K + 1, rows)
     antennas: np.ndarray  # (K, whole lanes)
     node_weights: np.ndarray  # (K,)
+    by_row: np.ndarray  # complex64 (2, rows)
     lengths: np.ndarray  # (4, N): extra lengths, and room for their slopes
     means: np.ndarray  # (2, groups)
     phases: np.ndarray  # float32 (2, whole lanes): cycles at the carrier, and taps
@@ -110,3 +114,4 @@ class Step(Bundle):
     held: np.ndarray  # (L, 2): direction and nearness are at their bounds
     moved: np.ndarray  # (L, 2): energy, and squared rms phase
     before: np.ndarray  # (L, 4): places
+    turns: np.ndarray  # (L, 3): a step in the turn, the slot that it pivots on, and its gain

@@ -21,6 +21,7 @@ def whiten(
     observations: np.ndarray,
     rows: np.ndarray,
     present: np.ndarray,
+    inverse: np.ndarray,
     whiteners: np.ndarray,
     unpilot: np.ndarray,
     scale: float,
@@ -29,16 +30,20 @@ def whiten(
 ) -> None:
     """Scale (P, M, N_RF) observations, remove their pilots and apply each slot's whitener.
 
-    `rows` gives the row of each ascending subcarrier, and `whiteners` are real matrices that act
-    on interleaved parts. It writes `out`, (M, P N_RF), and overwrites `scratch`, (2, M, N_RF).
+    `rows` gives the row of each ascending subcarrier. Each slot is multiplied by `inverse`, unless
+    that is empty, and `whiteners` are real matrices that act on interleaved parts. It writes `out`,
+    (M, P N_RF), and overwrites `scratch`, (2, M, N_RF).
     """
     num_slots, count, chains = observations.shape
     factor, width = np.float32(scale), 2 * chains
-    scaled, white = floats(scratch[0]), floats(scratch[1])
+    scaled, white, factors = floats(scratch[0]), floats(scratch[1]), floats(inverse)
     for p in range(num_slots):
         source, symbols = floats(observations[p]), unpilot[p]
         for i in range(count * width):
             scaled[i] = source[i] * factor if present[p] else np.float32(0)
+        for i in range(0, 2 * inverse.size, 2):
+            a, b, re, im = scaled[i], scaled[i + 1], factors[i], factors[i + 1]
+            scaled[i], scaled[i + 1] = a * re - b * im, a * im + b * re
         multiply(scaled, floats(whiteners[p]), white, count, width, width, width)
         target = floats(out[0, p * chains :])
         for m in range(count):

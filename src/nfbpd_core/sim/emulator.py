@@ -1,6 +1,7 @@
 """A front end in software: frames for several users, from the paper's model or from a trace."""
 
 import dataclasses
+import functools
 import itertools
 import logging
 import math
@@ -16,7 +17,8 @@ from ..estimate import Path
 from ..files.traces import Trace, as_trace
 from ..methods.delays import delay_window
 from ..metrics import total_power
-from .front_end import FrontEnd, Impairments
+from .front_end import FrontEnd
+from .impairments import Impairments
 from .scene import ChannelModel, Scene
 
 log = logging.getLogger("nfbpd")
@@ -42,7 +44,7 @@ class Emulator:
         model: how channels are drawn when there is no trace.
         trace: a path, an array (M, N) or (frames, M, N), or a `Trace`. It plays in a loop.
         users: K; None is as many as the trace has, or 1.
-        impairments: oscillator and timing faults.
+        impairments: faults of the hardware, and interference.
         seed: the same seed gives the same frames.
     """
 
@@ -63,11 +65,13 @@ class Emulator:
         self.trace: Trace | None = None if trace is None else as_trace(trace, config)
         self.users = self._count_users(users)
         self._model = model or ChannelModel()
-        self._offset_s = (impairments or Impairments()).timing_offset_s
-        self._front_end = FrontEnd(config, combiner, impairments or Impairments())
+        faults, seed = impairments or Impairments(), checks.whole("seed", seed, 0)
+        if faults.doppler_deg and self.trace:
+            raise ValueError("doppler_deg turns each path, and a trace has none; leave one out")
+        self._offset_s, self._doppler_rad = faults.timing_offset_s, math.radians(faults.doppler_deg)
+        self._front_end = FrontEnd(config, combiner, faults, seed)
         self.combiner = self._front_end.combiner
         # Separate generators: the channels of a seed do not depend on the noise or the slot count.
-        seed = checks.whole("seed", seed, 0)
         self._noise = np.random.default_rng([seed, 0])
         self._scenes = [
             Scene(config, self._model, np.random.default_rng([seed, 1, user]))
@@ -91,17 +95,19 @@ class Emulator:
         frame, user = divmod(next(self._count), self.users)
         paths: tuple[Path, ...] = ()
         if self.trace is None:
-            channel, paths = self._scenes[user].render()
+            parts, paths = self._scenes[user].render_turning(self._doppler_rad)
             self._scenes[user].advance()
             power = 1.0
         else:
             channel = self.trace.channel(frame % self.trace.frames, user % self.trace.users)
             # Subcarriers that a measurement leaves empty do not lower the noise on the others.
             power = total_power(channel) / max(channel.any(axis=1).sum() * channel.shape[1], 1)
-        channel = self._front_end.delayed(channel)
+            parts = [(channel, 0.0)]
+        parts = [(self._front_end.received(part), turn) for part, turn in parts]
+        channel = functools.reduce(np.add, (part for part, _ in parts))
         paths = tuple(dataclasses.replace(p, delay_s=p.delay_s + self._offset_s) for p in paths)
         noise = power / 10 ** (self._snr_db / 10)
-        observations = self._front_end.observe(channel, noise, self._noise)
+        observations = self._front_end.observe_turning(parts, noise, power, self._noise)
         return EmulatedFrame(user, frame, observations, channel, paths, noise)
 
     def _count_users(self, users: int | None) -> int:

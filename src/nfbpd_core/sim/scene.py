@@ -98,6 +98,13 @@ class Scene:
 
     def render(self) -> tuple[np.ndarray, tuple[Path, ...]]:
         """The exact spherical channel (M, N), and its paths, strongest first."""
+        ((channel, _),), paths = self.render_turning(0.0)
+        return channel, paths
+
+    def render_turning(
+        self, fastest_rad: float
+    ) -> tuple[list[tuple[np.ndarray, float]], tuple[Path, ...]]:
+        """The same in parts, each with its turn in a slot. That follows a scatterer's heading."""
         config, array, count = self._config, self._array, self._offsets.size
         places = (self._places[:, None] + self._offsets).ravel()
         distances, angles = np.abs(places), np.angle(places)
@@ -115,13 +122,28 @@ class Scene:
         weights *= by_group[:, array.groups]
         hertz = config.centre_hz + band_fractions(config) * config.bandwidth_hz
         gains = gains * np.exp(-2j * np.pi * np.outer(distances / SPEED_OF_LIGHT, hertz))
-        channel = channel_from_paths(config, weights, lengths * taps_per_metre(config), gains)
+        turns = (
+            -fastest_rad * np.cos(np.angle(self._headings / self._places)).repeat(self._model.rays)
+            + 0.0
+        )
+        taps = lengths * taps_per_metre(config)
+        parts = [
+            (
+                channel_from_paths(
+                    config, *(each[turns == turn] for each in (weights, taps, gains))
+                ),
+                turn,
+            )
+            for turn in np.unique(turns).tolist()
+        ]
         powers = (np.abs(gains) ** 2).mean(axis=1) * (np.abs(weights) ** 2).mean(axis=1)
         paths = [
-            Path(angle, distance, power, distance / SPEED_OF_LIGHT, elevation)
-            for (angle, elevation, distance), power in zip(where, powers.tolist(), strict=True)
+            Path(angle, distance, power, distance / SPEED_OF_LIGHT, elevation, turn)
+            for (angle, elevation, distance), power, turn in zip(
+                where, powers.tolist(), turns.tolist(), strict=True
+            )
         ]
-        return channel, tuple(sorted(paths, key=lambda path: -path.power))
+        return parts, tuple(sorted(paths, key=lambda path: -path.power))
 
     def _draw(self, count: int) -> tuple[np.ndarray, ...]:
         rng, model = self._rng, self._model

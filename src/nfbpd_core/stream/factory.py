@@ -10,7 +10,8 @@ from ..config import SystemConfig
 from ..grid import GRIDS
 from ..methods import DEFAULT_METHOD, METHODS, make_estimator
 from ..methods.base import Method
-from ..sim.front_end import FrontEnd, Impairments
+from ..sim.front_end import FrontEnd
+from ..sim.impairments import Impairments
 from ..sim.scene import ChannelModel, Scene
 
 

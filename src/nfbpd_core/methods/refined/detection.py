@@ -86,6 +86,7 @@ class Detector:
             threshold + freedom[order],
             np.zeros(len(order)),
             np.ones(len(order), bool),
+            np.zeros(len(order)),
         )
         for row in np.flatnonzero(found.freedom):
             found.gains[row] = gains[order[row]]

@@ -13,10 +13,11 @@ from ...geometry import taps_per_metre
 from ...kernels import admission, descent, matched, path, rivals
 from ...kernels.admission import Candidates
 from ...kernels.lanes import LANES
-from ...kernels.layout import aligned, complex_lanes, num_blocks
+from ...kernels.layout import aligned, complex_lanes, in_blocks, num_blocks
 from ...kernels.products import CHUNK, energy
 from ...kernels.response import read_responses
 from ...kernels.state import Geometry, Nodes, Paths, Step, System, Work
+from ...kernels.turning import TURN_FREEDOM
 from ...sensing import Sensing
 from ...whitening import Whitened, Whitener
 from .work import RAY, RAY_STEP, Budget
@@ -62,7 +63,9 @@ def most_paths(groups: int, rank: int) -> int:
 @lru_cache(maxsize=8)
 def _system(sensing: Sensing) -> System:
     shares = sensing.antenna_power / sensing.antenna_power.sum()
-    return System(sensing.forward.packed, sensing.adjoint.packed, shares)
+    slots = np.arange(len(sensing.present)) - (len(sensing.present) - 1) / 2
+    gains = in_blocks(sensing.gains).ravel()
+    return System(sensing.forward.packed, sensing.adjoint.packed, shares, gains, slots)
 
 
 class Saved(NamedTuple):
@@ -96,6 +99,7 @@ class PathSet:
             places=np.zeros((limit, 4)),
             delays=np.zeros(limit),
             amplitudes=np.zeros((limit, groups), complex),
+            turns=np.zeros(limit),
             gains=aligned((limit, len(nodes.subcarriers)), np.complex64),
             shaped=np.zeros(limit, bool),
             spreads=np.zeros(limit, bool),
@@ -117,6 +121,7 @@ class PathSet:
             spare=aligned((nodes_count + 1, rows), np.complex64),
             antennas=aligned((nodes_count, width), np.complex64),
             node_weights=np.zeros(nodes_count, complex),
+            by_row=aligned((2, rows), np.complex64),
             lengths=np.zeros((4, antennas)),
             means=np.zeros((2, groups)),
             phases=aligned((2, width)),
@@ -136,6 +141,7 @@ class PathSet:
             held=np.zeros((limit, 2), bool),
             moved=np.zeros((limit, 2)),
             before=np.zeros((limit, 4)),
+            turns=np.zeros((limit, 3)),
         )
         self._antennas, self._projected = aligned((count, width), np.complex64), False
         self._scratch = complex_lanes(3, width // LANES)
@@ -340,7 +346,7 @@ class PathSet:
     def gain_freedom(self, rows: np.ndarray) -> np.ndarray:
         """What these paths spend on their gains, beyond what a ray does."""
         plain = self.state.amplitudes.shape[1] + 1 + min(self._geometry.rank, 2) / 2
-        return self.state.freedom[rows] - plain
+        return self.state.freedom[rows] - plain - TURN_FREEDOM * (self.state.turns[rows] != 0)
 
     @property
     def _noise_terms(self) -> tuple[float, float]:

@@ -52,8 +52,8 @@ def report(
         taps[row] = taps[row] if abs(flat) ** 2 * levels[row] > powers[row] / 2 else math.nan
     band_powers = [np.abs(gains) ** 2 * levels[:, None]]
     bends = state.metrics[live, -1] * state.energies[live] / paths.noise
-    rows = zip(state.places[live], bends, powers * scale**2, taps, strict=True)
-    found = [_path(whitener, *row) for row in rows]
+    rows = zip(state.places[live], bends, powers * scale**2, taps, state.turns[live], strict=True)
+    found = [path_at(whitener, *row) for row in rows]
 
     for shaped in enveloped:
         envelope, own = shaped.envelope, shaped.envelope.view.channel(shaped.envelope.values)
@@ -61,7 +61,7 @@ def report(
         bend, taps = _seen_whole(config, shaped)
         band_powers.append(_mean_square(own)[None])
         power = band_powers[-1].mean() * scale**2
-        found.append(_path(whitener, envelope.place, bend / paths.noise, power, taps))
+        found.append(path_at(whitener, envelope.place, bend / paths.noise, power, taps))
     power = energy(channel) if _SAFE < scale < 1 / _SAFE else total_power(channel)
     return Report(
         channel, found, powers, np.concatenate(band_powers), power / channel.size / scale**2
@@ -82,10 +82,12 @@ def _seen_whole(config: SystemConfig, shaped: Shaped) -> tuple[float, float]:
     return float(bend), shaped.taps + float(own.mean())
 
 
-def _path(whitener: Whitener, place: np.ndarray, bend: float, power: float, taps: float) -> Path:
+def path_at(
+    whitener: Whitener, place: np.ndarray, bend: float, power: float, taps: float, turn: float = 0.0
+) -> Path:
     """`bend` is the evidence for a unit of nearness. A distance that noise could fake is none."""
     angle, elevation = array_of(whitener.config).angles(place)
     distance = 1 / place[3] if bend * place[3] ** 2 > _CLEAR_BEND else math.inf
     known = whitener.num_pilots > 1 and not math.isnan(taps)
     delay = reported_delay_s(whitener.config, taps) if known else math.nan
-    return Path(angle, float(distance), float(power), delay, elevation)
+    return Path(angle, float(distance), float(power), delay, elevation, float(turn))

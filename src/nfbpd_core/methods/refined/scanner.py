@@ -14,6 +14,7 @@ from ...kernels.layout import aligned, complex_lanes, in_blocks, num_blocks, rea
 from ...kernels.peaks import PEAK, find_peaks
 from ...kernels.products import CHUNK
 from ...kernels.response import GRAZING
+from ...sensing import Matrix
 from ...whitening import Whitener
 from ..team import Team
 from . import rings
@@ -22,7 +23,7 @@ from .lobes import grating_lobes
 from .refocus import modules_of
 
 PEAKS = 4  # of one block
-AT_ANTENNAS = np.zeros((0, 0, 1), np.float32)  # in place of an adjoint
+_NO_ADJOINT = np.zeros((0, 0, 1), np.float32)
 
 _BEAMS_IN_A_SUB_BAND = 1.6  # of beam split at endfire, where that costs 2.5 dB
 FAR_APERTURES = 8.0  # the whole array's rings reach in to here
@@ -80,7 +81,7 @@ class ScanTables:
         for first in range(0, self.num_rows, _JOBS_AT_ONCE):
             rows = sensing.matrix[None, first : first + _JOBS_AT_ONCE].conj().astype(np.complex64)
             rows = rows.repeat(self.num_bands, axis=0)
-            scanner.scan(self.far, AT_ANTENNAS, rows, np.arange(rows.shape[1]), len(norms), norms)
+            scanner.scan(self.far, None, rows, np.arange(rows.shape[1]), len(norms), norms)
         norms = np.maximum(norms, _BLIND * norms[:, exists].mean())
         self.far_norms = norms.astype(float) / (self.num_bands * array.num_groups)
         # Towards endfire all rings but the first stand for near sources, which are rarer.
@@ -112,13 +113,16 @@ class Scanner:
     def scan(
         self,
         beams: Beams,
-        adjoint: np.ndarray,
+        adjoint: Matrix | None,
         rows: np.ndarray,
         chosen: np.ndarray,
         num_rings: int,
         summed: np.ndarray | None = None,
     ) -> np.ndarray:
-        """(chosen blocks, PEAKS) as PEAK. Their scores are added to `summed`, if it is given."""
+        """(chosen blocks, PEAKS) as PEAK. Their scores are added to `summed`, if it is given.
+
+        Without an adjoint, `rows` are at the antennas already.
+        """
         tables, peaks = self._tables, np.zeros((len(chosen), PEAKS), PEAK)
         is_near = beams is tables.near
         chirps = (tables.near_rings if is_near else tables.far_rings)[:num_rings]
@@ -129,7 +133,9 @@ class Scanner:
 
         def job(member: int, first: int, last: int) -> None:
             outputs = self._scratch[member], peaks[first:last], sums[member]
-            scan(beams, adjoint, rows, chosen[first:last], chirps, weights, *outputs)
+            outputs[0].gains[:] = 1 if adjoint is None or adjoint.after is None else adjoint.after
+            matrix = adjoint.packed if adjoint else _NO_ADJOINT
+            scan(beams, matrix, rows, chosen[first:last], chirps, weights, *outputs)
 
         self._team.run(job, len(chosen))
         for other in sums[1:]:
@@ -152,6 +158,7 @@ class Scanner:
         return BeamScratch(
             rows=aligned((bands, tables.num_rows), np.complex64),
             antennas=aligned((bands, count), np.complex64),
+            gains=aligned((count,), np.complex64),
             split=aligned((2 * CHUNK, tables.num_rows)),
             product=aligned((4 * CHUNK * count,)),
             blocks=complex_lanes(blocks, bands // LANES, count),

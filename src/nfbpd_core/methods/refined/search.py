@@ -19,7 +19,7 @@ from ...whitening import Whitened
 from ..team import Team
 from . import rings
 from .refocus import refocus
-from .scanner import AT_ANTENNAS, FAR_APERTURES, PEAKS, Scanner, ScanTables
+from .scanner import FAR_APERTURES, PEAKS, Scanner, ScanTables
 
 # The loud blocks; the few loudest, as tracking gets many looks; or all.
 Effort = Literal["loud", "quick", "thorough"]
@@ -93,7 +93,9 @@ class Search:
         if effort == "thorough" and len(chosen) > 1:  # a path with no one delay is in every block
             summed = self._summed
             summed[:] = 0
-        peaks = self._scanner.scan(tables.far, self._adjoint, self._rows, chosen, num_rings, summed)
+        peaks = self._scanner.scan(
+            tables.far, self._sensing.adjoint, self._rows, chosen, num_rings, summed
+        )
         level = seen * min(self._quiet or math.inf, noise * tables.num_pilots / tables.num_blocks)
         clear = self._bars["loud"] * level
         near = self._look_nearer(
@@ -122,12 +124,12 @@ class Search:
 
     def highest_score(self, frame: Whitened) -> float:
         self.listen(frame.values, frame.sensing)
-        blocks = self._adjoint, self._rows, self._loudest[:_QUICK_BLOCKS]
+        blocks = self._sensing.adjoint, self._rows, self._loudest[:_QUICK_BLOCKS]
         return self._scanner.scan(self._tables.far, *blocks, self._quick_rings)["height"].max()
 
     def sharpness(self, antennas: np.ndarray) -> np.ndarray:
         """(any,): the power in the best few beams of (up to 8 close subcarriers, any, N)."""
-        blocks = AT_ANTENNAS, np.ascontiguousarray(antennas), np.arange(antennas.shape[1])
+        blocks = None, np.ascontiguousarray(antennas), np.arange(antennas.shape[1])
         return self._scanner.scan(self._tables.central, *blocks, 1)["height"].sum(axis=1)
 
     def _look_nearer(self, peaks: np.ndarray, clear: float, num_rings: int) -> list[Proposal]:
@@ -149,7 +151,9 @@ class Search:
         for index in np.flatnonzero(blurred | doubtful)[:_NEAR_BLOCKS]:
             block, place, beams = blocks[index : index + 1], places[index], tables.far
             count = len(tables.near_rings) if blurred[index] else 0
-            top = self._scanner.scan(tables.near, self._adjoint, self._rows, block, count)[0, :1]
+            top = self._scanner.scan(tables.near, self._sensing.adjoint, self._rows, block, count)[
+                0, :1
+            ]
             if top["height"][0] > max(clear, best["height"][index]):
                 place = tables.places(tables.near_rings[top["ring"], 0], top["cell"])[0]
                 beams, peaks["height"][index] = tables.near, 0
@@ -168,10 +172,6 @@ class Search:
         """A block also stands for its neighbours, whose peaks it has hidden."""
         taps = self._tables.num_subcarriers / self._tables.num_blocks
         return np.add.outer(blocks, [-1.5, 1.5]) * taps
-
-    @property
-    def _adjoint(self) -> np.ndarray:
-        return self._sensing.adjoint.packed
 
     def _share_seen(self) -> float:
         """Lost slots lower every norm by about this; the tests that follow have exact ones."""

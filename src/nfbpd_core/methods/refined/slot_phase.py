@@ -72,7 +72,7 @@ class SlotPhases:
 
     def _likely_offsets(self, frame: Whitened) -> list[float]:
         """Phase steps per slot, by the sharpness of their beams on a few subcarriers; and none."""
-        config, matrix = self._whitener.config, self._whitener.matrix
+        config, matrix = self._whitener.config, frame.sensing.whole.matrix
         pilots = np.flatnonzero(self._whitener.has_pilot)
         first = max(len(pilots) - _SEARCH_SUBCARRIERS, 0) // 2
         rows = frame.values.T

@@ -9,6 +9,7 @@ from .pathset import PathSet
 
 _FOLLOW = 6.0  # noise variances; a known place needs no allowance for a search
 _STILL_THERE = 0.5  # of a path's energy in the last frame
+_STILL_TURNING = 4.0  # noise variances that a turn explains
 _FEW = 12  # paths; among more, there is seldom time to find a lost one's neighbours again
 _FASTEST = 1.0  # taps a frame; a longer way is a jump, and not motion
 
@@ -37,6 +38,7 @@ class Tracks:
             speeds = taps - np.append(self._taps, np.nan)[paths.tracks[rows]]
             alone = ~(np.abs(speeds) < _FASTEST)
             ahead = np.where(alone, taps, taps + speeds)
+        turning = state.turns[rows] ** 2 * energies * len(paths.sensing.present) ** 2 / 12
         self._taps, self._candidates = (
             taps,
             Candidates(
@@ -49,5 +51,6 @@ class Tracks:
                 np.where(alone, _FOLLOW, _FOLLOW / 3),
                 _STILL_THERE * scale**2 * energies * alone,
                 alone,
+                state.turns[rows] * (turning > _STILL_TURNING * paths.noise),
             ),
         )
