@@ -1,6 +1,7 @@
 """The top level of `bpd-refined`. docs/refined.md has its equations."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..team import Team
 from .conclusion import Conclusion, Left
 from .detection import Detector
 from .diffuse import Diffuse
+from .disturbances import Disturbances
 from .gains import Gains
 from .misreading import is_misread, is_swapped
 from .nodes import make_nodes
@@ -29,7 +31,7 @@ from .tracks import Tracks
 from .windows import Windows
 from .work import ROUND, SCAN, Budget
 
-_MAX_ROUNDS, _MAX_SWEEPS, _MAX_ALIGNMENTS = 40, 12, 8
+_MAX_ROUNDS, _MAX_SWEEPS, _MAX_ALIGNMENTS, _MAX_CLEANINGS = 40, 12, 8, 8
 _KEEP = 0.6  # of the threshold: a path has passed the whole test once, and noise has moved it since
 _TRACKING = 100.0  # noise variances that the followed paths must explain, for a quick scan to do
 _LOUDER = 5.0  # standard deviations of the noise estimate, for a quick scan not to do
@@ -74,13 +76,17 @@ class Refined(Method):
             self._whitener, self._diffuse, self._paths, self._options.only_rays
         )
         self._observed = self._whitener.new_buffer()
+        self._disturbances = Disturbances(self._whitener, self._observed)
         self.slot_phases = None
         if self.config.correct_slot_phase:
-            self.slot_phases = SlotPhases(self._whitener, self._search, self._observed)
+            self.slot_phases = SlotPhases(
+                self._whitener, self._search, self._observed, self._disturbances
+            )
         self.reset()
 
     def _estimate(self, frame: Whitened) -> Estimate:
         paths, self._observed[:] = self._paths, frame.values
+        self._disturbances.begin(frame, self._tracks.has_frame)
         if self.slot_phases:
             self.slot_phases.begin(frame)
         paths.begin(frame, Budget(self._options.max_work or math.inf))
@@ -139,6 +145,8 @@ class Refined(Method):
             if each == "quick" and not len(proposal.places) and not search.num_loud:
                 return False
             found, evidence = self._detector.candidates(paths, proposal, threshold)
+            if self._cancel(frame, found):
+                return True
             # A shape worth having shows as a ray or a loud block, so a clean frame has no test.
             is_due = not self._options.only_rays and (
                 len(evidence) or search.num_loud or shapes.any_gain
@@ -148,6 +156,26 @@ class Refined(Method):
             if bar == np.inf or paths.admit(strong, new=True).any():
                 return True
         return shapes.conclude(threshold)
+
+    def _cancel(self, frame: Whitened, found: Candidates) -> bool:
+        """A candidate with no delay may be another transmitter; say whether one was."""
+        for place in found.places[~self._gains.has_delay(found.freedom)][:1]:
+            if moved := self._disturbances.take_interferer(frame, place):
+                self._paths.shift(moved)
+                return True
+        return False
+
+    def _clean(self, frame: Whitened) -> None:
+        """Weigh the frame by what the paths leave, and let them follow."""
+        paths = self._paths
+        moved = self._disturbances.review(frame)
+        for _ in range(_MAX_CLEANINGS):
+            if not paths.shift(moved):
+                break
+            paths.settle()
+            moved = self._disturbances.clean(frame)
+        else:
+            paths.shift(moved)
 
     def _settle(self, frame: Whitened) -> None:
         """Fit all paths together, and drop those that no longer earn their place."""
@@ -161,6 +189,7 @@ class Refined(Method):
                 if moved < paths.noise:
                     break
         paths.settle()
+        self._clean(frame)
         for _ in range(_MAX_SWEEPS):
             if not self._shapes.refit():
                 break
@@ -173,7 +202,8 @@ class Refined(Method):
         fitted = self._gains, paths, enveloped, self._detector.rivalry
         fit = report(self._whitener, *fitted, frame.scale)
         threshold = self._detector.threshold(paths)
-        left = Left(not is_done or self._search.is_loud, quick, threshold, self._known_noise(frame))
+        kept, known = self._disturbances.kept, self._known_noise(frame)
+        left = Left(not is_done or self._search.is_loud, quick, threshold, known and known / kept)
         channel, signal, error, noise, is_clean = self._conclusion.draw(
             frame, self._observed, fit, enveloped, left
         )
@@ -188,4 +218,8 @@ class Refined(Method):
         ):
             predicted = 1.0
         poor_fit = predicted > _POOR_FIT or (math.isnan(predicted) and not fit.paths)
-        return self._result(frame, channel, fit.paths, signal, noise, predicted, poor_fit)
+        estimate = self._result(
+            frame, channel, fit.paths, signal, noise * kept, predicted, poor_fit
+        )
+        found = self._disturbances.report(frame)
+        return replace(estimate, **found) if found else estimate

@@ -275,6 +275,14 @@ class PathSet:
         """Note that so much energy has moved in the residual, for reasons of its own."""
         self.state.pending[self.live] += moved
 
+    def shift(self, moved: float) -> bool:
+        """The same for energy that is spread like noise; say whether a step is worth taking."""
+        if not moved:
+            return False
+        self.measure_noise()
+        self.disturb(moved / self.sensing.num_rows)
+        return moved / self.sensing.num_rows > descent.WORTH_A_STEP * self.noise
+
     @property
     def antennas(self) -> np.ndarray:
         """(M, whole lanes): the residual at the antennas, as first asked for since forgotten."""

@@ -5,6 +5,7 @@ import scipy.fft
 
 from ...kernels.lanes import LANES
 from ...whitening import Whitened, Whitener
+from .disturbances import Disturbances
 from .search import Search
 
 _SEARCH_SUBCARRIERS = LANES
@@ -16,9 +17,11 @@ _FIRM = 30.0
 class SlotPhases:
     """Turns each slot of a frame, and of its `observed` copy, to agree with the paths so far."""
 
-    def __init__(self, whitener: Whitener, search: Search, observed: np.ndarray) -> None:
+    def __init__(
+        self, whitener: Whitener, search: Search, observed: np.ndarray, disturbances: Disturbances
+    ) -> None:
         self._whitener, self._search = whitener, search
-        self._observed = observed
+        self._observed, self._disturbances = observed, disturbances
         self.radians = np.zeros(whitener.config.num_slots)  # what has been taken off each slot
 
     def begin(self, frame: Whitened) -> None:
@@ -62,7 +65,10 @@ class SlotPhases:
     def _turn(self, frame: Whitened, radians: np.ndarray) -> None:
         """Take this much more off each slot, leaving the fit as it is."""
         self.radians = self.radians + radians
-        change = self._observed * np.expm1(-1j * radians).astype(np.complex64).repeat(self._chains)
+        factors = np.expm1(-1j * radians).astype(np.complex64).repeat(self._chains)
+        if self._disturbances.removed is not None:
+            self._disturbances.removed *= 1 + factors
+        change = self._observed * factors
         self._observed += change
         frame.values[:] += change
 

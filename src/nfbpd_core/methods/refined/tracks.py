@@ -21,6 +21,10 @@ class Tracks:
         self._gains, self._taps = gains, np.zeros(0)
         self._candidates: Candidates | None = None
 
+    @property
+    def has_frame(self) -> bool:
+        return self._candidates is not None
+
     def follow(self, paths: PathSet, scale: float) -> bool:
         """Take up the last frame's paths; say whether there was such a frame."""
         if (tracks := self._candidates) is not None:

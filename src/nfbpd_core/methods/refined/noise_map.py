@@ -1,0 +1,127 @@
+"""Which subcarriers, slots and RF chains have more noise than the others.
+
+A channel can be loud in one of them too. But it is alike on neighbouring subcarriers, and leaves
+most delays empty. Noise does neither.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+import scipy.special
+
+from ...kernels.products import margins
+from ...sensing import Sensing
+from ...whitening import Whitener
+from ..levels import Taps
+
+_BY_CHANCE = 1e-6  # for one of them
+_FEWEST_PILOTS = 16
+_NEIGHBOURS = 16  # subcarriers; at most a quarter of the rows
+_MOST_SUSPECTS = 32  # the others are taken for noise untested
+_FLOOR = 0.3  # the share of the delays that is taken to be empty
+_FLOOR_WORTH = 0.15  # of the samples: so much less does that quantile tell than a mean
+
+
+class NoiseMap:
+    """Weights are the usual noise over a cell's own, and exactly 1 unless it stands out.
+
+    Attributes:
+        subcarriers, slots, chains: weights; subcarriers ascend.
+    """
+
+    def __init__(self, whitener: Whitener) -> None:
+        self._whitener, self._taps = whitener, Taps(whitener)
+        self._pilots = np.flatnonzero(whitener.has_pilot)
+        self.forget()
+
+    def forget(self) -> None:
+        sizes = self._whitener.config.frame_shape
+        self.slots, self.subcarriers, self.chains = (np.ones(size, np.float32) for size in sizes)
+        self.is_even = True
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(M, P, N_RF)."""
+        return self.subcarriers[:, None, None] * np.outer(self.slots, self.chains)
+
+    def review(self, residual: np.ndarray, sensing: Sensing, least: float) -> None:
+        """Weigh anew whatever has over `least` times the usual noise in a residual (M, rows)."""
+        if len(self._pilots) < _FEWEST_PILOTS:
+            return
+        rows = np.sqrt(np.outer(self.slots, self.chains)).ravel()
+        scaled = residual if (rows == 1).all() else residual * rows
+        by_subcarrier, by_row = _margins(scaled)
+        self.subcarriers = self._weigh_subcarriers(scaled, by_subcarrier, sensing, least)
+        if not (is_even := bool((self.subcarriers == 1).all())) or scaled is not residual:
+            residual = residual * np.sqrt(self.subcarriers)[:, None]
+            by_row = _margins(residual)[1]
+        self.slots, self.chains = self._weigh_rows(residual, by_row, sensing, least)
+        self.is_even = is_even and self.slots.min() == self.chains.min() == 1
+
+    def _weigh_subcarriers(
+        self, values: np.ndarray, powers: np.ndarray, sensing: Sensing, least: float
+    ) -> np.ndarray:
+        weights, pilots, powers = np.ones_like(powers), self._pilots, powers[self._pilots]
+        bar = max(float(_chance(sensing.num_rows)), least)
+        if not powers.max() > bar * _usual(powers):
+            return weights
+        usual = scipy.ndimage.median_filter(powers, max(len(pilots) // 8, 4) * 2 + 1, mode="mirror")
+        is_suspect = powers > bar * np.maximum(usual, _usual(powers))
+        others, count = pilots[~is_suspect], min(_NEIGHBOURS, sensing.num_rows // 4)
+        for index in np.flatnonzero(is_suspect)[: _MOST_SUSPECTS * bool(count)]:
+            nearest = others[np.argsort(np.abs(others - pilots[index]), kind="stable")[:count]]
+            new = scipy.linalg.qr(values[np.append(nearest, pilots[index])].T, mode="r")[
+                0
+            ].diagonal()[-1]
+            powers[index] = abs(new) ** 2 / (1 - len(nearest) / sensing.num_rows)
+        noisy = is_suspect & (powers > bar * usual)
+        weights[pilots[noisy]] = usual[noisy] / powers[noisy]
+        return weights
+
+    def _weigh_rows(
+        self, values: np.ndarray, powers: np.ndarray, sensing: Sensing, least: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        slots, chains = self._outliers(powers, sensing, least, len(self._pilots))
+        if slots.min() == chains.min() == 1:
+            return slots, chains
+        # Where each beam or chain has a channel of its own, its noise could be that channel.
+        if not self._whitener.is_spread or sensing.is_one_to_one:
+            return np.ones_like(slots), np.ones_like(chains)
+        by_delay = self._taps.powers(values[self._taps.comb], tapered=True)
+        floors = np.sort(by_delay.T)[:, int(_FLOOR * len(by_delay))]
+        return self._outliers(floors, sensing, least, _FLOOR_WORTH * len(self._pilots))
+
+    def _outliers(
+        self, levels: np.ndarray, sensing: Sensing, least: float, samples: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Weights for slots and for chains, from each row's level, which has so many samples."""
+        live, levels = sensing.live, levels.reshape(sensing.live.shape)
+
+        def weigh(table: np.ndarray, used: np.ndarray) -> np.ndarray:
+            counts, weights = used.sum(axis=1), np.ones(len(table), np.float32)
+            means = (table * used).sum(axis=1) / np.maximum(counts, 1)
+            usual = _usual(means[counts > 0]) if counts.any() else 0.0
+            if means.max() > least * usual > 0:
+                noisy = means > usual * np.maximum(_chance(samples * np.maximum(counts, 1)), least)
+                weights[noisy] = usual / means[noisy]
+            return weights
+
+        slots = weigh(levels, live)
+        chains = weigh(levels.T * slots, live.T & self._whitener.by_chain)
+        return (slots if chains.min() == 1 else weigh(levels * chains, live)), chains
+
+
+def _margins(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    by_row, by_part = np.empty(len(values), np.float32), np.zeros(2 * values.shape[1], np.float32)
+    margins(values, by_row, by_part)
+    return by_row, by_part[::2] + by_part[1::2]
+
+
+def _usual(levels: np.ndarray) -> float:
+    """The lower median."""
+    return float(np.sort(levels)[(len(levels) - 1) // 2])
+
+
+def _chance(samples: float | np.ndarray) -> np.ndarray:
+    """The most that a mean of so many exponentials is above its median."""
+    return scipy.special.gammainccinv(samples, _BY_CHANCE) / (samples - 1 / 3)
