@@ -150,6 +150,96 @@ parameters:
   dtype: real
   default: '0'
   hide: part
+- id: doppler_deg
+  label: Doppler (deg/slot)
+  category: Hardware
+  dtype: real
+  default: '0'
+  hide: part
+- id: spurs
+  label: Spurs
+  category: Hardware
+  dtype: int
+  default: '0'
+  hide: part
+- id: spur_db
+  label: Spur Level (dB)
+  category: Hardware
+  dtype: real
+  default: '30'
+  hide: part
+- id: carrier_leak_db
+  label: Carrier Leak (dB)
+  category: Hardware
+  dtype: raw
+  default: 'None'
+  hide: part
+- id: bursts
+  label: Bursts a Frame
+  category: Hardware
+  dtype: int
+  default: '0'
+  hide: part
+- id: burst_db
+  label: Burst Level (dB)
+  category: Hardware
+  dtype: real
+  default: '20'
+  hide: part
+- id: noisy_chain_db
+  label: Noisy Chain (dB)
+  category: Hardware
+  dtype: raw
+  default: 'None'
+  hide: part
+- id: interferer_db
+  label: Interferer (dB)
+  category: Hardware
+  dtype: raw
+  default: 'None'
+  hide: part
+- id: antenna_error_deg
+  label: Antenna Errors (deg)
+  category: Hardware
+  dtype: real
+  default: '0'
+  hide: part
+- id: dead_antennas
+  label: Dead Antennas
+  category: Hardware
+  dtype: int
+  default: '0'
+  hide: part
+- id: passband_ripple_db
+  label: Passband Ripple (dB)
+  category: Hardware
+  dtype: real
+  default: '0'
+  hide: part
+- id: chain_phase_deg
+  label: Chain Phases (deg)
+  category: Hardware
+  dtype: real
+  default: '0'
+  hide: part
+- id: chain_skew_s
+  label: Chain Skew (s)
+  category: Hardware
+  dtype: real
+  default: '0'
+  hide: part
+- id: adc_bits
+  label: ADC Bits
+  category: Hardware
+  dtype: int
+  default: '0'
+  hide: part
+- id: iq_image_db
+  label: IQ Image (dB)
+  category: Hardware
+  dtype: raw
+  default: 'None'
+  hide: part
 outputs:
 - label: slots
   domain: stream
@@ -172,7 +262,7 @@ asserts:
 - ${ len(distance_m) == 2 and 0 < distance_m[0] <= distance_m[1] }
 - ${ gains in ('flat', 'independent') }
 - ${ motion_m >= 0 }
-- ${ phase_walk_deg >= 0 }
+- ${ min(phase_walk_deg, doppler_deg, spurs, bursts, antenna_error_deg, dead_antennas, passband_ripple_db, chain_phase_deg, chain_skew_s, adc_bits) >= 0 }
 - ${ 0 <= min(turnover, loss, duplicate, reorder, corrupt, straggle) }
 - ${ max(turnover, loss, duplicate, reorder, corrupt, straggle) <= 1 }
 templates:
@@ -191,7 +281,7 @@ templates:
         axes=${axes},
         seed=${seed},
         model=nfbpd_core.ChannelModel(num_paths=${num_paths}, distance_m=${distance_m}, gains=${gains}, motion_m=${motion_m}, turnover=${turnover}, elevation_rad=${elevation_rad}, spreading=${spreading}, rays=${rays}, angle_spread_rad=${angle_spread_rad}, delay_spread_s=${delay_spread_s}),
-        impairments=nfbpd_core.Impairments(phase_walk_deg=${phase_walk_deg}, phase_step_deg=${phase_step_deg}, timing_offset_s=${timing_offset_s}),
+        impairments=nfbpd_core.Impairments(phase_walk_deg=${phase_walk_deg}, phase_step_deg=${phase_step_deg}, timing_offset_s=${timing_offset_s}, doppler_deg=${doppler_deg}, spurs=${spurs}, spur_db=${spur_db}, carrier_leak_db=${carrier_leak_db}, bursts=${bursts}, burst_db=${burst_db}, noisy_chain_db=${noisy_chain_db}, interferer_db=${interferer_db}, antenna_error_deg=${antenna_error_deg}, dead_antennas=${dead_antennas}, passband_ripple_db=${passband_ripple_db}, chain_phase_deg=${chain_phase_deg}, chain_skew_s=${chain_skew_s}, adc_bits=${adc_bits}, iq_image_db=${iq_image_db}),
         faults=nfbpd_core.LinkFaults(loss=${loss}, duplicate=${duplicate}, reorder=${reorder}, corrupt=${corrupt}, straggle=${straggle}))
   callbacks:
   - set_snr_db(${snr_db})
@@ -208,4 +298,5 @@ documentation: |-
   Rays a Path: above 1, each path is a cluster with these spreads.
   Elevations: unused by a line. Spreading: waves fall as 1 / distance along the array.
   Slot faults: each is a chance per slot.
+  Hardware: levels are over the user's signal, and None is off. 0 ADC bits is an ideal converter.
 file_format: 1

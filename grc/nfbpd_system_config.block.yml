@@ -124,6 +124,14 @@ parameters:
   dtype: raw
   default: ()
   hide: ${ 'all' if file else 'part' }
+- id: self_calibrate
+  label: Self-Calibrate
+  category: Hardware
+  dtype: bool
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: ['No', 'Yes']
+  hide: ${ 'all' if file else 'part' }
 - id: correct_slot_phase
   label: Correct Slot Phase
   category: Hardware
@@ -172,7 +180,7 @@ value: ${ nfbpd.system_config(file=file, num_antennas=None if array_shape or ant
   guard_subcarriers=guard_subcarriers, dc_subcarriers=dc_subcarriers, pilot_comb=pilot_comb, pilot_comb_offset=pilot_comb_offset,
   min_delay_s=min_delay_s, calibration=calibration, dead_rf_chains=dead_rf_chains, correct_slot_phase=correct_slot_phase,
   array_shape=array_shape, antenna_positions_m=antenna_positions_m, antenna_groups=antenna_groups,
-  combiner_layout=combiner_layout, beam_split=beam_split, subcarrier_grid=subcarrier_grid)
+  combiner_layout=combiner_layout, beam_split=beam_split, subcarrier_grid=subcarrier_grid, self_calibrate=self_calibrate)
   }
 asserts:
 - ${ file or num_antennas >= 2 }
@@ -211,11 +219,13 @@ templates:
         antenna_groups=${antenna_groups},
         combiner_layout=${combiner_layout},
         beam_split=${beam_split},
-        subcarrier_grid=${subcarrier_grid})
+        subcarrier_grid=${subcarrier_grid},
+        self_calibrate=${self_calibrate})
 documentation: |-
   The base station and its pilots, typed once. The other blocks refer to this one by its ID, which they expect to be "config".
 
   Config File: a TOML file that replaces the fields here, as the command's --config.
+  Calibration File: from `nfbpd calibrate`, or each antenna's complex gain. Self-Calibrate learns the errors that remain.
   Combiner File: an array (P, RF chains, N), real or complex. Empty is the seeded random one.
   Antenna Spacing: None is half the carrier's wavelength.
   Subcarrier Grid: "fft" keeps a subcarrier on the carrier when M is odd; "from-carrier" starts the band there, as QuaDRiGa does.

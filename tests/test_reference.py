@@ -52,7 +52,7 @@ def test_response_and_columns(name, spreads):
     config = change(SIZES, **ARRAYS[name], combiner_bits=1 + 2 * spreads)
     combiner = random_combiner(config)
     plain, estimator = reference.Reference(config, combiner), make_estimator("bpd-refined", config)
-    array, whitener, paths = array_of(config), estimator._whitener, estimator._paths
+    array, whitener, paths = array_of(config), estimator._whitener, estimator.paths
     plain.matrix, up = whitener.matrix, ELEVATION * (array.rank > 1)
     place = np.array([np.sin(AZIMUTH) * np.cos(up), np.sin(up), 1 / DISTANCE])
     paths.begin(whitener.apply(np.ones(config.frame_shape), None, paths.residual), Budget(np.inf))

@@ -91,7 +91,7 @@ def test_tracked_clusters_take_less_work_and_lose_nothing():
     cold, tracker = (make_estimator("bpd-refined", TABLE_2, track=on) for on in (False, True))
     mean_db(tracker, trials[:4])
     assert mean_db(tracker, trials[4:]) < mean_db(cold, trials[4:]) + 0.5
-    assert tracker._paths.budget.spent < cold._paths.budget.spent / 2
+    assert tracker.paths.budget.spent < cold.paths.budget.spent / 2
 
 
 def test_max_work_limits_a_frame_and_repeats_exactly():
@@ -99,7 +99,7 @@ def test_max_work_limits_a_frame_and_repeats_exactly():
     for work in (1, 4, 12):
         one, two = (make_estimator("bpd-refined", TABLE_2, track=True, max_work=work) for _ in "ab")
         estimates, level = judge(one, trials)
-        assert one._paths.budget.spent < work + 1.5
+        assert one.paths.budget.spent < work + 1.5
         assert all(
             np.array_equal(two.estimate(trial.observations).channel, estimate.channel)
             for trial, estimate in zip(trials, estimates, strict=True)

@@ -18,6 +18,7 @@ COMMANDS = {
     "receive": "estimate channels from slots that arrive over ZMQ",
     "emulate": "send slots over ZMQ, from the paper's model, a trace or a recording",
     "estimate": "estimate channels from a file of observations or a recording",
+    "calibrate": "learn the errors of antennas, passband and RF chains from a recording",
     "export": "write a recording of estimates as .npy or .mat",
     "hil": "play a trace to a receiver, and judge its estimates",
     "inspect": "print and plot what a trace or a recording holds",

@@ -6,6 +6,8 @@ import sys
 import time
 from typing import Any
 
+from .tables import describe_conditions
+
 _SKIPS = ("duplicate", "late", "not_finite", "too_few", "over_user_limit")
 
 
@@ -26,6 +28,7 @@ def account(source: dict[str, Any], estimator: dict[str, Any]) -> dict[str, Any]
         "dropped_frames": source["dropped_frames"] + estimator["dropped_frames"],
         "missing_frames": source["missing_frames"],
         "snr_db": round(estimator["snr_db"], 2) if math.isfinite(estimator["snr_db"]) else None,
+        "conditions": estimator["conditions"],
     }
 
 
@@ -34,6 +37,7 @@ def _in_words(counts: dict[str, Any]) -> str:
     others = "".join(f", {counts[key]} {key.replace('_', ' ')}" for key in keys if counts[key])
     quality = f", {counts['poor_fits']} poor fits" if counts["poor_fits"] else ""
     quality += "" if counts["snr_db"] is None else f", SNR {counts['snr_db']:.1f} dB"
+    quality += "".join(f", {each}" for each in describe_conditions(counts["conditions"]))
     missing = f", {counts['missing_frames']} never came" if counts["missing_frames"] else ""
     return (
         f"{counts['estimates']} estimates{quality}, "

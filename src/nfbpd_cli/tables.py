@@ -1,11 +1,27 @@
 """Text that several commands print."""
 
 import math
+from typing import Any
 
 from nfbpd_core import Estimate
+from nfbpd_core.estimate import NOISY
 from nfbpd_core.metrics import total_power
 
-_MAX_ROWS = 12
+_MAX_ROWS, _MAX_NAMED = 12, 4
+
+
+def describe_conditions(conditions: dict[str, Any]) -> list[str]:
+    """A phrase for each of an estimate's `conditions`."""
+    phrases = []
+    for key, noun in zip(NOISY, ("subcarrier", "slot", "RF chain"), strict=True):
+        if found := conditions.get(key):
+            named = f"noisy {noun}{'s' * (len(found) > 1)} {' '.join(map(str, found))}"
+            phrases.append(named if len(found) <= _MAX_NAMED else f"{len(found)} noisy {noun}s")
+    for each in conditions.get("interferers", ()):
+        phrases.append(f"cancelled an interferer at {math.degrees(each['angle_rad']):.0f} degrees")
+    if unknown := conditions.get("not_yet_known"):
+        phrases.append(f"not yet known: {' / '.join(unknown)}")
+    return phrases
 
 
 def path_table(estimate: Estimate) -> list[str]:
@@ -16,12 +32,16 @@ def path_table(estimate: Estimate) -> list[str]:
     upward = not math.isnan(estimate.paths[0].elevation_rad)
     angles = f"{'azimuth (deg)':>15}{'elevation (deg)':>17}" if upward else f"{'angle (deg)':>13}"
     lines = [f"{angles}{'distance (m)':>14}{'delay (ns)':>12}{'share':>9}"]
+    turning = any(path.turn_rad for path in estimate.paths[:_MAX_ROWS])
+    lines[0] += f"{'turn (deg/slot)':>17}" * turning
     for path in estimate.paths[:_MAX_ROWS]:
         angle, elevation = math.degrees(path.angle_rad), math.degrees(path.elevation_rad)
         angles = f"{angle:15.2f}{elevation:17.2f}" if upward else f"{angle:13.2f}"
         lines.append(
             f"{angles}{path.distance_m:14.{1 if path.distance_m >= 1 else 3}f}"
             f"{1e9 * path.delay_s:12.3f}{path.power / whole:9.2%}"
+            + f"{math.degrees(path.turn_rad):17.2f}"
+            * turning
         )
     if len(estimate.paths) > _MAX_ROWS:
         lines.append(f"  and {len(estimate.paths) - _MAX_ROWS} weaker paths")

@@ -73,24 +73,24 @@ STATISTICS = ("noise_variance", "snr_db", "predicted_nmse_db")
 NOISY = ("noisy_subcarriers", "noisy_slots", "noisy_chains")
 
 
+def _finite(values: dict[str, float]) -> dict[str, float | None]:
+    return {key: value if math.isfinite(value) else None for key, value in values.items()}
+
+
+def conditions(estimate: Estimate) -> dict[str, list[Any]]:
+    """What disturbed the frame and what is not yet known, as JSON, without the empty lists."""
+    lists = {name: list(getattr(estimate, name)) for name in (*NOISY, "not_yet_known")}
+    lists["interferers"] = [_finite(vars(each)) for each in estimate.interferers]
+    return {name: values for name, values in lists.items() if values}
+
+
 def to_json(estimate: Estimate) -> dict[str, Any]:
-    """All but the channel, as strict JSON: NaN and infinity become null.
-
-    The lists of what disturbed the frame are left out when they are empty.
-    """
-
-    def finite(values: dict[str, float]) -> dict[str, float | None]:
-        return {key: value if math.isfinite(value) else None for key, value in values.items()}
-
-    lists: dict[str, list[Any]] = {
-        name: list(getattr(estimate, name)) for name in (*NOISY, "not_yet_known")
-    }
-    lists["interferers"] = [finite(vars(each)) for each in estimate.interferers]
+    """All but the channel, as strict JSON: NaN and infinity become null."""
     return {
-        "paths": [finite(vars(path)) for path in estimate.paths],
-        **finite({name: getattr(estimate, name) for name in STATISTICS}),
+        "paths": [_finite(vars(path)) for path in estimate.paths],
+        **_finite({name: getattr(estimate, name) for name in STATISTICS}),
         "poor_fit": estimate.poor_fit,
-        **{name: values for name, values in lists.items() if values},
+        **conditions(estimate),
     }
 
 

@@ -31,6 +31,8 @@ class Whitened(NamedTuple):
     values: np.ndarray  # complex64 (M, P N_RF), subcarriers ascending, divided by `scale`
     scale: float
     sensing: Sensing
+    colour: np.ndarray  # (M,), of mean 1: undoing a passband leaves the noise so uneven
+    noise_unit: float  # turns a variance of `values` into the noise at an antenna
 
 
 class Hardware(NamedTuple):
@@ -38,6 +40,8 @@ class Hardware(NamedTuple):
 
     sensing: Sensing
     inverse: np.ndarray  # complex64 (M, N_RF) of passband and chains, in a slot's order; or empty
+    colour: np.ndarray
+    noise_gain: float
 
 
 class Whitener:
@@ -72,12 +76,8 @@ class Whitener:
         self.sensing = Sensing(matrix, self.live_rows, self.num_pilots)
         if config.calibration:
             self.sensing = self.sensing.with_gains(calibration / self._calibration_scale)
-        self.matrix, self._band_noise = self.sensing.matrix, 1.0
-        self._band = chain_response(config, config.chain_gains, config.chain_skews_s)
-        if config.passband:
-            self._band *= np.array(config.passband)[:, None]
-            self._band_noise = float(np.mean(np.abs(config.passband)[pilot_mask(config)] ** -2))
-        self._stored = self.hardware(None, 1.0)
+        self.matrix = self.sensing.matrix
+        self._stored = self.hardware()
 
         symbols = pilot_symbols(config)[:, self.rows]
         self._pilot_scale = float(np.abs(symbols).max())
@@ -88,18 +88,28 @@ class Whitener:
     @property
     def noise_unit(self) -> float:
         """Turns a whitened variance, in the channel's units, into the noise at an antenna."""
-        return (self._pilot_scale * self._calibration_scale) ** 2 / self._band_noise
+        return (self._pilot_scale * self._calibration_scale) ** 2 / self._stored.noise_gain
 
     def new_buffer(self) -> np.ndarray:
         return aligned((self.config.num_subcarriers, len(self.matrix)), np.complex64)
 
-    def hardware(self, antennas: np.ndarray | None, band: np.ndarray | float) -> Hardware:
-        """The stored calibration, times gains for the antennas (N,) and for a slot (M, N_RF)."""
-        sensing, both = self.sensing, self._band * band
+    def hardware(self, antennas: Any = None, passband: Any = 1.0, chains: Any = 1.0) -> Hardware:
+        """The stored calibration, times gains (N,), (M,) and (M, N_RF). Rows are a slot's."""
+        config, sensing = self.config, self.sensing
+        passband = np.ones(config.num_subcarriers) * passband * np.array(config.passband or 1.0)
+        both = (
+            chain_response(config, config.chain_gains, config.chain_skews_s)
+            * chains
+            * passband[:, None]
+        )
         inverse = np.divide(1, both, out=both * 0, where=np.abs(both) > 1e-12)
+        colour = np.where(self.has_pilot, np.abs(passband[self.rows]), 1) ** -2.0
+        noise_gain = float(colour[self.has_pilot].mean())
         return Hardware(
             sensing if antennas is None else sensing.with_gains(sensing.gains * antennas),
             inverse[: 0 if (both == 1).all() else None].astype(np.complex64),
+            (colour / noise_gain).astype(np.float32),
+            noise_gain,
         )
 
     def apply(
@@ -116,12 +126,13 @@ class Whitener:
         # A power of two scales without rounding.
         peak = 2.0 ** int(np.clip(np.frexp(peaks[mask].max())[1], -120, 120))
         scratch = np.empty((2, *self.config.slot_shape), np.complex64)
-        sensing, inverse = hardware or self._stored
+        sensing, inverse, colour, noise_gain = hardware or self._stored
         whiten(
             frame, self.rows, mask, inverse, self._whiteners, self._unpilot, 1 / peak, scratch, out
         )
         scale = peak / (self._combiner_scale * self._pilot_scale * self._calibration_scale)
-        return Whitened(out, scale, sensing.of_slots(mask))
+        unit = (peak / self._combiner_scale) ** 2 / noise_gain
+        return Whitened(out, scale, sensing.of_slots(mask), colour, unit)
 
     def _check(self, observations: Any, present: Any) -> tuple[np.ndarray, np.ndarray]:
         frame = checks.numeric_array("observations", observations, finite=False)

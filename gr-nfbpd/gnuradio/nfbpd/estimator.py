@@ -11,6 +11,7 @@ import pmt
 from nfbpd_core import Estimator, SystemConfig, checks
 from nfbpd_core.combiner import observing_slots
 from nfbpd_core.config import check_config
+from nfbpd_core.estimate import conditions
 from nfbpd_core.files.recording import Recorder
 from nfbpd_core.methods import DEFAULT_METHOD
 from nfbpd_core.stream.causes import FitWatch
@@ -81,7 +82,8 @@ class channel_estimator(Block):
             config, min_share, timeout_s, observing_slots(config, self.combiner)
         )
         self._watch, self._snr_db = FitWatch(config, self.combiner), math.nan
-        self._pool = Pool(lossless, workers, backlog)
+        self._pool = Pool(lossless, workers, backlog, in_order=config.self_calibrate)
+        self._conditions: dict[str, Any] = {}
         self._limit = checks.whole("frames", frames, 0) or float("inf")
         self._recorder = (
             Recorder(record, "slots", config, self.combiner, overwrite) if record else None
@@ -114,6 +116,7 @@ class channel_estimator(Block):
             "held": self._collector.held + pool.held,
             "busy_s": pool.busy_s,
             "snr_db": self._snr_db,
+            "conditions": self._conditions,
         }
 
     def _open(self) -> None:
@@ -153,7 +156,7 @@ class channel_estimator(Block):
             self._counts["estimates"] += 1
             self._counts["partial"] += used < self.config.num_slots
             self._counts["poor_fit"] += result.estimate.poor_fit
-            self._snr_db = result.estimate.snr_db
+            self._snr_db, self._conditions = result.estimate.snr_db, conditions(result.estimate)
             self._watch.note(frame, result.estimate.poor_fit)
         return len(finished)
 

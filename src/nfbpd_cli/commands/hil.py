@@ -1,6 +1,7 @@
 """`nfbpd hil`."""
 
 import contextlib
+import math
 from pathlib import Path
 
 from nfbpd_core import Emulator, checks
@@ -17,7 +18,7 @@ from ..hil import report
 from ..hil.bench import Bench, Run
 from ..hil.device import own_receiver
 
-_MIN_FRAMES = 20
+_MIN_FRAMES, _LEARNING = 20, 40
 
 
 def configure(parser: options.Parser) -> None:
@@ -28,6 +29,8 @@ def configure(parser: options.Parser) -> None:
         metavar="N",
         help=f"a user (the whole trace, and at least {_MIN_FRAMES})",
     )
+    text = f"frames a user that are not judged (0, or with self_calibrate {_LEARNING} in all)"
+    add("--warm-up", type=int, metavar="N", help=text)
     add(
         "--rate",
         type=float,
@@ -111,6 +114,8 @@ def _play(args: options.Args, emulator: Emulator) -> Run:
     frames = checks.whole(
         "--frames", max(whole, _MIN_FRAMES) if args.frames is None else args.frames, 1
     )
+    usual = math.ceil(_LEARNING / emulator.users) * config.self_calibrate
+    warm_up = checks.whole("--warm-up", usual if args.warm_up is None else args.warm_up, 0)
     rate_hz = checks.number("--rate", args.rate, 0)
     timeout_s = checks.positive("--timeout-s", args.timeout_s)
     codec = wire.Codec(config, combiner_checksum(emulator.combiner))
@@ -130,7 +135,9 @@ def _play(args: options.Args, emulator: Emulator) -> Run:
             )
         listener = Listener(Endpoint(address, False, *link), codec.message_bytes(wire.ESTIMATE), 64)
         stack.callback(listener.close)
-        return Bench(emulator, codec, sender, listener, timeout_s).run(frames, rate_hz)
+        played = Bench(emulator, codec, sender, listener, timeout_s).run(warm_up + frames, rate_hz)
+    played.outcomes = [each for each in played.outcomes if each.frame >= warm_up]
+    return played
 
 
 def _receiver_flags(args: options.Args) -> list[str]:

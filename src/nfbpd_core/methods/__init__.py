@@ -11,6 +11,7 @@ from ..grid import PolarGrid
 from ..whitening import Whitener
 from .assisted import Assisted
 from .base import Method, Options
+from .calibration import Calibrating
 from .footprint import check_footprint, grid_bytes, refined_bytes, whitening_bytes
 from .linear import LeastSquares
 from .pursuit import Pursuit
@@ -84,6 +85,10 @@ def make_estimator(
             "lost or misplaced; use more slots, or random phases in place of narrow beams",
             100 * whitener.blind_share,
         )
+    if config.self_calibrate and build is Refined:
+        return Calibrating(whitener, options)
+    if config.self_calibrate:
+        log.warning("%s cannot self_calibrate; store a calibration with `nfbpd calibrate`", method)
     estimator = build(whitener, options)
     return Assisted(whitener, options, estimator) if assisted else estimator
 

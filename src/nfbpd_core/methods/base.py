@@ -44,6 +44,9 @@ class Method(ABC):
         """
         return self._estimate(self._whitener.apply(observations, present, self._residual))
 
+    def reserve(self) -> None:  # noqa: B027 (most methods share nothing that changes)
+        """Fix the next frame's place among those of all clones, before threads race to it."""
+
     def reset(self) -> None:  # noqa: B027 (most methods keep nothing between frames)
         """Forget earlier frames."""
 
@@ -66,7 +69,7 @@ class Method(ABC):
     def _known_noise(self, frame: Whitened) -> float | None:
         """The given `noise_variance`, in the frame's scaled units."""
         given = self._options.noise_variance
-        return None if given is None else given / self._whitener.noise_unit / frame.scale**2
+        return None if given is None else given / frame.noise_unit
 
     def _result(
         self,
@@ -90,7 +93,7 @@ class Method(ABC):
         return Estimate(
             channel,
             tuple(sorted(paths, key=lambda path: -path.power)),
-            float(noise * frame.scale**2 * self._whitener.noise_unit),
+            float(noise * frame.noise_unit),
             math.nan
             if math.isnan(noise)
             else decibels(quotient(signal, noise) if signal > 0 else 0),

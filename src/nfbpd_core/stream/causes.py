@@ -22,7 +22,7 @@ _CLEAR_DB = -8.0  # the predicted NMSE of a reading that is believed
 _WAIT_S = 3.0  # at the end, for an answer that is under way
 _UNKNOWN = (
     "the channel may be dense or too weak, or the two ends may differ in pilots, combiner, "
-    "calibration, fft_order or the antennas' places"
+    "calibration, fft_order or the antennas' places; self_calibrate learns errors of the hardware"
 )
 
 

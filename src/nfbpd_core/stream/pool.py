@@ -1,5 +1,6 @@
 """Estimating several users' frames in parallel, each user's in order."""
 
+import contextlib
 import itertools
 import os
 import threading
@@ -11,6 +12,7 @@ from dataclasses import replace
 from .. import checks, limits
 from ..estimate import Estimator
 from ..frames import Frame, Result
+from ..methods.base import Method
 from .factory import Settings
 
 BACKLOG = 4
@@ -32,8 +34,8 @@ class Trackers:
     def users(self) -> int:
         return len(self._by_user)
 
-    def estimate(self, frame: Frame) -> Result:
-        """Different users may be in here at once."""
+    def reserve(self, frame: Frame) -> Estimator:
+        """The frame's estimator. What users share follows the order of these calls."""
         with self._lock:
             entry = self._by_user.pop(frame.id.user, None)
             if entry is None or entry[0] != frame.id.stream:
@@ -41,7 +43,13 @@ class Trackers:
             self._by_user[frame.id.user] = entry
             if len(self._by_user) > limits.MAX_USERS:
                 self._by_user.popitem(last=False)
-        estimate = entry[1].estimate(frame.observations, frame.present)
+        if isinstance(entry[1], Method):
+            entry[1].reserve()
+        return entry[1]
+
+    def estimate(self, frame: Frame, reserved: Estimator | None = None) -> Result:
+        """Different users may be in here at once."""
+        estimate = (reserved or self.reserve(frame)).estimate(frame.observations, frame.present)
         listed = estimate.paths[: self.settings.max_paths or limits.LISTED_PATHS]
         return Result(frame.id, replace(estimate, paths=listed))
 
@@ -51,10 +59,15 @@ class Pool:
 
     Live, a user's oldest waiting frame is dropped when more than `backlog` wait. Lossless, nothing
     is dropped and the caller holds back while `has_room` is false. `trackers` may be replaced at
-    any time.
+    any time. With `in_order`, all users' frames begin and leave in the order that they came.
     """
 
-    def __init__(self, lossless: bool, workers: int = 0, backlog: int = BACKLOG) -> None:
+    def __init__(
+        self, lossless: bool, workers: int = 0, backlog: int = BACKLOG, in_order: bool = False
+    ) -> None:
+        self._in_order, self._begun = in_order, deque[Frame]()
+        self._starting = threading.Lock() if in_order else contextlib.nullcontext()
+        self._early: dict[int, tuple[Frame, Result, Settings]] = {}
         self._lossless = checks.flag("lossless", lossless)
         self._size = checks.whole("workers", workers, 0, limits.MAX_THREADS) or available_cores()
         self._backlog = checks.whole("backlog", backlog, 1, 1024)
@@ -111,7 +124,7 @@ class Pool:
             self._results.wait_for(lambda: self._done or self._error, timeout_s)
             if self._error:
                 raise self._error
-            was_full = len(self._done) >= 2 * self._size
+            was_full = len(self._done) + len(self._early) >= 2 * self._size
             taken = [self._done.popleft() for _ in range(min(limit, len(self._done)))]
             self.held -= sum(int(frame.present.sum()) for frame, *_ in taken)
             if was_full:
@@ -122,43 +135,63 @@ class Pool:
         """The oldest frame of a user who is not being served; None once stopped."""
         with self._work:
             while self._running:
+                users = [user for _, user in sorted((q[0][0], u) for u, q in self._waiting.items())]
                 free = [
-                    (q[0][0], user) for user, q in self._waiting.items() if user not in self._active
+                    user
+                    for user in users[: 1 if self._in_order else None]
+                    if user not in self._active
                 ]
-                if free and len(self._done) < 2 * self._size:
-                    user = min(free)[1]
+                if free and len(self._done) + len(self._early) < 2 * self._size:
+                    user = free[0]
                     frame = self._waiting[user].popleft()[1]
                     if not self._waiting[user]:
                         del self._waiting[user]
                     self._active.add(user)
+                    self._begun.append(frame)
                     return frame
                 self._work.wait()
         return None
 
     def _serve(self) -> None:
-        while frame := self._next():
-            assert self.trackers is not None
-            trackers, began = self.trackers, time.perf_counter()
+        while True:
             try:
-                result = trackers.estimate(frame)
+                with self._starting:
+                    if not (frame := self._next()):
+                        return
+                    assert self.trackers is not None
+                    trackers, began = self.trackers, time.perf_counter()
+                    estimator = trackers.reserve(frame)
+                done = frame, trackers.estimate(frame, estimator), trackers.settings
             except Exception as error:
+                assert frame
                 self._fail(frame, error)
                 continue
             with self._results:
                 self.busy_s += time.perf_counter() - began
-                self._active.remove(frame.id.user)
-                self._done.append((frame, result, trackers.settings))
-                self._results.notify()
-                if len(self._waiting) > 1:
-                    self._work.notify()
+                self._early[id(frame)] = done
+                self._release(frame)
 
     def _fail(self, frame: Frame, error: Exception) -> None:
         """Give the frame up, so that the pool is whole when it is started again."""
         with self._results:
-            self._active.remove(frame.id.user)
+            self._begun = deque(each for each in self._begun if each is not frame)
             self._drop(frame)
             self._error = error
-            self._results.notify()
+            self._release(frame)
+
+    def _release(self, frame: Frame) -> None:
+        """Free the frame's user, and pass on the results whose turn it is."""
+        self._active.remove(frame.id.user)
+        waiting = deque[Frame]()
+        for each in self._begun:
+            if id(each) in self._early and not (self._in_order and waiting):
+                self._done.append(self._early.pop(id(each)))
+            else:
+                waiting.append(each)
+        self._begun = waiting
+        self._results.notify()
+        if len(self._waiting) > 1 or self._in_order:
+            self._work.notify()
 
     def _drop(self, frame: Frame) -> None:
         slots = int(frame.present.sum())

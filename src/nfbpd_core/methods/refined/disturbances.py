@@ -47,7 +47,7 @@ class Disturbances:
         """Weigh the frame anew by its residual, and clean it; return the energy that moved."""
         residual = self._real_residual(frame)
         if not self._interferers:
-            self._map.review(residual, frame.sensing, least)
+            self._map.review(residual, frame, least)
             if self._map.is_even and self.removed is None:
                 return 0.0
         cells, weighting = self._cells(residual), self._plain_weighting(frame)
@@ -57,7 +57,7 @@ class Disturbances:
         if weighting.nulls:  # the others stand out only once these are gone
             before = self._map.weights
             left = weighting.apply(cells) / np.maximum(weighting.weights, 1e-30)
-            self._map.review(left.reshape(residual.shape), frame.sensing, least)
+            self._map.review(left.reshape(residual.shape), frame, least)
             if not np.array_equal(before, self._map.weights):
                 weighting = self._plain_weighting(frame)
                 self._interferers = [

@@ -1,5 +1,6 @@
 """The top level of `bpd-refined`. docs/refined.md has its equations."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -22,7 +23,7 @@ from .gains import Gains
 from .misreading import is_misread, is_swapped
 from .nodes import make_nodes
 from .pathset import PathSet, make_geometry
-from .report import report
+from .report import Report, report
 from .scanner import ScanTables
 from .search import Effort, Search
 from .shapes import Shapes
@@ -31,7 +32,7 @@ from .tracks import Tracks
 from .windows import Windows
 from .work import ROUND, SCAN, Budget
 
-_MAX_ROUNDS, _MAX_SWEEPS, _MAX_ALIGNMENTS, _MAX_CLEANINGS = 40, 12, 8, 8
+_MAX_ROUNDS, _MAX_SWEEPS, _MAX_ALIGNMENTS, _MAX_CLEANINGS = 40, 12, 8, 12
 _KEEP = 0.6  # of the threshold: a path has passed the whole test once, and noise has moved it since
 _TRACKING = 100.0  # noise variances that the followed paths must explain, for a quick scan to do
 _LOUDER = 5.0  # standard deviations of the noise estimate, for a quick scan not to do
@@ -43,6 +44,14 @@ _POOR_FIT = 10**-1.5  # predicted NMSE
 
 
 class Refined(Method):
+    """Its attributes are of the last frame.
+
+    Attributes:
+        paths: those that were fitted, with their residual.
+        observed: the frame itself, cleaned and with its slots aligned.
+        is_plain: it was a few rays and noise.
+    """
+
     def __init__(self, whitener: Whitener, options: Options) -> None:
         self._tables, self._gains = ScanTables(whitener), Gains(whitener)
         self._geometry, self._nodes = (
@@ -61,7 +70,7 @@ class Refined(Method):
         )
 
     def warm(self) -> None:
-        self._paths.warm()
+        self.paths.warm()
         self._search.warm()
         self._gains.weigh(np.ones((1, 2), np.complex64), np.ones(1))
         self._windows.best_edge(*np.ones((2, self.config.num_antennas), np.float32))
@@ -69,23 +78,33 @@ class Refined(Method):
     def _allocate(self) -> None:
         super()._allocate()
         limit = self._options.max_paths or limits.MAX_PATHS
-        self._paths = PathSet(self._geometry, self._nodes, self._residual, limit)
+        self.paths = PathSet(self._geometry, self._nodes, self._residual, limit)
         self._search = Search(self._tables, Team(self._options.threads))
-        self._shapes = Shapes(self.config, self._gains, self._windows, self._paths)
+        self._shapes = Shapes(self.config, self._gains, self._windows, self.paths)
         self._conclusion = Conclusion(
-            self._whitener, self._diffuse, self._paths, self._options.only_rays
+            self._whitener, self._diffuse, self.paths, self._options.only_rays
         )
-        self._observed = self._whitener.new_buffer()
-        self._disturbances = Disturbances(self._whitener, self._observed)
+        self.observed = self._whitener.new_buffer()
+        self._disturbances = Disturbances(self._whitener, self.observed)
         self.slot_phases = None
         if self.config.correct_slot_phase:
             self.slot_phases = SlotPhases(
-                self._whitener, self._search, self._observed, self._disturbances
+                self._whitener, self._search, self.observed, self._disturbances
             )
         self.reset()
 
+    def with_options(self, options: Options) -> "Refined":
+        """A clone with other options."""
+        twin = copy.copy(self)
+        twin._options = options
+        return twin.clone()
+
     def _estimate(self, frame: Whitened) -> Estimate:
-        paths, self._observed[:] = self._paths, frame.values
+        return self._conclude(frame, *self.fit(frame))
+
+    def fit(self, frame: Whitened) -> tuple[bool, bool]:
+        """Take paths off the frame. Say whether none is left, and whether a quick scan said so."""
+        paths, self.observed[:] = self.paths, frame.values
         self._disturbances.begin(frame, self._tracks.has_frame)
         if self.slot_phases:
             self.slot_phases.begin(frame)
@@ -112,26 +131,39 @@ class Refined(Method):
 
         if self._options.track:
             self._tracks.remember(paths, frame.scale)
-        return self._conclude(frame, is_done, is_done and effort == "quick")
+        return is_done, is_done and effort == "quick"
+
+    def sketch(self, frame: Whitened, noise: float, missed: float) -> Estimate:
+        """After `fit`, the paths alone, which miss this share of the channel."""
+        fit = self._report(frame)
+        signal, noise = fit.power / max(1 - missed, 1e-3), noise * self._disturbances.kept
+        estimate = self._result(
+            frame, fit.channel, fit.paths, signal, noise, missed, missed > _POOR_FIT
+        )
+        return replace(estimate, **self._disturbances.report(frame))
+
+    def _report(self, frame: Whitened) -> Report:
+        fitted = self._gains, self.paths, self._shapes.enveloped, self._detector.rivalry
+        return report(self._whitener, *fitted, frame.scale)
 
     def _follow(self, frame: Whitened) -> bool:
         """Take up the last frame's paths; say whether enough of them are still there."""
-        paths = self._paths
+        paths = self.paths
         if not self._tracks.follow(paths, frame.scale):
             return False
         self._settle(frame)
         return paths.state.energies[paths.live].sum() > _TRACKING * paths.noise
 
     def _threshold(self) -> float:
-        return self._detector.threshold(self._paths) + _MATERIAL * self._shapes.freedom
+        return self._detector.threshold(self.paths) + _MATERIAL * self._shapes.freedom
 
     def _is_quiet(self, frame: Whitened) -> bool:
         chance = _LOUDER / frame.sensing.num_samples**0.5
-        return self._paths.noise * frame.scale**2 < self._quiet_noise * (1 + chance)
+        return self.paths.noise * frame.scale**2 < self._quiet_noise * (1 + chance)
 
     def _extend(self, frame: Whitened, effort: Effort, loud_first: bool) -> bool:
         """Add whatever explains the residual best: rays, or shapes. Say whether anything did."""
-        paths, shapes, search = self._paths, self._shapes, self._search
+        paths, shapes, search = self.paths, self._shapes, self._search
         threshold = self._threshold()
         search.listen(paths.residual, frame.sensing)
         efforts: tuple[Effort, ...] = (
@@ -161,25 +193,24 @@ class Refined(Method):
         """A candidate with no delay may be another transmitter; say whether one was."""
         for place in found.places[~self._gains.has_delay(found.freedom)][:1]:
             if moved := self._disturbances.take_interferer(frame, place):
-                self._paths.shift(moved)
+                self.paths.shift(moved)
                 return True
         return False
 
     def _clean(self, frame: Whitened) -> None:
         """Weigh the frame by what the paths leave, and let them follow."""
-        paths = self._paths
-        moved = self._disturbances.review(frame)
-        for _ in range(_MAX_CLEANINGS):
-            if not paths.shift(moved):
+        paths = self.paths
+        moved, gained = self._disturbances.review(frame), 0.0
+        for step in range(_MAX_CLEANINGS):
+            if not paths.shift(moved, gained) or step == _MAX_CLEANINGS - 1:
                 break
+            gained = energy(paths.residual)
             paths.settle()
-            moved = self._disturbances.clean(frame)
-        else:
-            paths.shift(moved)
+            gained, moved = gained - energy(paths.residual), self._disturbances.clean(frame)
 
     def _settle(self, frame: Whitened) -> None:
         """Fit all paths together, and drop those that no longer earn their place."""
-        paths = self._paths
+        paths = self.paths
         energies = paths.state.energies[paths.live] / paths.noise
         if self.slot_phases and self.slot_phases.can_follow(energies, self._shapes.freedom > 0):
             for _ in range(_MAX_ALIGNMENTS):
@@ -198,23 +229,23 @@ class Refined(Method):
             paths.settle()
 
     def _conclude(self, frame: Whitened, is_done: bool, quick: bool) -> Estimate:
-        paths, enveloped = self._paths, self._shapes.enveloped
-        fitted = self._gains, paths, enveloped, self._detector.rivalry
-        fit = report(self._whitener, *fitted, frame.scale)
-        threshold = self._detector.threshold(paths)
+        paths, enveloped = self.paths, self._shapes.enveloped
+        fit, threshold = self._report(frame), self._detector.threshold(paths)
         kept, known = self._disturbances.kept, self._known_noise(frame)
         left = Left(not is_done or self._search.is_loud, quick, threshold, known and known / kept)
         channel, signal, error, noise, is_clean = self._conclusion.draw(
-            frame, self._observed, fit, enveloped, left
+            frame, self.observed, fit, enveloped, left
         )
         if not quick:
             self._quiet_noise = paths.noise * frame.scale**2 * is_clean
         if self.slot_phases:
             channel *= np.complex64(np.exp(1j * self.slot_phases.common(frame)))
         predicted = min(quotient(error, signal), 1.0) if signal else 1.0
-        is_plain = is_clean and not self._shapes.any_gain and paths.count <= _PLAIN
+        self.is_plain = (
+            is_clean and not (self._shapes.any_gain or enveloped) and paths.count <= _PLAIN
+        )
         if is_misread(self._whitener, fit.paths, fit.band_powers, quotient(signal, noise)) or (
-            not is_plain and is_swapped(self._whitener, self._observed)
+            not self.is_plain and is_swapped(self._whitener, self.observed)
         ):
             predicted = 1.0
         poor_fit = predicted > _POOR_FIT or (math.isnan(predicted) and not fit.paths)

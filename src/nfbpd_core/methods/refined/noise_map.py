@@ -11,13 +11,14 @@ import scipy.special
 
 from ...kernels.products import margins
 from ...sensing import Sensing
-from ...whitening import Whitener
+from ...whitening import Whitened, Whitener
 from ..levels import Taps
 
 _BY_CHANCE = 1e-6  # for one of them
 _FEWEST_PILOTS = 16
 _NEIGHBOURS = 16  # subcarriers; at most a quarter of the rows
-_MOST_SUSPECTS = 32  # the others are taken for noise untested
+_MOST_SUSPECTS = 32  # are tested; the others are taken to be as most of those
+_CLOSE, _HUMP = 4, 25.0  # a hump wider than this may be a resonance, unless it is higher than that
 _FLOOR = 0.3  # the share of the delays that is taken to be empty
 _FLOOR_WORTH = 0.15  # of the samples: so much less does that quantile tell than a mean
 
@@ -44,14 +45,14 @@ class NoiseMap:
         """(M, P, N_RF)."""
         return self.subcarriers[:, None, None] * np.outer(self.slots, self.chains)
 
-    def review(self, residual: np.ndarray, sensing: Sensing, least: float) -> None:
+    def review(self, residual: np.ndarray, frame: Whitened, least: float) -> None:
         """Weigh anew whatever has over `least` times the usual noise in a residual (M, rows)."""
         if len(self._pilots) < _FEWEST_PILOTS:
             return
-        rows = np.sqrt(np.outer(self.slots, self.chains)).ravel()
+        rows, sensing = np.sqrt(np.outer(self.slots, self.chains)).ravel(), frame.sensing
         scaled = residual if (rows == 1).all() else residual * rows
         by_subcarrier, by_row = _margins(scaled)
-        self.subcarriers = self._weigh_subcarriers(scaled, by_subcarrier, sensing, least)
+        self.subcarriers = self._weigh_subcarriers(scaled, by_subcarrier, frame, least)
         if not (is_even := bool((self.subcarriers == 1).all())) or scaled is not residual:
             residual = residual * np.sqrt(self.subcarriers)[:, None]
             by_row = _margins(residual)[1]
@@ -59,22 +60,32 @@ class NoiseMap:
         self.is_even = is_even and self.slots.min() == self.chains.min() == 1
 
     def _weigh_subcarriers(
-        self, values: np.ndarray, powers: np.ndarray, sensing: Sensing, least: float
+        self, values: np.ndarray, powers: np.ndarray, frame: Whitened, least: float
     ) -> np.ndarray:
-        weights, pilots, powers = np.ones_like(powers), self._pilots, powers[self._pilots]
-        bar = max(float(_chance(sensing.num_rows)), least)
+        weights, pilots, rows = np.ones_like(powers), self._pilots, frame.sensing.num_rows
+        colour = frame.colour[pilots].clip(1)
+        powers, bar = powers[pilots] / colour, max(float(_chance(rows)), least)
         if not powers.max() > bar * _usual(powers):
             return weights
-        usual = scipy.ndimage.median_filter(powers, max(len(pilots) // 8, 4) * 2 + 1, mode="mirror")
-        is_suspect = powers > bar * np.maximum(usual, _usual(powers))
-        others, count = pilots[~is_suspect], min(_NEIGHBOURS, sensing.num_rows // 4)
-        for index in np.flatnonzero(is_suspect)[: _MOST_SUSPECTS * bool(count)]:
+        usual, close = (
+            scipy.ndimage.median_filter(powers, 2 * reach + 1, mode="mirror")
+            for reach in (max(len(pilots) // 8, _CLOSE), _CLOSE)
+        )
+        noisy = powers > np.maximum(
+            bar * np.maximum(usual, _usual(powers)), np.minimum(bar * close, _HUMP * usual)
+        )
+        others, suspects, count = pilots[~noisy], np.flatnonzero(noisy), min(_NEIGHBOURS, rows // 4)
+        tested = suspects[np.argsort(-powers[suspects], kind="stable")][
+            : _MOST_SUSPECTS * bool(count)
+        ]
+        for index in tested:
             nearest = others[np.argsort(np.abs(others - pilots[index]), kind="stable")[:count]]
-            new = scipy.linalg.qr(values[np.append(nearest, pilots[index])].T, mode="r")[
-                0
-            ].diagonal()[-1]
-            powers[index] = abs(new) ** 2 / (1 - len(nearest) / sensing.num_rows)
-        noisy = is_suspect & (powers > bar * usual)
+            both = values[np.append(nearest, pilots[index])].T
+            new = abs(scipy.linalg.qr(both, mode="r", check_finite=False)[0].diagonal()[-1]) ** 2
+            powers[index] = new / (1 - len(nearest) / rows) / colour[index]
+        verdicts = powers[tested] > bar * usual[tested]
+        noisy &= 2 * verdicts.sum() >= len(verdicts)
+        noisy[tested] = verdicts
         weights[pilots[noisy]] = usual[noisy] / powers[noisy]
         return weights
 

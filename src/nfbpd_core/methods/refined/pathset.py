@@ -275,13 +275,17 @@ class PathSet:
         """Note that so much energy has moved in the residual, for reasons of its own."""
         self.state.pending[self.live] += moved
 
-    def shift(self, moved: float) -> bool:
-        """The same for energy that is spread like noise; say whether a step is worth taking."""
+    def shift(self, moved: float, gained: float = 0.0) -> bool:
+        """The same for energy that is spread like noise; say whether a step is worth taking.
+
+        If the paths have just `gained` from such a move, they may gain about as much again.
+        """
         if not moved:
             return False
         self.measure_noise()
-        self.disturb(moved / self.sensing.num_rows)
-        return moved / self.sensing.num_rows > descent.WORTH_A_STEP * self.noise
+        expected = max(moved / self.sensing.num_rows, min(gained, moved) / 2)
+        self.disturb(expected)
+        return expected > descent.WORTH_A_STEP * self.noise
 
     @property
     def antennas(self) -> np.ndarray:
@@ -325,9 +329,13 @@ class PathSet:
         matched.match_places(self.antennas, *responses[:2], self._scratch[:2], out)
         return out
 
-    def match_antennas(self, rows: np.ndarray, responses: Responses) -> np.ndarray:
-        """(rows, N): what each antenna has left along each path."""
+    def match_antennas(
+        self, rows: np.ndarray, responses: Responses, weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(rows, N): what each antenna has left along each path, with `weights` over the band."""
         out, gains = np.zeros_like(responses.weights), self.state.gains[rows]
+        if weights is not None:
+            gains[:, : len(weights)] *= weights
         matched.match_antennas(self.antennas, *responses[:2], gains, self._scratch, out)
         return out[:, : len(self._geometry.groups)]
 

@@ -1,0 +1,105 @@
+"""Stored observations, for the commands that read them: a recording, or an array of frames."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nfbpd_core import Recording, SystemConfig, checks
+from nfbpd_core.files.arrays import open_array, split_name
+from nfbpd_core.files.config_file import KEYS
+from nfbpd_core.files.stored import StoredArray, framed, with_parts_joined
+from nfbpd_core.frames import Frame, FrameId, finite_slots
+
+from . import options
+
+log = logging.getLogger("nfbpd")
+
+
+class Observations(NamedTuple):
+    config: SystemConfig
+    combiner: np.ndarray
+    frames: Callable[[], Iterator[Frame]]
+    settings: list[dict[str, Any]]  # the estimator's at each frame, as far as they were recorded
+    leading: tuple[int, ...]  # the axes in front of a frame's
+
+
+def open_observations(args: options.Args) -> Observations:
+    stored = open_array(args.observations, args.name, usual_names=("y", "observations"))
+    if stored.axes:
+        path, name = split_name(args.observations)
+        recording = Recording(path, name or args.name)
+        recording.require("slots")
+        config, combiner = options.system(args, **{k: getattr(recording.config, k) for k in KEYS})
+        combiner = combiner if config.combiner_weights else recording.combiner
+        return Observations(
+            config, combiner, recording.frames, recording.settings(), (len(recording.ids),)
+        )
+    stored, config, combiner = _as_frames(args, stored)
+    leading = stored.shape[: -3 if stored.shape[-3:] == config.frame_shape else -2]
+    return Observations(
+        config,
+        combiner,
+        lambda: _frames(stored, config, leading),
+        [{}] * math.prod(leading),
+        leading,
+    )
+
+
+def _first_system(args: options.Args, stored: StoredArray) -> tuple[SystemConfig, np.ndarray]:
+    """For P and N_RF. Pilots and guards may be valid only with the M that is in the file."""
+    for count in sorted(set(stored.shape), reverse=True):
+        with contextlib.suppress(ValueError):
+            return options.system(args, num_subcarriers=count)
+    return options.system(args)
+
+
+def _as_frames(
+    args: options.Args, stored: StoredArray
+) -> tuple[StoredArray, SystemConfig, np.ndarray]:
+    """With one RF chain, the last axis may be missing."""
+    if stored.flat:
+        config, combiner = options.system(args)
+        return framed(stored, config.frame_shape), config, combiner
+    config, combiner = _first_system(args, stored)
+    slots, _, chains = config.frame_shape
+
+    def subcarriers(shape: tuple[int, ...]) -> int | None:
+        if len(shape) in (3, 4) and (shape[-3], shape[-1]) == (slots, chains):
+            return shape[-2]
+        return shape[-1] if chains == 1 and len(shape) in (2, 3) and shape[-2] == slots else None
+
+    stored = with_parts_joined(stored, subcarriers)
+    # Only M comes from the file. Taking every size from it would accept any axis order.
+    if count := subcarriers(stored.shape):
+        config, combiner = options.system(args, num_subcarriers=count)
+    if count != config.num_subcarriers:
+        expected = config.num_subcarriers if count else args.num_subcarriers or "M"
+        raise ValueError(
+            f"{stored.label} is {checks.dimensions(stored.shape)}, but the config and combiner "
+            f"expect {slots} x {expected} x {chains} (observations are num_slots x "
+            "num_subcarriers x num_rf_chains, with or without frames in front)"
+        )
+    if not stored.is_complex:
+        log.warning("%s is real; are its imaginary parts elsewhere?", stored.label)
+    return stored, config, combiner
+
+
+def _frames(stored: StoredArray, config: SystemConfig, leading: tuple[int, ...]) -> Iterator[Frame]:
+    rest = (slice(None),) * (len(stored.shape) - len(leading))
+    for number, index in enumerate(np.ndindex(*leading)):
+        values = stored.read((*index, *rest)).reshape(config.frame_shape)
+        with np.errstate(over="ignore"):
+            observations = np.array(values, np.complex64, order="C")
+        present = finite_slots(config, observations)
+        if not present.all():
+            found = (
+                f"frame {number} has NaN or infinity in {(~present).sum()} of {len(present)} slots"
+            )
+            if 2 * present.sum() < len(present):
+                raise ValueError(f"{stored.label}: {found}")
+            log.warning("%s; they count as lost", found)
+        yield Frame(FrameId(frame=number), observations, present)
