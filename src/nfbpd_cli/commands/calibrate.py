@@ -84,14 +84,15 @@ def _describe(outcome: Outcome) -> list[str]:
 
     dead = outcome.dead_antennas
     lines = [
-        f"from {outcome.frames} frames; the last has a predicted NMSE of {outcome.last.predicted_nmse_db:.1f} dB",
+        f"from {outcome.frames} frames; predicted NMSE {outcome.last.predicted_nmse_db:.1f} dB",
         f"antennas: {spread(np.delete(outcome.antennas, dead))}",
         f"dead antennas: {' '.join(map(str, dead)) or 'none'}",
         f"passband: {spread(outcome.passband)}",
     ]
     chains = zip(outcome.chain_gains[:_MOST_CHAINS], outcome.chain_skews_s, strict=False)
     lines += [
-        f"RF chain {index}: {20 * np.log10(abs(gain)):+.2f} dB, {np.angle(gain, deg=True):+.1f} degrees, {1e12 * skew:+.1f} ps"
+        f"RF chain {index}: {20 * np.log10(abs(gain)):+.2f} dB, "
+        f"{np.angle(gain, deg=True):+.1f} degrees, {1e12 * skew:+.1f} ps"
         for index, (gain, skew) in enumerate(chains)
     ]
     if outcome.not_yet_known:

@@ -17,10 +17,11 @@ from ...whitening import Whitener
 from ..base import Options
 from ..footprint import check_footprint, refined_bytes, whitening_bytes
 from .estimator import Calibrating
-from .learner import ANGLE, ANTENNAS, GAINS
+from .learner import ANTENNAS, GAINS
 
 _FEWEST_LESSONS, _MOST_PASSES = 60, 20
 _WORK = 6.0  # for a frame's own estimate, which is only looked at
+_UNSEEN = 3e-3  # an NMSE; with more, the source has not shown all of the antennas' errors
 _DEAD = 0.25  # of the median gain
 
 
@@ -65,7 +66,11 @@ def calibrate(
     unknown = [name for name in known.not_yet_known if name != GAINS or learner.since_far_off < 3]
     if source is not None:
         antennas = antennas * _response(config, last.paths[0]) / _response(config, source)
-        unknown = [name for name in unknown if name not in (ANGLE, ANTENNAS)]
+        unknown = [
+            name
+            for name in unknown
+            if name == GAINS or (name == ANTENNAS and known.error > _UNSEEN)
+        ]
     if not np.allclose(antennas, 1):
         antennas = antennas * np.exp(-1j * np.angle(antennas.sum()))
     passband = np.ones(config.num_subcarriers, complex) * (

@@ -193,6 +193,7 @@ class Refined(Method):
         """A candidate with no delay may be another transmitter; say whether one was."""
         for place in found.places[~self._gains.has_delay(found.freedom)][:1]:
             if moved := self._disturbances.take_interferer(frame, place):
+                self.paths.size_up(self.observed)
                 self.paths.shift(moved)
                 return True
         return False

@@ -162,9 +162,12 @@ class PathSet:
         sensing = self.sensing = frame.sensing
         self._rows.sort()
         self.count, self.budget = 0, budget
-        self._whole = max(energy(frame.values), 1e-15)  # a priori, no path is much stronger
-        self.floor, self._other_freedom = _FLOOR * self._whole, 0.0
-        self._system = _system(sensing)
+        self._system, self._other_freedom = _system(sensing), 0.0
+        self.size_up(frame.values)
+
+    def size_up(self, observed: np.ndarray) -> None:
+        self._whole = max(energy(observed), 1e-15)  # a priori, no path is much stronger
+        self.floor = _FLOOR * self._whole
         self.measure_noise()
 
     def warm(self) -> None:
