@@ -136,10 +136,10 @@ def test_drift_and_a_jump_are_followed():
         phases += np.radians(0.25) * rng.normal(size=256)
         trial = next(emulator)
         (trial,) = frames(LEARNING, 1, trace=trial.channel * np.exp(1j * phases), seed=index)
-        trial.observations[..., 2] *= 1j if index >= 300 else 1
+        trial.observations[..., 2] *= 1j if index >= 290 else 1
         trials.append(trial)
     errors = play(LEARNING, trials)[0]
-    assert db(errors[250:300].mean()) < -28 < db(np.var(phases)) - 4
+    assert db(errors[240:290].mean()) < -28 < db(np.var(phases)) - 4
     assert db(errors[-5:].mean()) < -28
 
 

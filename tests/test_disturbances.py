@@ -139,6 +139,16 @@ def test_each_paths_turn_is_fitted_and_reported(config, track):
     assert np.abs(true).max() > 2
 
 
+def test_many_fast_turns_on_a_panel():
+    trials = frames(PANEL, 21, seed=2026, impairments=Impairments(doppler_deg=5))
+    assert mean_db(make_estimator("bpd-refined", PANEL), [trials[i] for i in (10, 11, 20)]) < -33
+
+
+def test_no_ray_stays_in_an_interferers_null():
+    trials = frames(PANEL, 10, seed=2026, impairments=Impairments(interferer_db=10))
+    assert mean_db(make_estimator("bpd-refined", PANEL), [trials[7], trials[9]]) < -30
+
+
 def test_the_emulators_turn_has_its_truth_at_the_middle():
     config, model = change(SMALL, num_slots=9), ChannelModel(1)
     still, turning = (

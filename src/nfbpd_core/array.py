@@ -120,6 +120,11 @@ class Array:
         """
         return np.maximum(1 - places[..., :3] ** 2 @ self._bends, 0)
 
+    def radians_apart(self, places: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The rms phase between the directions of places (..., 4). A beam is 1.8."""
+        rates = 2 * np.pi / self.wavelength_m * self.coordinates.std(axis=1)
+        return np.linalg.norm((places - others)[..., :3] * rates, axis=-1)
+
     def range_metric(self, moves: np.ndarray) -> np.ndarray:
         """For `freedoms`: the metric in which the whole range of each has about unit length."""
         return np.diag([1.0] * (len(moves) - 1) + [self.max_nearness**-2])

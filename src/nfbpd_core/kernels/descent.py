@@ -185,9 +185,10 @@ def settle(
         if count == 0:
             break
         taken += count
+        level = min(noise, energy(work.residual) / work.residual.size)  # `noise` may be coarse
         for i in range(count):
             find_gradient(nodes, work, paths, step.members[i], ridge, step.gradient[i])
-            find_turn(system, work, paths, step.members[i], noise, step.turns[i])
+            find_turn(system, work, paths, step.members[i], level, step.turns[i])
         gain = find_step(geometry, paths, step, count, noise, ridge)
         for i in range(count):
             gain += step.turns[i, 2]

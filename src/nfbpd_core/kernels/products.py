@@ -186,14 +186,3 @@ def energy(values: np.ndarray) -> float:
             total += parts[i] * parts[i]
         result += float(total)
     return result
-
-
-@brief_kernel
-def margins(values: np.ndarray, by_row: np.ndarray, by_part: np.ndarray) -> None:
-    """Write a complex64 matrix's energy in each row, and add it for each part of each column."""
-    for row in range(len(values)):
-        parts, total = floats(values[row]), np.float32(0)
-        for i in range(len(by_part)):
-            total += parts[i] * parts[i]
-            by_part[i] += parts[i] * parts[i]
-        by_row[row] = total

@@ -142,10 +142,8 @@ def _is_better(rival: Lesson, own: Lesson) -> bool:
 
 def _through(known: Known, estimate: Estimate) -> Estimate:
     """A beam passes through the antennas and the passband too, so their errors go back in."""
-    if known.antennas is not None:
-        estimate.channel[:] *= known.antennas
-    if known.passband is not None:
-        estimate.channel[:] *= known.passband[:, None]
+    if known.both is not None:
+        estimate.channel[:] *= known.both
     predicted = estimate.predicted_nmse_db
     if known.error and not math.isnan(predicted):
         predicted = min(decibels(10 ** (predicted / 10) + known.error), 0.0)

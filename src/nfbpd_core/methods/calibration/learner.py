@@ -34,6 +34,7 @@ class Known(NamedTuple):
     hardware: Hardware
     antennas: np.ndarray | None  # (N,)
     passband: np.ndarray | None  # (M,), in a slot's order
+    both: np.ndarray | None  # their product, as a channel's shape allows
     chain_gains: np.ndarray
     chain_skews_s: np.ndarray
     error: float  # the NMSE that it causes
@@ -91,7 +92,7 @@ class Learner:
             self._learn_antennas(lesson)
         self.is_far_off = self._largest > _LARGE
         self.since_far_off = 0 if self.is_far_off else self.since_far_off + 1
-        if self.is_far_off or self._has_changed:
+        if self.is_far_off or (self._has_changed and self._largest):
             self.eager = max(self.eager, _AFTER_A_CHANGE)
         self.known = self._conclude()
 
@@ -153,10 +154,9 @@ class Learner:
             self._tilts = []
 
     def _note_direction(self, lesson: Lesson) -> None:
-        array = array_of(self._whitener.config)
-        phases = 2 * np.pi / array.wavelength_m * lesson.places[0, :3] @ array.coordinates
-        if all(np.std(phases - other) > _APART for other in self._directions):
-            self._directions = [*self._directions, phases][:_DIRECTIONS]
+        array, place = array_of(self._whitener.config), lesson.places[0]
+        if all(array.radians_apart(place, other) > _APART for other in self._directions):
+            self._directions = [*self._directions, place][:_DIRECTIONS]
             self._looks += lesson.looks
 
     def _conclude(self) -> Known:
@@ -187,7 +187,12 @@ class Learner:
             * is_unknown[ANTENNAS]
         )
         unknown = tuple(name for name, value in is_unknown.items() if value)
-        return Known(hardware, antennas, passband, gains, skews_s, error, unknown)
+        both = (
+            antennas
+            if passband is None
+            else passband[:, None] * (1 if antennas is None else antennas)
+        )
+        return Known(hardware, antennas, passband, both, gains, skews_s, error, unknown)
 
     def _smooth_passband(self) -> np.ndarray | None:
         whitener, belief = self._whitener, self._passband

@@ -27,6 +27,7 @@ _PEAK = 7.0  # the same for one term of their difference, over the most that cha
 _ALIKE = 0.7  # over the band, where the channel's own ripple has so few terms that chance is high
 _STRONG = 0.15  # of the strongest ray's energy
 _ROUGH = 0.9  # of the channel, that rays explain
+_MANY_LOOKS, _SMALL = 8.0, 2.0  # with so many, and so small a step, the antennas hardly interact
 _CG_STEPS, _WORTH_A_STEP = 5, 0.1  # the second of what the steps have gained
 _MOST_SKEW = 4.0  # taps
 _EXPLAINS, _CHAINS_EXPLAIN = 0.3, 0.05  # of what the rays leave, where no other ray can vouch
@@ -56,12 +57,8 @@ def _ghosts(whitener: Whitener, paths: PathSet, is_rough: bool) -> np.ndarray:
     rough fit those may be strong, and anywhere in the delays that beam split gives it.
     """
     live, array = paths.live, array_of(whitener.config)
-    energies, places = paths.state.energies[live], paths.state.places[live, :3]
-    radians = 2 * np.pi / array.wavelength_m * array.coordinates.std(axis=1)
-    turns, apart = (
-        np.linalg.norm((places[:, None] - places) * radians, axis=2),
-        paths.delays_apart(live, live),
-    )
+    energies, places = paths.state.energies[live], paths.state.places[live]
+    turns, apart = array.radians_apart(places[:, None], places), paths.delays_apart(live, live)
     is_ghost = ((turns < _SAME_WAY) & (apart < _ECHO_TAPS)) | (apart < _SAME_DELAY)
     is_ghost &= energies[:, None] < _GHOST * energies
     haunted = is_ghost.any(axis=0) & ~is_ghost.any(axis=1)
@@ -135,8 +132,10 @@ class Lesson:
         norms = self._norms(1.0) / np.abs(gains) ** 2
         if (agreed := self._agreed(matches, norms, -1.0 if is_guess else 0.0)) is None:
             return None
-        # That fitted each antenna alone. Conjugate gradients fit them together.
         step, trust = agreed
+        if self.looks > _MANY_LOOKS and step.power < _SMALL * step.variance:
+            return step._replace(change=step.change * trust)
+        # That fitted each antenna alone. Conjugate gradients fit them together.
         weights, taps = (each[:, : len(gains)] for each in self._responses[:2])
         channel = channel_from_paths(self._whitener.config, weights / gains, taps, self._gains)
         channel = channel[self._whitener.rows[self._whitener.has_pilot]]

@@ -82,6 +82,10 @@ class Disturbances:
         self._interferers.append(new)
         return self._adopt(frame, weighting)
 
+    @property
+    def newest_place(self) -> np.ndarray:
+        return self._interferers[-1].place
+
     def clean(self, frame: Whitened) -> float:
         """Follow the model, with the weights as they are; return the energy that moved."""
         if self._weighting is None:

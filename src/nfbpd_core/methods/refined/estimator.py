@@ -39,6 +39,7 @@ _LOUDER = 5.0  # standard deviations of the noise estimate, for a quick scan not
 # Of the envelopes' freedom, each of which adds a noise variance to the error. A term that explains
 # less would improve the estimate by under 0.2 dB.
 _MATERIAL = 0.05
+_IN_THE_NULL = 1.0  # radians rms from an interferer
 _PLAIN = 12  # rays; so few cannot imitate a swapped band
 _POOR_FIT = 10**-1.5  # predicted NMSE
 
@@ -191,10 +192,17 @@ class Refined(Method):
 
     def _cancel(self, frame: Whitened, found: Candidates) -> bool:
         """A candidate with no delay may be another transmitter; say whether one was."""
+        paths, array = self.paths, array_of(self.config)
         for place in found.places[~self._gains.has_delay(found.freedom)][:1]:
             if moved := self._disturbances.take_interferer(frame, place):
-                self.paths.size_up(self.observed)
-                self.paths.shift(moved)
+                # Rays that were made of it would stay, as nothing from there counts any more.
+                apart = array.radians_apart(
+                    paths.state.places[paths.live], self._disturbances.newest_place
+                )
+                paths.drop(paths.live[apart < _IN_THE_NULL])
+                moved += self._disturbances.clean(frame)
+                paths.size_up(self.observed)
+                paths.shift(moved)
                 return True
         return False
 

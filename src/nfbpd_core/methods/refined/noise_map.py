@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.ndimage
 import scipy.special
 
-from ...kernels.products import margins
+from ...kernels.margins import margins
 from ...sensing import Sensing
 from ...whitening import Whitened, Whitener
 from ..levels import Taps
@@ -33,9 +33,17 @@ class NoiseMap:
     def __init__(self, whitener: Whitener) -> None:
         self._whitener, self._taps = whitener, Taps(whitener)
         self._pilots = np.flatnonzero(whitener.has_pilot)
+        slots, count, chains = whitener.config.frame_shape
+        self._by_subcarrier, self._parts = (
+            np.empty(count, np.float32),
+            np.empty(2 * slots * chains, np.float32),
+        )
+        self.is_even = False
         self.forget()
 
     def forget(self) -> None:
+        if self.is_even:
+            return
         sizes = self._whitener.config.frame_shape
         self.slots, self.subcarriers, self.chains = (np.ones(size, np.float32) for size in sizes)
         self.is_even = True
@@ -49,22 +57,31 @@ class NoiseMap:
         """Weigh anew whatever has over `least` times the usual noise in a residual (M, rows)."""
         if len(self._pilots) < _FEWEST_PILOTS:
             return
-        rows, sensing = np.sqrt(np.outer(self.slots, self.chains)).ravel(), frame.sensing
-        scaled = residual if (rows == 1).all() else residual * rows
-        by_subcarrier, by_row = _margins(scaled)
-        self.subcarriers = self._weigh_subcarriers(scaled, by_subcarrier, frame, least)
-        if not (is_even := bool((self.subcarriers == 1).all())) or scaled is not residual:
-            residual = residual * np.sqrt(self.subcarriers)[:, None]
-            by_row = _margins(residual)[1]
-        self.slots, self.chains = self._weigh_rows(residual, by_row, sensing, least)
-        self.is_even = is_even and self.slots.min() == self.chains.min() == 1
+        scaled = (
+            residual
+            if self.is_even
+            else residual * np.sqrt(np.outer(self.slots, self.chains)).ravel()
+        )
+        of_subcarriers, of_rows = self._measure(scaled, frame)
+        if self.is_even and of_subcarriers < least and of_rows < (1 + least) / 2:
+            return
+        self.subcarriers = self._weigh_subcarriers(scaled, self._by_subcarrier, frame, least)
+        residual = residual * np.sqrt(self.subcarriers)[:, None]
+        self._measure(residual, frame)
+        self.slots, self.chains = self._weigh_rows(
+            residual, self._parts.reshape(-1, 2).sum(axis=1), frame.sensing, least
+        )
+        self.is_even = self.subcarriers.min() == self.slots.min() == self.chains.min() == 1
+
+    def _measure(self, values: np.ndarray, frame: Whitened) -> tuple[float, float]:
+        return margins(values, len(self.chains), frame.colour, self._by_subcarrier, self._parts)
 
     def _weigh_subcarriers(
         self, values: np.ndarray, powers: np.ndarray, frame: Whitened, least: float
     ) -> np.ndarray:
         weights, pilots, rows = np.ones_like(powers), self._pilots, frame.sensing.num_rows
         colour = frame.colour[pilots].clip(1)
-        powers, bar = powers[pilots] / colour, max(float(_chance(rows)), least)
+        powers, bar = powers[pilots], max(float(_chance(rows)), least)
         if not powers.max() > bar * _usual(powers):
             return weights
         usual, close = (
@@ -120,12 +137,6 @@ class NoiseMap:
         slots = weigh(levels, live)
         chains = weigh(levels.T * slots, live.T & self._whitener.by_chain)
         return (slots if chains.min() == 1 else weigh(levels * chains, live)), chains
-
-
-def _margins(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    by_row, by_part = np.empty(len(values), np.float32), np.zeros(2 * values.shape[1], np.float32)
-    margins(values, by_row, by_part)
-    return by_row, by_part[::2] + by_part[1::2]
 
 
 def _usual(levels: np.ndarray) -> float:

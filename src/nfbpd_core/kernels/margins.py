@@ -1,0 +1,50 @@
+"""How a frame's energy is shared among its subcarriers, slots and RF chains."""
+
+import numpy as np
+
+from .jit import brief_kernel, helper
+from .products import floats
+
+
+@helper
+def _peak(values: np.ndarray, groups: int, step: int, run: int) -> float:
+    """The largest sum of a group over the mean of those that are not empty.
+
+    Group g has `run` values from g x run on, and again at every `step`.
+    """
+    most, whole, count = 0.0, 0.0, 0
+    for group in range(groups):
+        total = 0.0
+        for first in range(group * run, len(values), step):
+            for i in range(first, first + run):
+                total += values[i]
+        most, whole, count = max(most, total), whole + total, count + (total > 0)
+    return most * count / max(whole, 1e-300)
+
+
+@brief_kernel
+def margins(
+    values: np.ndarray,
+    chains: int,
+    colour: np.ndarray,
+    by_subcarrier: np.ndarray,
+    parts: np.ndarray,
+) -> tuple[float, float]:
+    """Write the energy of values (M, rows) at each subcarrier, and in each row's two `parts`.
+
+    A subcarrier's is over its `colour`, if that is above 1. It returns the largest over the mean,
+    of the subcarriers and of the slots or chains.
+    """
+    for i in range(len(parts)):
+        parts[i] = 0
+    for m in range(len(values)):
+        own, total = floats(values[m]), np.float32(0)
+        for i in range(len(parts)):
+            total += own[i] * own[i]
+            parts[i] += own[i] * own[i]
+        by_subcarrier[m] = total / max(colour[m], np.float32(1))
+    count, size = len(values), len(parts)
+    rows = max(
+        _peak(parts, size // chains // 2, size, 2 * chains), _peak(parts, chains, 2 * chains, 2)
+    )
+    return _peak(by_subcarrier, count, count, 1), rows
