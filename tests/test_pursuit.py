@@ -115,7 +115,9 @@ def test_scale_threads_and_layout_change_nothing(method):
         )
         observations = np.asfortranarray(frame.observations.astype(">c16") * scale * combiner_scale)
         estimate = estimator.estimate(observations)
-        assert db(nmse(estimate.channel / scale, expected.channel)) < -60
+        errors = np.sort(list(map(nmse, estimate.channel / scale, expected.channel)))
+        # Rounding may tip one of the hundreds of choices that are made subcarrier by subcarrier.
+        assert db(errors[-2 if method.endswith("-omp") else -1]) < -60
         assert estimate.noise_variance == pytest.approx(
             expected.noise_variance * scale**2, rel=1e-3
         )

@@ -46,6 +46,7 @@ def test_estimates_carry_strict_json():
         "distance_m": None,
         "power": 2,
         "delay_s": 1e-9,
+        "turn_rad": 0,
     }
     name, estimate = CODEC.decode_estimate(message)
     assert (name, estimate.paths, estimate.poor_fit, estimate.slots_used) == (

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ...whitening import Whitener
 from .learner import Guess, Known, Learner
 
-_GAPS = (19, 20, 22)  # frames between lessons, once settled; no number of users always skips one
+_GAPS = (13, 14, 16)  # frames between lessons, once settled; no number of users always skips one
 _LAG = 4  # frames that need not wait for such a lesson
 
 

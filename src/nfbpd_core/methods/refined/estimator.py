@@ -166,7 +166,7 @@ class Refined(Method):
         """Add whatever explains the residual best: rays, or shapes. Say whether anything did."""
         paths, shapes, search = self.paths, self._shapes, self._search
         threshold = self._threshold()
-        search.listen(paths.residual, frame.sensing)
+        search.listen(frame)
         efforts: tuple[Effort, ...] = (
             ("loud", effort) if search.is_loud and loud_first else (effort,)
         )

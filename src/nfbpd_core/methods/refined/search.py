@@ -14,7 +14,6 @@ import scipy.special
 
 from ...kernels.layout import aligned
 from ...kernels.peaks import Shortlist, shortlist
-from ...sensing import Sensing
 from ...whitening import Whitened
 from ..team import Team
 from . import rings
@@ -67,10 +66,19 @@ class Search:
     def begin(self) -> None:
         self._looked_at[:] = False
 
-    def listen(self, residual: np.ndarray, sensing: Sensing) -> None:
-        """Sort a residual into blocks. `is_loud` then says whether some stand out."""
-        tables, self._sensing = self._tables, sensing
-        self._buffer[: len(residual)], self._buffer[len(residual) :] = residual, 0
+    def listen(self, frame: Whitened) -> None:
+        """Sort a frame's residual into blocks. `is_loud` then says whether some stand out."""
+        tables, self._sensing, sensing, count = (
+            self._tables,
+            frame.sensing,
+            frame.sensing,
+            len(frame.values),
+        )
+        evened = frame.colour[:, None] ** -0.5  # or a noisy sub-band would make false peaks
+        np.multiply(
+            frame.values.view(np.float32), evened, out=self._buffer[:count].view(np.float32)
+        )
+        self._buffer[count:] = 0
         by_band = self._buffer.reshape(tables.num_bands, tables.num_blocks, -1)
         self._rows = scipy.fft.ifft(by_band, axis=1, norm="ortho", overwrite_x=True)
         parts = self._rows.view(np.float32)
@@ -123,7 +131,7 @@ class Search:
         self._scanner.peaks_of(self._summed)
 
     def highest_score(self, frame: Whitened) -> float:
-        self.listen(frame.values, frame.sensing)
+        self.listen(frame)
         blocks = self._sensing.adjoint, self._rows, self._loudest[:_QUICK_BLOCKS]
         return self._scanner.scan(self._tables.far, *blocks, self._quick_rings)["height"].max()
 
