@@ -88,6 +88,14 @@ def test_a_panel(faults):
     assert settled_db(change(LEARNING, array_shape=(16, 16)), **faults)[0] < -30
 
 
+def test_one_path_is_enough_to_begin_with_antennas_of_any_phase():
+    model = ChannelModel(1, angle_rad=(0.7, 0.7), turnover=0)
+    trials = frames(LEARNING, 8, model=model, impairments=Impairments(antenna_error_deg=360))
+    errors, found = play(LEARNING, trials)
+    assert db(errors[-1]) < -25
+    assert found[-1].paths[0].angle_rad == pytest.approx(0.7, abs=0.05)
+
+
 def test_chains_whose_errors_cancel():
     trials = frames(LEARNING, 12)
     for trial in trials:

@@ -119,7 +119,7 @@ def test_scale_threads_and_layout_change_nothing(method):
         # Rounding may tip one of the hundreds of choices that are made subcarrier by subcarrier.
         assert db(errors[-2 if method.endswith("-omp") else -1]) < -60
         assert estimate.noise_variance == pytest.approx(
-            expected.noise_variance * scale**2, rel=1e-3
+            expected.noise_variance * scale**2, rel=1e-2 if method.endswith("-omp") else 1e-3
         )
 
 

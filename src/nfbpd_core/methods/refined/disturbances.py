@@ -39,6 +39,8 @@ class Disturbances:
     def begin(self, frame: Whitened, follow: bool) -> None:
         """With `follow`, the last frame's interferers are looked for where they were."""
         self._interferers = self._interferers if follow else []
+        for each in self._interferers:
+            each.hidden = None
         self._weighting, self.removed, self.kept = None, None, 1.0
         self._map.forget()
         self.review(frame, _GROSS)
@@ -93,6 +95,8 @@ class Disturbances:
         residual = self._real_residual(frame)
         cleaned = self._weighting.apply(self._cells(residual)).reshape(residual.shape)
         cleaned *= np.float32(1 / self.kept)
+        for hidden in (each.hidden for each in self._interferers if each.hidden is not None):
+            cleaned += hidden.reshape(cleaned.shape) * np.vdot(hidden, residual - cleaned)
         moved, self.removed = energy(cleaned - frame.values), residual - cleaned
         self._observed -= frame.values
         self._observed += cleaned

@@ -14,11 +14,13 @@ from ...config import SystemConfig, ascending_rows
 from ...geometry import band_fractions, channel_from_paths, response, taps_per_metre
 from ...kernels.newton import TRUST
 from ...sensing import Sensing
+from ..delays import strongest_delays
 
 _FITTED = 12  # subcarriers, on which a place is fitted; its error then costs some twenty variances
 _STEPS = 8
 _SETTLED = 3.0  # noise variances that a step gains there
 _EVIDENT = 6.0  # standard deviations
+_BEHIND = 18.0  # times the other delays; chance gives that once in 100,000
 _INCOHERENT = 2.0  # times what one gain for all slots explains; a path has under 1
 
 
@@ -50,12 +52,15 @@ class Interferer:
     Attributes:
         power: per antenna and subcarrier.
         bend: the evidence for a unit of nearness.
+        hidden: the unit signature of a path that lies in its null, or None. Such a path shows as
+            one delay in its gains, and must not be cancelled with it.
     """
 
     def __init__(self, config: SystemConfig, place: np.ndarray) -> None:
         self._config, self._array, self.place = config, array_of(config), place.copy()
         self._amplitudes = np.ones(self._array.num_groups, complex)
         self._heard: tuple[Sensing, np.ndarray] | None = None
+        self.hidden: np.ndarray | None = None
         self._is_new, self.power, self.bend = True, 0.0, 0.0
 
     def measure(self, cells: np.ndarray, sensing: Sensing, weighting: Weighting) -> bool:
@@ -71,7 +76,14 @@ class Interferer:
         if is_there:
             self.power = excess / float(norms.sum())
             weighting.nulls.append(weighted / np.sqrt(norms + np.float32(noise / self.power)))
+            self._look_behind(weighted, matches)
         return is_there
+
+    def _look_behind(self, weighted: np.ndarray, matches: np.ndarray) -> None:
+        (taps,), (peak,), _, (background,) = strongest_delays(matches.sum(axis=(1, 2))[None, None])
+        if self.hidden is None and peak > _BEHIND * background:
+            delayed = np.exp(-2j * np.pi * taps * band_fractions(self._config)).astype(np.complex64)
+            self.hidden = weighted * delayed[:, None, None] / np.linalg.norm(weighted)
 
     def _fit(
         self, cells: np.ndarray, fractions: np.ndarray, sensing: Sensing, weighting: Weighting
