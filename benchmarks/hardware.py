@@ -24,6 +24,9 @@ LEFT_ALONE = {
     **{f"IQ image at {level} dB": {"iq_image_db": level} for level in (-30, -20)},
     "antennas 5 degrees": {"antenna_error_deg": 5},
     "antennas 15 degrees": {"antenna_error_deg": 15},
+    "antennas, any phase": {"antenna_error_deg": 360},
+    "passband": {"passband_ripple_db": 1},
+    "chains": CHAINS,
 }
 LEARNT = {
     "perfect": {},

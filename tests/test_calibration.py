@@ -96,6 +96,20 @@ def test_one_path_is_enough_to_begin_with_antennas_of_any_phase():
     assert found[-1].paths[0].angle_rad == pytest.approx(0.7, abs=0.05)
 
 
+@pytest.mark.parametrize(
+    ("faults", "target"), [({"antenna_error_deg": 20}, -17), (CHAINS, 3)], ids=str
+)
+def test_without_it_errors_are_pointed_out_and_not_chased(faults, target):
+    estimator = make_estimator("bpd-refined", TABLE_2)
+    for trial in frames(TABLE_2, 3, impairments=Impairments(**faults)):
+        estimate = estimator.estimate(trial.observations)
+        assert db(nmse(estimate.channel, trial.channel)) == pytest.approx(
+            estimate.predicted_nmse_db, abs=4
+        )
+        assert (estimate.not_yet_known, estimate.predicted_nmse_db < target) == (("gains",), True)
+        assert estimator.paths.budget.spent < 3
+
+
 def test_chains_whose_errors_cancel():
     trials = frames(LEARNING, 12)
     for trial in trials:

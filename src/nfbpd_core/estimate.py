@@ -45,7 +45,7 @@ class Estimate:
         noisy_subcarriers, noisy_slots, noisy_chains: those that had more noise than the others,
             and so counted for less or for nothing. A subcarrier is named by its row in `channel`.
         interferers: other transmitters that were cancelled. Their `delay_s` is NaN.
-        not_yet_known: what `self_calibrate` has still to learn, in words.
+        not_yet_known: what a calibration has still to learn, in words.
     """
 
     channel: np.ndarray
@@ -70,6 +70,11 @@ class Estimator(Protocol):
 
 
 STATISTICS = ("noise_variance", "snr_db", "predicted_nmse_db")
+GAINS, ANTENNAS, ANGLE = (
+    "gains",
+    "antennas apart from the channel",
+    "absolute angle",
+)  # not yet known
 NOISY = ("noisy_subcarriers", "noisy_slots", "noisy_chains")
 
 

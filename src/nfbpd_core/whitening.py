@@ -83,6 +83,10 @@ class Whitener:
         self._pilot_scale = float(np.abs(symbols).max())
         inverse = np.divide(self._pilot_scale, symbols, out=symbols * 0, where=self.has_pilot)
         self._unpilot = inverse.astype(np.complex64, order="C")
+        wired = self.combiner.any(
+            axis=0
+        )  # (N_RF, N), kept if each antenna has one chain of several
+        self.wiring = wired if (wired.sum(axis=0) <= 1).all() and len(wired) > 1 else None
         self.blind_share, self.is_spread = coverage(config, self.sensing)
 
     @property

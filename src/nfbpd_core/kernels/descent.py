@@ -22,6 +22,7 @@ from .turning import find_turn, take_turn
 # In noise variances. The noise itself costs every path at least 2.5, so these cost it 0.1 dB.
 WORTH_A_STEP = 0.2
 _WORTH_A_MOVE = 0.05
+_PAIR, _BAND = 0.25, 3e-4
 _USUAL = 6  # paths, for which that holds; more of them have more noise
 _STALE = 0.1  # radians rms; older columns would waste over 1% of what the data tell
 CLOSE = 0.1  # paths coupled more strongly always step together
@@ -134,6 +135,19 @@ def _foresee(paths: Paths, live: np.ndarray, step: Step, count: int, gain: float
 
 
 @helper
+def _cost(paths: Paths, step: Step, count: int) -> float:
+    """Of a step of these members. Each pair that is coupled adds overlaps, and widens the solve."""
+    result = 0.0
+    for i in range(count):
+        pairs = band = 0
+        for j in range(i):
+            if paths.coupling[step.members[i], step.members[j]] > 0:
+                pairs, band = pairs + 1, max(band, i - j)
+        result += 1 + _PAIR * pairs + _BAND * band**2
+    return result
+
+
+@helper
 def _objective(work: Work, paths: Paths, live: np.ndarray, ridge: float) -> float:
     result = energy(work.residual)
     for path in live:
@@ -171,20 +185,20 @@ def settle(
     ridge: float,
     max_steps: int,
     allowance: int,
-) -> int:
-    """Improve the live paths together; return the steps of single paths that this took.
+) -> float:
+    """Improve the live paths together; return what that took, in steps of a lone path.
 
     It updates them and the residual, and starts no step once the `allowance` is used.
 
     It lowers the residual's energy plus `ridge` times the paths' own. Without that, two close
     paths can grow without bound while they cancel.
     """
-    taken = 0
+    taken = 0.0
     for _ in range(max_steps):
         count = _gather(nodes, work, paths, live, step, noise) if taken < allowance else 0
         if count == 0:
             break
-        taken += count
+        taken += _cost(paths, step, count)
         level = min(noise, energy(work.residual) / work.residual.size)  # `noise` may be coarse
         for i in range(count):
             find_gradient(nodes, work, paths, step.members[i], ridge, step.gradient[i])

@@ -147,4 +147,5 @@ def _through(known: Known, estimate: Estimate) -> Estimate:
     predicted = estimate.predicted_nmse_db
     if known.error and not math.isnan(predicted):
         predicted = min(decibels(10 ** (predicted / 10) + known.error), 0.0)
-    return replace(estimate, predicted_nmse_db=predicted, not_yet_known=known.not_yet_known)
+    unknown = tuple(dict.fromkeys(estimate.not_yet_known + known.not_yet_known))
+    return replace(estimate, predicted_nmse_db=predicted, not_yet_known=unknown)

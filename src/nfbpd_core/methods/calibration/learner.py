@@ -8,6 +8,7 @@ import numpy as np
 
 from ...array import array_of
 from ...config import chain_response
+from ...estimate import ANGLE, ANTENNAS, GAINS
 from ...whitening import Hardware, Whitener
 from ..refined.gains import Gains
 from .belief import Belief
@@ -25,7 +26,6 @@ _QUARTER_BEAM, _APART = 0.45, 3.6  # radians rms; the second is two beams
 _FEWEST_ANTENNAS, _OWN_GAINS = 4, 9.0  # on a chain; and times what their scatter gives
 _LEVELLING_STEPS = 4
 _DIRECTIONS = 3  # of strongest paths, for antennas to be told from the channel
-GAINS, ANTENNAS, ANGLE = "gains", "antennas apart from the channel", "absolute angle"
 
 
 class Known(NamedTuple):
@@ -62,8 +62,7 @@ class Learner:
         self._whitener, self._band, self._shapes = whitener, Gains(whitener), tilts(whitener)
         self._passband = Belief(np.ones(whitener.num_pilots))
         self.is_far_off, self.since_far_off = False, math.inf
-        wired = whitener.combiner.any(axis=0)
-        self._wiring = wired if (wired.sum(axis=0) <= 1).all() and len(wired) > 1 else None
+        self._wiring = whitener.wiring
         self.restart(Guess(np.ones(config.num_antennas), np.ones(config.num_rf_chains)))
 
     def restart(self, guess: Guess) -> None:

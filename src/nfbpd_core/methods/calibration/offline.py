@@ -9,7 +9,7 @@ import numpy as np
 
 from ...array import array_of
 from ...config import SystemConfig
-from ...estimate import Estimate, Path
+from ...estimate import ANTENNAS, GAINS, Estimate, Path
 from ...frames import Frame
 from ...geometry import response
 from ...grid import PolarGrid
@@ -17,7 +17,6 @@ from ...whitening import Whitener
 from ..base import Options
 from ..footprint import check_footprint, refined_bytes, whitening_bytes
 from .estimator import Calibrating
-from .learner import ANTENNAS, GAINS
 
 _FEWEST_LESSONS, _MOST_PASSES = 60, 20
 _WORK = 6.0  # for a frame's own estimate, which is only looked at

@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import limits
 from ...array import array_of
-from ...estimate import Estimate
+from ...estimate import GAINS, Estimate
 from ...kernels.admission import Candidates
 from ...kernels.products import energy
 from ...metrics import quotient
@@ -20,6 +20,7 @@ from .detection import Detector
 from .diffuse import Diffuse
 from .disturbances import Disturbances
 from .gains import Gains
+from .miscalibration import Miscalibration, miscalibration
 from .misreading import is_misread, is_swapped
 from .nodes import make_nodes
 from .pathset import PathSet, make_geometry
@@ -30,7 +31,7 @@ from .shapes import Shapes
 from .slot_phase import SlotPhases
 from .tracks import Tracks
 from .windows import Windows
-from .work import ROUND, SCAN, Budget
+from .work import NEAR_LOOK, ROUND, SCAN, Budget
 
 _MAX_ROUNDS, _MAX_SWEEPS, _MAX_ALIGNMENTS, _MAX_CLEANINGS = 40, 12, 8, 12
 _KEEP = 0.6  # of the threshold: a path has passed the whole test once, and noise has moved it since
@@ -40,6 +41,7 @@ _LOUDER = 5.0  # standard deviations of the noise estimate, for a quick scan not
 # less would improve the estimate by under 0.2 dB.
 _MATERIAL = 0.05
 _IN_THE_NULL = 1.0  # radians rms from an interferer
+_LOOKS = 2  # rounds in which a miscalibration is looked for
 _PLAIN = 12  # rays; so few cannot imitate a swapped band
 _POOR_FIT = 10**-1.5  # predicted NMSE
 
@@ -101,7 +103,14 @@ class Refined(Method):
         return twin.clone()
 
     def _estimate(self, frame: Whitened) -> Estimate:
-        return self._conclude(frame, *self.fit(frame))
+        outcome = self.fit(frame)
+        if self._fault is None:
+            return self._conclude(frame, *outcome)
+        self.is_plain, self._quiet_noise = False, 0.0
+        estimate = self.sketch(frame, self._fault.noise, self._fault.missed)
+        if self._fault.gains is not None:
+            estimate.channel[:] *= self._fault.gains
+        return replace(estimate, not_yet_known=(GAINS,))
 
     def fit(self, frame: Whitened) -> tuple[bool, bool]:
         """Take paths off the frame. Say whether none is left, and whether a quick scan said so."""
@@ -110,6 +119,8 @@ class Refined(Method):
         if self.slot_phases:
             self.slot_phases.begin(frame)
         paths.begin(frame, Budget(self._options.max_work or math.inf))
+        self._fault: Miscalibration | None = None
+        self._looks = 0 if self._options.only_rays else _LOOKS
         self._shapes.begin()
         self._search.begin()
 
@@ -137,6 +148,8 @@ class Refined(Method):
     def sketch(self, frame: Whitened, noise: float, missed: float) -> Estimate:
         """After `fit`, the paths alone, which miss this share of the channel."""
         fit = self._report(frame)
+        if self.slot_phases:
+            fit.channel[:] *= np.complex64(np.exp(1j * self.slot_phases.common(frame)))
         signal, noise = fit.power / max(1 - missed, 1e-3), noise * self._disturbances.kept
         estimate = self._result(
             frame, fit.channel, fit.paths, signal, noise, missed, missed > _POOR_FIT
@@ -171,10 +184,15 @@ class Refined(Method):
             ("loud", effort) if search.is_loud and loud_first else (effort,)
         )
         paths.forget_antennas()
+        if search.is_loud and paths.count and self._looks:
+            self._looks -= 1
+            self._fault = miscalibration(self._whitener, paths, self.observed, search.floor)
+            if self._fault:
+                return False
         shapes.forget_evidence()
         for each in efforts:
             proposal = search.propose(each, paths.noise)
-            paths.budget.spend(ROUND + SCAN * (each == "thorough"))
+            paths.budget.spend(ROUND + SCAN * (each == "thorough") + NEAR_LOOK * search.near_looks)
             if each == "quick" and not len(proposal.places) and not search.num_loud:
                 return False
             found, evidence = self._detector.candidates(paths, proposal, threshold)

@@ -20,7 +20,7 @@ from ...kernels.state import Geometry, Nodes, Paths, Step, System, Work
 from ...kernels.turning import TURN_FREEDOM
 from ...sensing import Sensing
 from ...whitening import Whitened, Whitener
-from .work import RAY, RAY_STEP, Budget
+from .work import PRUNING, RAY, RAY_STEP, TRIAL, Budget
 
 # Of the frame's energy, in all: what interpolation and float32 leave is not a path.
 _FLOOR = 4e-9
@@ -29,7 +29,6 @@ _MAX_STEPS = 12
 
 _FEW = 12  # paths
 _STEPS_OF_MANY = 5  # later ones serve a few close pairs, which go on in the next round
-_CROWDED = 200  # paths, among which a step of one costs double
 _COARSE = 5.0  # noise variances; so coarse a fit costs them 0.1 dB
 _FINER = 20.0  # if what was unexplained was mostly their own misfit, they go on
 _UNDONE = 40.0  # times the level that is unexplained: a path not yet found has some thousand
@@ -197,7 +196,7 @@ class PathSet:
                 admission.admit(*self._all, *known, candidates, new, taken),
             )
             self.tracks[self._rows[first : self.count]] = -1 if new else np.flatnonzero(taken)
-            self.budget.spend(RAY * taken.sum())
+            self.budget.spend(RAY * taken.sum() + TRIAL * len(taken))
             self.measure_noise()
         return taken
 
@@ -207,7 +206,7 @@ class PathSet:
         while tolerance < last / _FINER:
             limits = self.noise / self._whole, max_steps, int(self.budget.for_rays / RAY_STEP)
             steps = descent.settle(*self._all, self.live, tolerance, *limits)
-            self.budget.spend(RAY_STEP * steps * (1 + self.count / _CROWDED))
+            self.budget.spend(RAY_STEP * steps)
             self.measure_noise()
             if self.count <= _FEW or tolerance < _FINER * _COARSE * self.noise:
                 break
@@ -231,6 +230,7 @@ class PathSet:
         needed = (threshold + self.gain_freedom(live)) * self.noise
         if descent.all_secure(self._nodes, self._work, self.state, live, needed):
             return False
+        self.budget.spend(PRUNING * (self.count / limits.MAX_PATHS) ** 2)
         gram = np.empty((self.count, self.count), complex)
         path.signature_overlaps(self._nodes, self._work, self.state, live, gram)
         sizes = np.sqrt(gram.diagonal().real.clip(1e-300))

@@ -90,6 +90,7 @@ class Search:
         deviation = quiet / math.sqrt(sensing.num_samples / tables.num_blocks)
         self.num_loud = np.count_nonzero(self._excess > _LOUD * deviation)
         self._num_raised = np.count_nonzero(self._excess > _RAISED * deviation)
+        self.floor = self._quiet * tables.num_blocks / tables.num_pilots
         self.is_loud = 0 < self.num_loud < tables.num_blocks
 
     def propose(self, effort: Effort, noise: float) -> Proposal:
@@ -110,6 +111,7 @@ class Search:
             peaks[: self._num_raised if effort == "thorough" else self.num_loud], clear, num_rings
         )
 
+        self.near_looks = len(near)
         sidelobe = min(_SIDELOBE / self._sensing.num_rows, 0.7)
         bar, blur = self._bars[effort] * level, 2 + 4 * num_rings
         rules = Shortlist(bar, clear, sidelobe, blur, tables.width, tables.num_blocks)

@@ -5,7 +5,9 @@ A unit is about 1 G at the default sizes.
 
 RAY_STEP = 0.01  # of one path
 GAIN_STEP = 0.06  # of one path, whose overlaps with all others then change
-RAY = 0.03  # taking up a candidate
+RAY, TRIAL = 0.015, 0.012  # taking up a candidate, and trying one
+NEAR_LOOK = 0.15
+PRUNING = 0.4  # of 256 paths
 ROUND = 0.15  # a scan of a few blocks, and the tests that follow
 SCAN = 0.15  # of the other blocks
 ENVELOPE_STEP = 0.5

@@ -1,0 +1,70 @@
+"""Signs that what the rays leave is the hardware's doing.
+
+More rays and shapes would chase such errors for a long time, and gain little. So the frame ends
+with the rays that it has, and says that it needs a calibration.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...whitening import Whitener
+from .nodes import MANY_ROWS
+from .pathset import PathSet
+
+_MOST_RAYS = 8
+_SLIGHT = 0.005  # of the rays' energy: a smaller misfit is soon dealt with
+_ANTENNAS, _CHAINS = 0.4, 0.2  # of the misfit, that their errors must explain
+
+
+class Miscalibration(NamedTuple):
+    gains: np.ndarray | None  # (N,): what this one frame says of the antennas
+    missed: float  # the NMSE, with those gains
+    noise: float
+
+
+def miscalibration(
+    whitener: Whitener, paths: PathSet, observed: np.ndarray, floor: float
+) -> Miscalibration | None:
+    """`floor` is the noise at the delays that hold no path."""
+    explained = paths.state.energies[paths.live].sum()
+    misfit = (paths.noise - floor) * paths.sensing.num_samples
+    if paths.sensing.num_rows < MANY_ROWS or not misfit > _SLIGHT * explained > 0:
+        return None
+    if whitener.wiring is None and _by_chains(paths, observed) > _CHAINS * misfit:
+        return Miscalibration(None, misfit / (explained + misfit), floor)
+    change, common = _by_antennas(whitener, paths)
+    if not common * explained > _ANTENNAS * misfit:
+        return None
+    share = min(common / np.mean(np.abs(change) ** 2), 1.0)
+    missed = max(misfit / explained - common, 0) + common * max(1 - share, 0.1)
+    return Miscalibration((1 + share * change).astype(np.complex64), missed / (1 + common), floor)
+
+
+def _by_chains(paths: PathSet, observed: np.ndarray) -> float:
+    """The energy that a gain for each RF chain would explain."""
+    model, shape = observed - paths.residual, paths.sensing.live.shape
+    matches, norms = (
+        np.einsum("mr,mr->r", model.conj(), each).reshape(shape).sum(axis=0)
+        for each in (paths.residual, model)
+    )
+    return float((np.abs(matches) ** 2 / norms.real.clip(1e-30)).sum())
+
+
+def _by_antennas(whitener: Whitener, paths: PathSet) -> tuple[np.ndarray, float]:
+    """Each antenna's error, and the power of the part that unrelated rays agree on.
+
+    A beam's taper may be in all rays too. It is smooth, so only differences of neighbours count.
+    """
+    state, count = paths.state, whitener.config.num_antennas
+    rows = paths.live[np.argsort(-state.energies[paths.live], kind="stable")[:_MOST_RAYS]]
+    responses, energies = paths.responses(rows), state.energies[rows]
+    matches = paths.match_antennas(rows, responses)
+    shares = paths.sensing.antenna_power / paths.sensing.antenna_power.sum()
+    matches = matches / shares.clip(0.1 / count)
+    steps = np.diff(matches, axis=1)
+    unrelated = paths.delays_apart(rows, rows) > 1
+    common = np.sum((steps @ steps.conj().T).real * unrelated) / (2 * count)
+    return matches.sum(axis=0) / energies.sum(), float(
+        common / max(energies @ unrelated @ energies, 1e-60)
+    )
