@@ -29,6 +29,13 @@ parameters:
   dtype: real
   default: '0'
   hide: part
+- id: paths_only
+  label: Send
+  dtype: bool
+  default: 'False'
+  options: ['False', 'True']
+  option_labels: [Channel and paths, Paths only]
+  hide: ${ 'none' if paths_only else 'part' }
 - id: curve_key
   label: CURVE Secret Key
   category: Security
@@ -60,6 +67,7 @@ templates:
         wait_s=${wait_s},
         curve_key=${curve_key},
         curve_peers=${curve_peers},
+        paths_only=${paths_only},
         combiner=${config}.combiner)
 documentation: |-
   Sends each estimate as one ZMQ message in the nfbpd wire format.
@@ -69,5 +77,6 @@ documentation: |-
   Address: tcp://HOST:PORT or ipc://PATH.
   Mode: must be the same on both ends. Live drops when behind; lossless holds the sender back.
   Wait for Subscriber: how long the first item is held back.
+  Send: paths alone take about a kilobyte. ZMQ Estimate Source rebuilds the channel from them.
   CURVE: a .key_secret file from "nfbpd keygen", and a list of .key files to trust. Without a key, anyone who reaches the address can use it.
 file_format: 1

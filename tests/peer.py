@@ -33,6 +33,14 @@ def slot_messages(observations, frame=0, **fields):
     ]
 
 
+def frame_message(observations, frame=0, **fields):
+    """All of a frame's slots at once."""
+    first = slot_messages(
+        observations[:1], frame, **{"kind": 3, "slots": len(observations)} | fields
+    )
+    return first[0][:48] + observations.astype("<c8").tobytes()
+
+
 def parse(message):
     header = Header(*HEADER.unpack_from(message))
     count = header.rows * header.columns

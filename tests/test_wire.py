@@ -31,7 +31,7 @@ def test_slots_are_the_documented_bytes(name):
     message = CODEC.encode_slot(name, FRAME[name.slot])
     assert message == peer.slot_messages(FRAME, combiner=0xABCD, **name._asdict())[name.slot]
     assert message.startswith(topic(SLOT, name.user))
-    decoded, values = CODEC.decode_slot(message)
+    decoded, values = CODEC.decode_slots(message)[0]
     assert decoded == name
     assert np.array_equal(values, FRAME[name.slot])
 
@@ -73,7 +73,7 @@ def test_estimates_carry_strict_json():
 )
 def test_malformed_slots_are_explained(fields, reason, both_values):
     with pytest.raises(WireError, match=both_values) as caught:
-        CODEC.decode_slot(peer.slot_messages(FRAME, **fields)[0])
+        CODEC.decode_slots(peer.slot_messages(FRAME, **fields)[0])
     assert caught.value.reason == reason
 
 
@@ -96,7 +96,7 @@ def test_any_json_is_read_or_refused(value):
 def test_fuzzed_messages_are_read_or_refused():
     rng, outcomes = np.random.default_rng(0), set()
     cases = (
-        (CODEC.decode_slot, peer.slot_messages(FRAME)[2]),
+        (CODEC.decode_slots, peer.slot_messages(FRAME)[2]),
         (CODEC.decode_estimate, CODEC.encode_estimate(RESULT)),
     )
     for trial in range(20_000):

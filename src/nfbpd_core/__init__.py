@@ -17,6 +17,7 @@ from .sim.emulator import Emulator
 from .sim.impairments import Impairments
 from .sim.link import LinkFaults
 from .sim.scene import ChannelModel
+from .stream.wire import read_estimate
 
 __all__ = [
     "METHODS",
@@ -36,4 +37,5 @@ __all__ = [
     "make_estimator",
     "nmse",
     "random_combiner",
+    "read_estimate",
 ]

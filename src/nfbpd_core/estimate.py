@@ -75,6 +75,7 @@ GAINS, ANTENNAS, ANGLE = (
     "antennas apart from the channel",
     "absolute angle",
 )  # not yet known
+POOR_FIT_DB = -15.0  # of the predicted NMSE
 NOISY = ("noisy_subcarriers", "noisy_slots", "noisy_chains")
 
 

@@ -103,7 +103,10 @@ class zmq_slot_sink(_Sink):
 
 
 class zmq_estimate_sink(_Sink):
-    """Sends each estimate, with its paths, as one message. Arguments are `zmq_slot_sink`'s."""
+    """Sends each estimate, with its paths, as one message. Arguments are `zmq_slot_sink`'s.
+
+    With `paths_only`, the paths' amplitudes go in place of the channel.
+    """
 
     def __init__(
         self,
@@ -116,14 +119,18 @@ class zmq_estimate_sink(_Sink):
         wait_s: float = 0.0,
         curve_key: str = "",
         curve_peers: Sequence[str] = (),
+        paths_only: bool = False,
     ) -> None:
         endpoint, codec = make_link(
             config, combiner, address, bind, lossless, curve_key, curve_peers
         )
         size, port = codec.message_bytes(wire.ESTIMATE), vector(config.channel_shape)
         super().__init__("ZMQ Estimate Sink", port, endpoint, size, 8, wait_s)
+        self._paths_only = checks.flag("paths_only", paths_only)
         self._codec, self._items = codec, Items(self, 0, config.channel_shape)
 
     def _messages(self, items: np.ndarray) -> Iterator[bytes]:
         for index in range(len(items)):
-            yield self._codec.encode_estimate(self._items.peek(items, index).result)
+            yield self._codec.encode_estimate(
+                self._items.peek(items, index).result, self._paths_only
+            )

@@ -72,7 +72,9 @@ class _Source(Block):
 
 
 class zmq_slot_source(_Source):
-    """Receives slots. A malformed message is counted, explained once and skipped.
+    """Receives slots, singly or a frame at a time.
+
+    A malformed message is counted, explained once and skipped.
 
     Args:
         config: the system.
@@ -112,7 +114,7 @@ class zmq_slot_source(_Source):
 
 
 class zmq_estimate_source(_Source):
-    """Receives estimates, each with its `frame_info` tag. Arguments are `zmq_slot_source`'s."""
+    """Receives estimates, or rebuilds them from paths. Arguments are `zmq_slot_source`'s."""
 
     def __init__(
         self,

@@ -31,6 +31,7 @@ def configure(parser: options.Parser) -> None:
     )
     add("--bind-input", action="store_true", help="bind the input instead")
     add("--connect-output", action="store_true", help="connect the output instead")
+    add("--paths-only", action="store_true", help="send the paths, and not the whole channel")
     add("--subscribe", type=int, nargs="+", default=[], metavar="USER", help="only these users")
     add = options.add_estimator(parser).add_argument
     add("--workers", type=int, default=0, metavar="W", help="users at once (one per core)")
@@ -118,7 +119,8 @@ def run(args: options.Args) -> int:
     source = nfbpd.zmq_slot_source(
         config, args.input, bind=args.bind_input, users=args.subscribe, idle_s=args.idle_s, **link
     )
-    sinks.append(nfbpd.zmq_estimate_sink(config, args.output, bind=not args.connect_output, **link))
+    link |= {"bind": not args.connect_output, "paths_only": args.paths_only}
+    sinks.append(nfbpd.zmq_estimate_sink(config, args.output, **link))
     estimator.prepare()
     top = gr.top_block("nfbpd receive")
     top.connect(source, estimator)

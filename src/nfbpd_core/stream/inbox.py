@@ -42,7 +42,7 @@ class Inbox(Generic[Item]):
         with self._changed:
             return self._changed.wait_for(lambda: self.size < 2 * self._per_frame, timeout_s)
 
-    def put(self, user: int, key: Hashable, item: Item) -> None:
+    def put(self, user: int, key: Hashable, *items: Item) -> None:
         with self._changed:
             group = self._newest.get(user)
             if not group or group.key != key or len(group.items) >= 2 * self._per_frame:
@@ -51,12 +51,13 @@ class Inbox(Generic[Item]):
                 group = self._newest[user] = _Group(user, key)
                 self._groups.append(group)
                 self._queued[user] += 1
-            group.items.append(item)
-            self.size += 1
+            group.items.extend(items)
+            self.size += len(items)
             # Waking the taker for every slot would cost more than the slots themselves. What
             # completes no frame leaves with the next that does, or at the taker's timeout.
             last_key, seen = self._seen.get(user, (key, 0))
-            seen, cut_short = (seen + 1, False) if key == last_key else (1, seen < self._per_frame)
+            cut_short = key != last_key and seen < self._per_frame
+            seen = seen * (key == last_key) + len(items)
             self._seen[user] = key, seen
             if cut_short or seen >= self._per_frame or self.size >= 2 * self._per_frame:
                 self._due = True

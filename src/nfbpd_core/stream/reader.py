@@ -11,7 +11,7 @@ from .. import checks
 from .inbox import Inbox
 from .notices import Notices
 from .sockets import Endpoint, Listener
-from .wire import SLOT, Codec, WireError, topic
+from .wire import FRAME, KINDS, SLOT, Codec, WireError, topic
 
 log = logging.getLogger("nfbpd")
 
@@ -28,7 +28,7 @@ class Reader:
     """Delivers (name, content) pairs through `inbox`; malformed messages are counted and skipped.
 
     Args:
-        per_frame: messages in a frame.
+        per_frame: slots or estimates in a frame.
         users: those to subscribe to; none is all.
     """
 
@@ -37,11 +37,12 @@ class Reader:
     ) -> None:
         if users and endpoint.lossless:
             raise ValueError("a lossless link (PUSH/PULL) cannot select users; use live mode")
-        topics = [topic(kind, checks.whole("user", user, 0, 2**16 - 1)) for user in users]
+        users = [checks.whole("user", user, 0, 2**16 - 1) for user in users]
+        topics = [topic(each, user) for user in users for each in KINDS[kind]]
         self._endpoint = endpoint
-        self._sizes = codec.message_bytes(kind), 8 * per_frame, topics
-        self._decode: Callable[[bytes], Any] = (
-            codec.decode_slot if kind == SLOT else codec.decode_estimate
+        self._sizes = codec.message_bytes(FRAME if kind == SLOT else kind), 8 * per_frame, topics
+        self._decode: Callable[[bytes], list[Any]] = (
+            codec.decode_slots if kind == SLOT else lambda each: [codec.decode_estimate(each)]
         )
         # A port is claimed now. A connection waits for `start`, so that no sender begins early.
         self._listener = self._open() if endpoint.bind else None
@@ -122,18 +123,19 @@ class Reader:
                 self._explain_silence()
 
     def _accept(self, message: bytes) -> None:
-        self.received += 1
         try:
-            item = self._decode(message)
+            items = self._decode(message)
         except WireError as error:
             self._notices.skipping(error.reason, error)
+            self.received += 1
             self.malformed[error.reason] += 1
         else:
-            name = item[0]
+            self.received += len(items)
+            name = items[0][0]
             key = name.stream, name.frame
             if key != self._newest.get(name.user):
                 self._count_frame(name.user, *key)
-            self.inbox.put(name.user, key, item)
+            self.inbox.put(name.user, key, *items)
 
     def _count_frame(self, user: int, stream: int, frame: int) -> None:
         last_stream, last = self._newest.get(user, (None, 0))

@@ -1,18 +1,24 @@
 """Version 1 of the wire format; docs/wire-format.md describes it."""
 
 import json
+import math
 import struct
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .. import limits
-from ..config import SystemConfig
-from ..estimate import from_json, to_json
+from .. import checks, limits
+from ..array import array_of
+from ..config import SystemConfig, check_config
+from ..estimate import POOR_FIT_DB, Estimate, Path, from_json, to_json
 from ..frames import FrameId, Result, SlotId
+from ..metrics import decibels
+from ..rays import channel_from_amplitudes, fit_amplitudes
 
 MAGIC, VERSION = b"NFBP", 1
-SLOT, ESTIMATE = 1, 2
+SLOT, ESTIMATE, FRAME, PATHS = 1, 2, 3, 4
+KINDS = {SLOT: (SLOT, FRAME), ESTIMATE: (ESTIMATE, PATHS)}  # that a receiver of each takes
 HEADER = struct.Struct("<4sBBHIIQQIIHHI")
 _SAMPLE = np.dtype("<c8")
 
@@ -53,41 +59,62 @@ class Codec:
         self._config, self._checksum = config, checksum
 
     def message_bytes(self, kind: int) -> int:
-        """The size of a message without JSON."""
-        rows, columns = self._shape(kind)
-        return HEADER.size + rows * columns * _SAMPLE.itemsize
+        """The size of a slot, a frame or an estimate without JSON."""
+        count = math.prod(self._shape(kind)) * (self._config.num_slots if kind == FRAME else 1)
+        return HEADER.size + count * _SAMPLE.itemsize
 
     def encode_slot(self, name: SlotId, values: np.ndarray) -> bytes:
+        values = values.reshape(self._config.slot_shape)
         return self._encode(SLOT, name, name.slot, self._config.num_slots, values, b"")
 
-    def encode_estimate(self, result: Result) -> bytes:
-        estimate = result.estimate
-        text = json.dumps(to_json(estimate), separators=(",", ":")).encode()
-        return self._encode(ESTIMATE, result.id, 0, estimate.slots_used, estimate.channel, text)
+    def encode_estimate(self, result: Result, paths_only: bool = False) -> bytes:
+        estimate, kind = result.estimate, PATHS if paths_only else ESTIMATE
+        values, details = estimate.channel.reshape(self._config.channel_shape), to_json(estimate)
+        if paths_only:
+            usable = tuple(filter(_has_place, estimate.paths))
+            estimate = replace(estimate, channel=values, paths=usable)
+            values, lost = fit_amplitudes(self._config, estimate)
+            details = to_json(estimate) | {"lost_db": decibels(max(lost, 1e-15))}
+        text = json.dumps(details, separators=(",", ":")).encode()
+        return self._encode(kind, result.id, 0, estimate.slots_used, values, text)
 
-    def decode_slot(self, message: bytes) -> tuple[SlotId, np.ndarray]:
+    def decode_slots(self, message: bytes) -> list[tuple[SlotId, np.ndarray]]:
+        """One slot, or all of a frame's."""
         header, values = self._decode(SLOT, message)
-        if header.slots != self._config.num_slots:
-            raise WireError(
-                "size",
-                f"frames have {header.slots} slots, but this receiver expects "
-                f"{self._config.num_slots}; check num_slots on both ends",
-            )
-        if header.slot >= header.slots:
-            raise WireError("index", f"slot {header.slot} is not within 0 to {header.slots - 1}")
-        return SlotId(header.user, header.frame, header.slot, header.stream, header.time_ns), values
+        if header.slot >= header.slots or (header.kind == FRAME and header.slot):
+            last = 0 if header.kind == FRAME else header.slots - 1
+            raise WireError("index", f"slot {header.slot} is not within 0 to {last}")
+        return [
+            (SlotId(header.user, header.frame, slot, header.stream, header.time_ns), each)
+            for slot, each in enumerate(values, header.slot)
+        ]
 
     def decode_estimate(self, message: bytes) -> Result:
-        header, values = self._decode(ESTIMATE, message)
-        text = message[len(message) - header.json_bytes :]
+        header, (values,) = self._decode(ESTIMATE, message)
+        text = bytes(message[len(message) - header.json_bytes :])
         try:
-            estimate = from_json(json.loads(text.decode()) if text else {}, values, header.slots)
+            details = json.loads(text.decode()) if text else {}
+            estimate = from_json(details, values, header.slots)
+            if header.kind == PATHS:
+                estimate = self._rebuilt(estimate, details.get("lost_db"))
         except (ValueError, RecursionError) as error:
             raise WireError("json", f"cannot read an estimate's JSON: {error}") from None
         return Result(FrameId(header.user, header.frame, header.stream, header.time_ns), estimate)
 
+    def _rebuilt(self, sent: Estimate, lost_db: object) -> Estimate:
+        """`sent` has amplitudes in place of a channel."""
+        if len(sent.paths) != len(sent.channel) or not all(map(_has_place, sent.paths)):
+            raise ValueError(f"it must give the places of {len(sent.channel)} paths")
+        predicted = sent.predicted_nmse_db
+        if lost_db is not None and not math.isnan(predicted):
+            levels = np.minimum([predicted, checks.number("lost_db", lost_db)], 0)
+            predicted = min(decibels(float((10 ** (levels / 10)).sum())), 0.0)
+        channel = channel_from_amplitudes(self._config, sent.paths, sent.channel)
+        is_poor = sent.poor_fit or predicted > POOR_FIT_DB
+        return replace(sent, channel=channel, predicted_nmse_db=predicted, poor_fit=is_poor)
+
     def _shape(self, kind: int) -> tuple[int, int]:
-        return self._config.slot_shape if kind == SLOT else self._config.channel_shape
+        return self._config.channel_shape if kind == ESTIMATE else self._config.slot_shape
 
     def _encode(
         self,
@@ -99,9 +126,7 @@ class Codec:
         text: bytes,
     ) -> bytes:
         sender = name.user, name.stream, self._checksum, name.frame, name.time_ns
-        header = HEADER.pack(
-            MAGIC, VERSION, kind, *sender, *self._shape(kind), slot, slots, len(text)
-        )
+        header = HEADER.pack(MAGIC, VERSION, kind, *sender, *values.shape, slot, slots, len(text))
         return b"".join((header, np.ascontiguousarray(values, _SAMPLE).data, text))
 
     def _decode(self, kind: int, message: bytes) -> tuple[Header, np.ndarray]:
@@ -121,13 +146,29 @@ class Codec:
                 "version",
                 f"message has version {header.version}, but this receiver reads {VERSION}",
             )
-        if header.kind != kind:
+        if header.kind not in KINDS[kind]:
             raise WireError(
                 "kind",
                 f"message is of kind {header.kind}, but this receiver expects {kind} "
-                "(1 is a slot, 2 an estimate); check the address",
+                f"or {KINDS[kind][1]} (1 is a slot, 2 an estimate, 3 a frame, 4 paths); "
+                "check the address",
             )
-        shape = self._shape(kind)
+        shape, count = self._shape(kind), header.slots if header.kind == FRAME else 1
+        if header.kind == PATHS:
+            shape = header.rows, array_of(self._config).num_groups
+            if header.rows > limits.MAX_PATHS or header.columns != shape[1]:
+                raise WireError(
+                    "size",
+                    f"message has {header.rows} paths in {header.columns} groups, but this "
+                    f"receiver expects at most {limits.MAX_PATHS} in {shape[1]}; "
+                    "check antenna_groups on both ends",
+                )
+        if kind == SLOT and header.slots != self._config.num_slots:
+            raise WireError(
+                "size",
+                f"frames have {header.slots} slots, but this receiver expects "
+                f"{self._config.num_slots}; check num_slots on both ends",
+            )
         if (header.rows, header.columns) != shape:
             noun, key = ("slot", "num_rf_chains") if kind == SLOT else ("estimate", "num_antennas")
             raise WireError(
@@ -139,7 +180,8 @@ class Codec:
             raise WireError(
                 "json", f"JSON has {header.json_bytes} bytes; the limit is {limits.MAX_JSON_BYTES}"
             )
-        if len(message) != (expected := self.message_bytes(kind) + header.json_bytes):
+        size = count * shape[0] * shape[1]
+        if len(message) != (expected := HEADER.size + size * _SAMPLE.itemsize + header.json_bytes):
             raise WireError(
                 "length", f"message has {len(message)} bytes, but its header implies {expected}"
             )
@@ -150,5 +192,21 @@ class Codec:
                 f"but this receiver's has {self._checksum:#010x} ({self._checksum}); give both "
                 "ends the same combiner",
             )
-        values = np.frombuffer(message, _SAMPLE, shape[0] * shape[1], HEADER.size)
-        return header, values.reshape(shape)
+        values = np.frombuffer(message, _SAMPLE, size, HEADER.size)
+        return header, values.reshape(count, *shape)
+
+
+def _has_place(path: Path) -> bool:
+    others = path.elevation_rad, path.delay_s
+    return (
+        math.isfinite(path.angle_rad) and path.distance_m > 0 and not any(map(math.isinf, others))
+    )
+
+
+def read_estimate(config: SystemConfig, message: bytes) -> Estimate:
+    """The estimate in a message. From one of paths alone, the channel is rebuilt.
+
+    That keeps each path's place, delay and amplitudes. It loses gains over the band, envelopes, the
+    diffuse part, unlisted paths and learnt errors of the hardware. `predicted_nmse_db` counts that.
+    """
+    return Codec(check_config(config)).decode_estimate(message).estimate

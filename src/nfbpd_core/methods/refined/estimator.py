@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import limits
 from ...array import array_of
-from ...estimate import GAINS, Estimate
+from ...estimate import GAINS, POOR_FIT_DB, Estimate
 from ...kernels.admission import Candidates
 from ...kernels.products import energy
 from ...metrics import quotient
@@ -43,7 +43,7 @@ _MATERIAL = 0.05
 _IN_THE_NULL = 1.0  # radians rms from an interferer
 _LOOKS = 2  # rounds in which a miscalibration is looked for
 _PLAIN = 12  # rays; so few cannot imitate a swapped band
-_POOR_FIT = 10**-1.5  # predicted NMSE
+_POOR_FIT = 10 ** (POOR_FIT_DB / 10)
 
 
 class Refined(Method):
