@@ -17,6 +17,7 @@ from .path import (
     replace_signature,
     weigh_nodes,
 )
+from .response import confine
 from .rivals import weigh_rivals
 from .state import Geometry, Nodes, Paths, Step, System, Work
 from .turning import TURN_FREEDOM
@@ -33,7 +34,7 @@ class Candidates(NamedTuple):
     norms: np.ndarray  # roughly, of one group's signature over the band
     needed: np.ndarray  # the energy that it must explain, in noise variances
     expected: np.ndarray  # and in the frame's own units
-    aimed: np.ndarray  # False for a track among close ones, which would pull it aside
+    aimed: np.ndarray  # False for a track whose place and delay are foreseen
     turns: np.ndarray
 
 
@@ -115,6 +116,7 @@ def admit(
                 amplitudes[group] *= 1 / candidates.norms[index]
         else:
             amplitudes[0] = 1
+            confine(geometry, paths.places[path])
         make_columns(geometry, nodes, system, work, paths, path)
         if not _scale(nodes, work, paths, path) > needed:
             continue

@@ -25,13 +25,13 @@ def fitting_error(
     state, live, sensing = paths.state, paths.live, paths.sensing
     unseen = max(1 - sensing.num_rows / whitener.config.num_antennas, 0.0)
     level = min(noise, paths.noise) + max(paths.noise - noise, 0) * unseen
-    shares = level * state.freedom[live] / state.energies[live].clip(1e-300)
+    shares = level * state.freedom[live] / (state.energies[live] + 1e-300)
     if whitener.blind_share:
         shares = np.maximum(shares, [_doubt(paths, row, level) for row in live])
     if state.freedom[live].sum() > _SAFE_LOAD * sensing.num_rows:
         overload = ((_loads(paths) - _SAFE_LOAD) / (_FULL_LOAD - _SAFE_LOAD)).clip(0, 1)
         shares = shares + overload**3 * unseen
-    error = float(shares.clip(0, 1) @ powers)
+    error = float(np.minimum(shares, 1) @ powers)
     for envelope, _ in enveloped:
         error += envelope.error / sensing.num_pilots / envelope.view.norms.sum()
     return error

@@ -41,8 +41,8 @@ def report(
     (count, antennas), responses = config.channel_shape, paths.responses(live)
     weights, gains = responses.weights[:, :antennas], state.gains[live, :count]
     # Each degree of freedom has taken up one noise variance. So much of a ray is noise, and goes.
-    noisy = paths.noise * (state.freedom[live] + rivalry) / state.energies[live].clip(1e-300)
-    gains *= np.where(state.shaped[live], 1, 1 - noisy.clip(0, 0.5))[:, None]
+    noisy = paths.noise * (state.freedom[live] + rivalry) / (state.energies[live] + 1e-300)
+    gains *= np.where(state.shaped[live], 1, 1 - np.minimum(noisy, 0.5))[:, None]
     channel = channel_from_paths(config, weights, responses.taps[:, :antennas], gains * scale)
     levels = _mean_square(weights)
     powers = levels * _mean_square(gains)

@@ -34,6 +34,7 @@ _SIDELOBE = 12.0  # the highest under a random combiner, times its rows
 # several share the block or it is near.
 _IN_FOCUS, _OUT_OF_FOCUS = 0.6, 0.25
 _BENT = 0.3  # nearness times aperture, from which a wavefront is no parabola
+_SCAN_EVERY = 4  # quiet frames; a path too faint to raise its block may wait so long
 _NEAR_BLOCKS = 4  # in one scan
 
 
@@ -51,6 +52,7 @@ class Search:
         )
         self._looked_at = np.zeros(tables.num_blocks, bool)  # in this frame
         self._summed = np.zeros_like(tables.far_weights)
+        self._unscanned = 0  # frames in a row
         self._quick_rings = len(rings.far_rings(tables.array, _QUICK_APERTURES))
         # A score of noise is a sum of exponentials, one for each sub-band and group.
         bands, cells = (
@@ -93,9 +95,14 @@ class Search:
         self.floor = self._quiet * tables.num_blocks / tables.num_pilots
         self.is_loud = 0 < self.num_loud < tables.num_blocks
 
+    def may_rest(self) -> bool:
+        """Whether a quick scan can be left out: no block is raised, and there was one lately."""
+        self._unscanned += 1
+        return not self._num_raised and self._unscanned < _SCAN_EVERY
+
     def propose(self, effort: Effort, noise: float) -> Proposal:
         """Places worth a test over delay, from the last residual listened to."""
-        tables, seen = self._tables, self._share_seen()
+        tables, seen, self._unscanned = self._tables, self._share_seen(), 0
         count = {"loud": self.num_loud, "quick": _QUICK_BLOCKS, "thorough": tables.num_blocks}
         chosen, summed = self._loudest[: count[effort]], None
         num_rings = self._quick_rings if effort == "quick" else len(tables.far_rings)

@@ -11,6 +11,8 @@ _FOLLOW = 6.0  # noise variances; a known place needs no allowance for a search
 _STILL_THERE = 0.5  # of a path's energy in the last frame
 _STILL_TURNING = 4.0  # noise variances that a turn explains
 _FEW = 12  # paths; among more, there is seldom time to find a lost one's neighbours again
+_STEADY = 500.0  # noise variances; two frames of a fainter path say little of its speed
+_UNKNOWN = np.full((1, 4), np.nan)
 _FASTEST = 1.0  # taps a frame; a longer way is a jump, and not motion
 
 
@@ -18,7 +20,7 @@ class Tracks:
     """Paths are kept as rays. Their shapes, and paths with an envelope, are found anew."""
 
     def __init__(self, gains: Gains) -> None:
-        self._gains, self._taps = gains, np.zeros(0)
+        self._gains, self._last = gains, _UNKNOWN  # each track's direction and delay, then these
         self._candidates: Candidates | None = None
 
     @property
@@ -32,29 +34,30 @@ class Tracks:
         return tracks is not None
 
     def remember(self, paths: PathSet, scale: float) -> None:
-        state = paths.state
+        state, config = paths.state, self._gains.config
         rows = paths.live[np.argsort(-state.energies[paths.live], kind="stable")]
-        energies, taps = state.energies[rows], in_window(self._gains.config, state.delays[rows])
-        norms = energies / (np.abs(state.amplitudes[rows]) ** 2).sum(axis=1).clip(1e-300)
-        alone, ahead = np.ones(len(rows), bool), taps
-        if len(rows) > _FEW and state.amplitudes.shape[1] == 1:
-            # Among neighbours not yet taken off, a track is better foreseen than aimed at.
-            speeds = taps - np.append(self._taps, np.nan)[paths.tracks[rows]]
-            alone = ~(np.abs(speeds) < _FASTEST)
-            ahead = np.where(alone, taps, taps + speeds)
+        energies, places = state.energies[rows], state.places[rows]
+        taps, is_many = in_window(config, state.delays[rows]), len(rows) > _FEW
+        now = np.column_stack([places[:, :3], taps])
+        speeds = now - self._last[paths.tracks[rows]]
+        # Foreseeing a track saves aiming at it, and neighbours cannot pull it aside.
+        foreseen = (np.abs(speeds[:, 3]) < _FASTEST) & (state.amplitudes.shape[1] == 1)
+        steady = foreseen & (energies > _STEADY * paths.noise) & (not is_many)
+        foreseen = foreseen if is_many else steady
+        taps = np.where(foreseen, taps + speeds[:, 3], taps)
+        places[steady, :3] += speeds[steady, :3]
         turning = state.turns[rows] ** 2 * energies * len(paths.sensing.present) ** 2 / 12
-        self._taps, self._candidates = (
+        crowded = foreseen & is_many
+        self._last = np.vstack([now, _UNKNOWN])
+        self._candidates = Candidates(
+            places,
             taps,
-            Candidates(
-                state.places[rows],
-                ahead,
-                self._gains.delayed(ahead),
-                np.zeros(len(rows)),
-                state.spreads[rows],
-                norms,
-                np.where(alone, _FOLLOW, _FOLLOW / 3),
-                _STILL_THERE * scale**2 * energies * alone,
-                alone,
-                state.turns[rows] * (turning > _STILL_TURNING * paths.noise),
-            ),
+            self._gains.delayed(taps),
+            np.zeros(len(rows)),
+            state.spreads[rows],
+            energies / ((np.abs(state.amplitudes[rows]) ** 2).sum(axis=1) + 1e-300),
+            np.where(crowded, _FOLLOW / 3, _FOLLOW),
+            _STILL_THERE * scale**2 * energies * ~crowded,
+            ~foreseen,
+            state.turns[rows] * (turning > _STILL_TURNING * paths.noise),
         )
