@@ -316,11 +316,13 @@ def test_a_source_at_a_known_place_fixes_the_angle(nfbpd):
     assert errors[0] > 3 > 0.1 > errors[1]
 
 
-def test_a_calibration_of_format_1_opens(tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_calibration_of_format_1_opens(tmp_path, encoding):
     (tmp_path / "c.toml").write_text(
         config_to_toml(change(SMALL, num_antennas=4, num_subcarriers=2, num_rf_chains=2))
     )
-    stored = ROOT / "tests" / "stored" / "calibration.json"
+    stored = tmp_path / "lab.cal"
+    stored.write_text((ROOT / "tests" / "stored" / "calibration.json").read_text(), encoding)
     config = load_config(tmp_path / "c.toml", calibration=stored, chain_gains=[1, 2])
     assert (config.calibration, config.passband) == ((1, 1j, -0.5, 0), (1, 0.5j))
     assert (config.chain_gains, config.chain_skews_s) == ((1, 2), (0, 2e-11))

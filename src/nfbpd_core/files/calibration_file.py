@@ -11,6 +11,7 @@ from .output import replacing
 
 FORMAT = 1
 _MARK = "nfbpd:calibration"
+_NOT_CONTENT = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # blanks, and what encodings add
 
 
 class Calibration(NamedTuple):
@@ -34,16 +35,11 @@ def write_calibration(path: Path, calibration: Calibration, **notes: Any) -> Non
 
 
 def is_calibration(path: Path) -> bool:
-    """Whether the file is JSON, which no file of one array is."""
+    """Whether the file is a JSON object, which no file of one array is."""
     try:
         with path.open("rb") as file:
-            return (
-                file.read(64)
-                .lstrip()
-                .replace(b" ", b"")
-                .replace(b"\r", b"")
-                .startswith((b'{"', b'{\n"'))
-            )
+            start = file.read(256).translate(None, _NOT_CONTENT)
+        return path.suffix.lower() == ".json" or start.startswith(b'{"')
     except OSError:
         return False
 
