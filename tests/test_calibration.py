@@ -54,8 +54,10 @@ def play(config, trials, estimator=None):
     return np.array([nmse(e.channel, t.channel) for e, t in zip(found, trials, strict=True)]), found
 
 
-def settled_db(config, count=48, model=None, users=1, **faults):
-    trials = frames(config, count, model=model, users=users, impairments=Impairments(**faults))
+def settled_db(config, count=48, model=None, users=1, seed=0, **faults):
+    trials = frames(
+        config, count, model=model, users=users, seed=seed, impairments=Impairments(**faults)
+    )
     errors, found = play(config, trials)
     predicted = db(np.mean([10 ** (each.predicted_nmse_db / 10) for each in found[-8:]]))
     assert predicted == pytest.approx(db(errors[-8:].mean()), abs=4)
@@ -140,9 +142,11 @@ def test_users_share_what_is_learnt():
 
 
 def test_one_motionless_user_gets_a_good_estimate_and_a_warning():
-    level, estimate, _ = settled_db(LEARNING, model=STILL, **ALL)
-    assert level < -30
-    assert "antennas apart from the channel" in estimate.not_yet_known
+    levels, found, _ = zip(
+        *(settled_db(LEARNING, model=STILL, seed=s, **ALL) for s in range(3)), strict=True
+    )
+    assert db(np.mean(10 ** (np.array(levels) / 10))) < -30
+    assert all("antennas apart from the channel" in each.not_yet_known for each in found)
 
 
 def test_a_narrow_band_leaves_the_angle_unknown():

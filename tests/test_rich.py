@@ -197,9 +197,12 @@ def test_the_receiver_takes_the_settings_and_lists_the_strongest_paths():
     (trial,) = frames(TABLE_2, 1, model=clusters(80))
     settings = {"noise_variance": trial.noise_variance, "max_work": 12}
     whole = make_estimator("bpd-refined", TABLE_2, **settings).estimate(trial.observations)
-    with receiver("--noise-variance", trial.noise_variance, "--max-work", 12) as link:
+    with receiver(
+        "--noise-variance", trial.noise_variance, "--max-work", 12, "--timeout-s", 30
+    ) as link:
         link.send(slot_messages(trial.observations, 0))
-        message = link.receive()[2]
+        header, _, message = link.receive()
+    assert header.slots == 32
     assert len(whole.paths) > len(message["paths"]) == 32
     assert [each["power"] for each in message["paths"]] == [p.power for p in whole.paths[:32]]
     assert message["noise_variance"] == pytest.approx(trial.noise_variance)

@@ -36,7 +36,6 @@ from .work import NEAR_LOOK, ROUND, SCAN, Budget
 _MAX_ROUNDS, _MAX_SWEEPS, _MAX_ALIGNMENTS, _MAX_CLEANINGS = 40, 12, 8, 12
 _KEEP = 0.6  # of the threshold: a path has passed the whole test once, and noise has moved it since
 _TRACKING = 100.0  # noise variances that the followed paths must explain, for a quick scan to do
-_STRONG = 5000.0  # noise variances a path; among such, a faint birth is too rare to cost 0.1 dB
 _LOUDER = 5.0  # standard deviations of the noise estimate, for a quick scan not to do
 # Of the envelopes' freedom, each of which adds a noise variance to the error. A term that explains
 # less would improve the estimate by under 0.2 dB.
@@ -172,10 +171,6 @@ class Refined(Method):
     def _threshold(self) -> float:
         return self._detector.threshold(self.paths) + _MATERIAL * self._shapes.freedom
 
-    def _is_strong(self) -> bool:
-        paths = self.paths
-        return paths.state.energies[paths.live].sum() > _STRONG * paths.count * paths.noise
-
     def _is_quiet(self, frame: Whitened) -> bool:
         chance = _LOUDER / frame.sensing.num_samples**0.5
         return self.paths.noise * frame.scale**2 < self._quiet_noise * (1 + chance)
@@ -189,7 +184,7 @@ class Refined(Method):
             ("loud", effort) if search.is_loud and loud_first else (effort,)
         )
         paths.forget_antennas()
-        if effort == "quick" and self._is_strong() and search.may_rest():
+        if effort == "quick" and self._tracks.are_strong and search.may_rest():
             return False
         if search.is_loud and paths.count and self._looks:
             self._looks -= 1

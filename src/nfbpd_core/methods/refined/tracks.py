@@ -12,6 +12,8 @@ _STILL_THERE = 0.5  # of a path's energy in the last frame
 _STILL_TURNING = 4.0  # noise variances that a turn explains
 _FEW = 12  # paths; among more, there is seldom time to find a lost one's neighbours again
 _STEADY = 500.0  # noise variances; two frames of a fainter path say little of its speed
+_STRONG = 5000.0  # noise variances a path; among such, a faint birth is too rare to cost 0.1 dB
+_FAINT, _MISSED_FOR = 100.0, 16  # a path that may be lost, and the frames that it is sought for
 _UNKNOWN = np.full((1, 4), np.nan)
 _FASTEST = 1.0  # taps a frame; a longer way is a jump, and not motion
 
@@ -22,6 +24,7 @@ class Tracks:
     def __init__(self, gains: Gains) -> None:
         self._gains, self._last = gains, _UNKNOWN  # each track's direction and delay, then these
         self._candidates: Candidates | None = None
+        self._since_faint, self.are_strong = _MISSED_FOR, False
 
     @property
     def has_frame(self) -> bool:
@@ -38,6 +41,10 @@ class Tracks:
         rows = paths.live[np.argsort(-state.energies[paths.live], kind="stable")]
         energies, places = state.energies[rows], state.places[rows]
         taps, is_many = in_window(config, state.delays[rows]), len(rows) > _FEW
+        self._since_faint = (self._since_faint + 1) * bool((energies > _FAINT * paths.noise).all())
+        self.are_strong = (
+            self._since_faint >= _MISSED_FOR and energies.sum() > _STRONG * len(rows) * paths.noise
+        )
         now = np.column_stack([places[:, :3], taps])
         speeds = now - self._last[paths.tracks[rows]]
         # Foreseeing a track saves aiming at it, and neighbours cannot pull it aside.
