@@ -112,6 +112,12 @@ def test_without_it_errors_are_pointed_out_and_not_chased(faults, target):
         assert estimator.paths.budget.spent < 3
 
 
+def test_a_path_not_yet_found_is_not_taken_for_an_error_of_the_hardware():
+    estimator = make_estimator("bpd-refined", TABLE_2)
+    for trial in frames(TABLE_2, 200, model=ChannelModel(distance_m=(3, 3)), seed=2026):
+        assert not estimator.estimate(trial.observations).not_yet_known
+
+
 def test_chains_whose_errors_cancel():
     trials = frames(LEARNING, 12)
     for trial in trials:

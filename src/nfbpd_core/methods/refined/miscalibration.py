@@ -14,6 +14,8 @@ from .pathset import PathSet
 
 _MOST_RAYS = 8
 _SLIGHT = 0.005  # of the rays' energy: a smaller misfit is soon dealt with
+_GROSS = 0.05  # the same, for errors of the chains; few numbers fit much by chance
+_SURE = 6.0  # standard deviations
 _ANTENNAS, _CHAINS = 0.4, 0.2  # of the misfit, that their errors must explain
 
 
@@ -31,7 +33,9 @@ def miscalibration(
     misfit = (paths.noise - floor) * paths.sensing.num_samples
     if paths.sensing.num_rows < MANY_ROWS or not misfit > _SLIGHT * explained > 0:
         return None
-    if whitener.wiring is None and _by_chains(paths, observed) > _CHAINS * misfit:
+    if whitener.wiring is None and _by_chains(paths, observed) > max(
+        _CHAINS * misfit, _GROSS * explained
+    ):
         return Miscalibration(None, misfit / (explained + misfit), floor)
     change, common = _by_antennas(whitener, paths)
     if not common * explained > _ANTENNAS * misfit:
@@ -42,13 +46,14 @@ def miscalibration(
 
 
 def _by_chains(paths: PathSet, observed: np.ndarray) -> float:
-    """The energy that a gain for each RF chain would explain."""
+    """The energy that a gain for each RF chain would explain, beyond one gain for all."""
     model, shape = observed - paths.residual, paths.sensing.live.shape
     matches, norms = (
         np.einsum("mr,mr->r", model.conj(), each).reshape(shape).sum(axis=0)
         for each in (paths.residual, model)
     )
-    return float((np.abs(matches) ** 2 / norms.real.clip(1e-30)).sum())
+    norms = norms.real + 1e-30
+    return float((np.abs(matches) ** 2 / norms).sum() - abs(matches.sum()) ** 2 / norms.sum())
 
 
 def _by_antennas(whitener: Whitener, paths: PathSet) -> tuple[np.ndarray, float]:
@@ -64,7 +69,12 @@ def _by_antennas(whitener: Whitener, paths: PathSet) -> tuple[np.ndarray, float]
     matches = matches / shares.clip(0.1 / count)
     steps = np.diff(matches, axis=1)
     unrelated = paths.delays_apart(rows, rows) > 1
-    common = np.sum((steps @ steps.conj().T).real * unrelated) / (2 * count)
+    products = (steps @ steps.conj().T).real
+    chance = np.sqrt(
+        2 * products.diagonal().astype(float) @ unrelated @ products.diagonal() / count
+    )
+    common = np.sum(products * unrelated)
+    common *= (common > _SURE * chance) / (2 * count)
     return matches.sum(axis=0) / energies.sum(), float(
         common / max(energies @ unrelated @ energies, 1e-60)
     )
