@@ -1,10 +1,12 @@
 """`bpd-refined` on the emulator's faulty hardware: error, the honesty of its report, and time."""
 
+import time
+
 import common
 import numpy as np
 from helpers import TABLE_2, change, db, frames
 
-from nfbpd_core import Impairments, make_estimator, nmse
+from nfbpd_core import Emulator, Impairments, make_estimator, nmse
 
 TRIALS, LEARNING, RADIOS, SEED = 30, 40, 3, 2026
 PANEL, SPREAD = change(TABLE_2, array_shape=(16, 16)), change(TABLE_2, pilots="qpsk")
@@ -39,11 +41,11 @@ LEARNT = {
 }
 
 
-def measure(config, faults, seed=SEED, learning=0, count=TRIALS, model=None):
+def measure(config, faults, seed=SEED, learning=0):
     """After `learning` frames: NMSE, the share foreseen and G a frame; and G while learning."""
     impairments = Impairments(**faults)
-    trials = frames(config, learning + count, seed=seed, model=model, impairments=impairments)
-    estimator, found = make_estimator("bpd-refined", config, track=model is not None), []
+    trials = frames(config, learning + TRIALS, seed=seed, impairments=impairments)
+    estimator, found = make_estimator("bpd-refined", config), []
 
     def cost(part):
         observations = [trial.observations for trial in part]
@@ -63,6 +65,25 @@ def show(name, *results):
     print(f"{name:28}", *cells, flush=True)
 
 
+def tracked(count=600):
+    """The three take turns frame by frame, so that drift in the machine's speed cancels."""
+    cases = {"off": (False, {}), "perfect": (True, {}), "all three": (True, ALL)}
+    runs, totals = [], np.zeros((len(cases), 2))
+    for on, faults in cases.values():
+        config, impairments = change(TABLE_2, self_calibrate=on), Impairments(**faults)
+        emulator = Emulator(config, model=common.MOVING, impairments=impairments, seed=SEED)
+        runs.append((emulator, make_estimator("bpd-refined", config, track=True)))
+    for frame in range(LEARNING + count):
+        for total, (emulator, estimator) in zip(totals, runs, strict=True):
+            trial, began = next(emulator), time.perf_counter()
+            channel = estimator.estimate(trial.observations).channel
+            if frame >= LEARNING:
+                total += time.perf_counter() - began, nmse(channel, trial.channel) / count
+    print("self_calibrate, tracked and moving: NMSE, and time against none")
+    for name, (spent, error) in zip(cases, totals, strict=True):
+        print(f"{name:28}{db(error):7.1f}{spent / totals[0, 0]:6.2f}")
+
+
 if __name__ == "__main__":
     common.print_machine()
     print("no setting, cold: NMSE, foreseen and G for the line, then the panel")
@@ -78,7 +99,4 @@ if __name__ == "__main__":
             [measure(c, faults, SEED + radio, LEARNING) for radio in range(RADIOS)] for c in configs
         ]
         show(name, *np.mean(runs, axis=1))
-    print("tracked, moving")
-    for name, on, faults in (("off", False, {}), ("perfect", True, {}), ("all three", True, ALL)):
-        config = change(TABLE_2, self_calibrate=on)
-        show(name, measure(config, faults, SEED, LEARNING, 600, common.MOVING))
+    tracked()
