@@ -3,9 +3,8 @@
 import numpy as np
 
 from .config import SPEED_OF_LIGHT, SystemConfig, ascending_rows
-from .kernels.lanes import LANES
-from .kernels.layout import num_blocks
 from .kernels.synthesis import spherical_channel
+from .kernels.wide import wide_rows
 
 
 def band_fractions(config: SystemConfig) -> np.ndarray:
@@ -43,7 +42,7 @@ def channel_from_paths(
         np.ascontiguousarray(taps, float),
         np.ascontiguousarray(gains, np.complex64),
         ascending_rows(config),
-        np.empty((5 * len(gains) + 1, num_blocks(config.num_antennas), 2 * LANES), np.float32),
+        wide_rows(5 * len(gains) + 1, config.num_antennas),
         channel,
     )
     return channel

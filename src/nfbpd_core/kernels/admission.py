@@ -7,6 +7,7 @@ import numpy as np
 from .aim import aim
 from .descent import CLOSE
 from .jit import helper, kernel
+from .mixing import scale
 from .newton import LEAST_DAMPING, coupling, disturb
 from .path import (
     compress,
@@ -50,8 +51,7 @@ def _scale(nodes: Nodes, work: Work, paths: Paths, path: int) -> float:
     for k in range(len(signature)):
         for column in range(groups - 1, paths.columns.shape[1]):
             values = paths.columns[path, column, k] if column >= groups else signature[k]
-            for row in range(len(values)):
-                values[row] *= factor
+            scale(values, factor, values)
         for row in range(signature.shape[1]):
             paths.signatures[path, k, row] = 0
     return (match.real**2 + match.imag**2) / max(norm, 1e-30)

@@ -10,22 +10,15 @@ import numpy as np
 
 from .cholesky import solve
 from .jit import helper
-from .lanes import (
-    LANES,
-    conj,
-    load_interleaved,
-    load_real,
-    phasor,
-    splat,
-    store_interleaved,
-    total,
-)
+from .lanes import conj, phasor, store_interleaved, total
 from .newton import TRUST
 from .path import delay_by
+from .processor import WIDE
 from .products import apply_matrix
 from .response import confine, set_place, set_slopes
 from .state import Geometry, Nodes, Paths, Step, System, Work
 from .turning import turn_rows
+from .wide import load_interleaved, load_real, splat
 
 _SHIFTS = 8  # delays tried within half a tap on either side
 _FAINT = 6.0  # times what is needed; below this, noise can move a scan's peak by a cell or two
@@ -63,7 +56,7 @@ def _match_antennas(nodes: Nodes, system: System, work: Work, paths: Paths, path
     """Write to `work.levels` what each antenna holds along the path, at its best delay."""
     for k in range(len(nodes.fractions)):
         x, whole = nodes.fractions[k], splat(0j)
-        for n in range(0, work.levels.shape[0], LANES):
+        for n in range(0, work.levels.shape[0], WIDE):
             back = phasor(load_real(work.phases, (1, n)) * x + load_real(work.phases, (0, n)))
             back *= conj(load_interleaved(system.gains, n))
             value = load_interleaved(work.antennas, (k, n)) * back
@@ -77,7 +70,7 @@ def _match_antennas(nodes: Nodes, system: System, work: Work, paths: Paths, path
         work.levels[n] = 0
     for k in range(len(nodes.fractions)):
         turn = np.complex64(_turn(nodes, k, shift))
-        for n in range(0, work.levels.shape[0], LANES):
+        for n in range(0, work.levels.shape[0], WIDE):
             value = load_interleaved(work.antennas, (k, n)) * turn
             store_interleaved(work.levels, n, load_interleaved(work.levels, n) + value)
         residual = work.nodes[1, k]
@@ -101,11 +94,11 @@ def _sum_groups(geometry: Geometry, work: Work, sums: np.ndarray) -> float:
 def _follow(geometry: Geometry, system: System, work: Work, place: np.ndarray) -> None:
     """Turn `work.levels` from the last place that was set to this one."""
     confine(geometry, place)
-    for n in range(0, work.levels.shape[0], LANES):
+    for n in range(0, work.levels.shape[0], WIDE):
         value = load_interleaved(work.levels, n) * phasor(load_real(work.phases, (0, n)) * -1.0)
         store_interleaved(work.levels, n, value)
     set_place(geometry, system, work, place)
-    for n in range(0, work.levels.shape[0], LANES):
+    for n in range(0, work.levels.shape[0], WIDE):
         value = load_interleaved(work.levels, n) * phasor(load_real(work.phases, (0, n)))
         store_interleaved(work.levels, n, value)
 
@@ -120,7 +113,7 @@ def _best_cell(geometry: Geometry, work: Work, metrics: np.ndarray, place: np.nd
     for cell in range(0 if work.means.shape[1] > 1 else 45 if last > 1 else 15):
         a, c, b = (cell % 5 - 2) * along, (cell // 5 % 3 - 1) * nearer, (cell // 15 - 1) * up
         c, beam = max(c, -place[3]), splat(0j)
-        for n in range(0, work.levels.shape[0], LANES):
+        for n in range(0, work.levels.shape[0], WIDE):
             radians = load_real(work.slopes, (0, 0, n)) * a + load_real(work.slopes, (1, 0, n)) * b
             radians += load_real(work.slopes, (last, 0, n)) * c
             beam += load_interleaved(work.levels, n) * phasor(radians * (0.5 / math.pi))

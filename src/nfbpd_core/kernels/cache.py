@@ -14,6 +14,8 @@ from typing import Any
 import numba
 from numba.core.caching import FunctionCache
 
+from .processor import WIDE
+
 log = logging.getLogger("nfbpd")
 
 
@@ -25,7 +27,7 @@ def _warn(text: str) -> None:
 @functools.cache
 def _folder() -> str:
     """One folder per version of the kernels: Numba does not notice edits in a callee's file."""
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(bytes([WIDE]))
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")

@@ -38,17 +38,17 @@ def complex_lanes(*shape: int) -> np.ndarray:
     return real_lanes(*shape, width=2 * LANES)
 
 
-def in_blocks(values: np.ndarray) -> np.ndarray:
-    """(..., M) to (..., blocks, 8), padded with zeros."""
+def in_blocks(values: np.ndarray, width: int = LANES) -> np.ndarray:
+    """(..., M) to (..., blocks, width), padded with zeros."""
     count = values.shape[-1]
-    result = np.zeros((*values.shape[:-1], num_blocks(count) * LANES), values.dtype)
+    result = np.zeros((*values.shape[:-1], -(-count // width) * width), values.dtype)
     result[..., :count] = values
-    return result.reshape(*values.shape[:-1], -1, LANES)
+    return result.reshape(*values.shape[:-1], -1, width)
 
 
-def to_lanes(values: np.ndarray) -> np.ndarray:
-    """(..., M) to (..., blocks, 8) if real or (..., blocks, 16) if complex."""
-    blocks = in_blocks(values)
+def to_lanes(values: np.ndarray, width: int = LANES) -> np.ndarray:
+    """(..., M) to (..., blocks, width) if real; complex lanes are twice as long."""
+    blocks = in_blocks(values, width)
     if np.iscomplexobj(blocks):
         blocks = np.concatenate([blocks.real, blocks.imag], axis=-1)
     result = real_lanes(*blocks.shape[:-1], width=blocks.shape[-1])

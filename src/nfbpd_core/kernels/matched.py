@@ -3,18 +3,9 @@
 import numpy as np
 
 from .jit import brief_kernel, helper, kernel
-from .lanes import (
-    LANES,
-    conj,
-    load,
-    load_interleaved,
-    load_real,
-    phasor,
-    splat,
-    store,
-    store_interleaved,
-    total,
-)
+from .lanes import conj, phasor, store, store_interleaved, total
+from .processor import WIDE
+from .wide import load, load_interleaved, load_real, splat
 
 _RUN = 64  # subcarriers between exact phases; in between, a recurrence gathers float32 rounding
 
@@ -25,8 +16,8 @@ def _start_run(
 ) -> None:
     """Write the conjugate response at subcarrier m, and its step to the next."""
     for b in range(scratch.shape[1]):
-        delays = load_real(taps, b * LANES)
-        wave = conj(load_interleaved(weights, b * LANES)) * phasor(delays * (m / count - 0.5))
+        delays = load_real(taps, b * WIDE)
+        wave = conj(load_interleaved(weights, b * WIDE)) * phasor(delays * (m / count - 0.5))
         store(scratch, (0, b), wave)
         store(scratch, (1, b), phasor(delays * (1 / count)))
 
@@ -52,9 +43,9 @@ def match_places(
                 later, one, two = min(m + 1, last), splat(0j), splat(0j)
                 for b in range(len(waves)):
                     wave, turn = load(waves, b), load(turns, b)
-                    one += wave * load_interleaved(antennas, (m, b * LANES))
+                    one += wave * load_interleaved(antennas, (m, b * WIDE))
                     wave *= turn
-                    two += wave * load_interleaved(antennas, (later, b * LANES))
+                    two += wave * load_interleaved(antennas, (later, b * WIDE))
                     store(waves, b, wave * turn)
                 out[path, later] = total(two)
                 out[path, m] = total(one)
@@ -82,10 +73,10 @@ def match_antennas(
             for m in range(min(first + _RUN, count) - 1, first - 1, -1):  # Horner's rule
                 gain = conj(splat(gains[path, m]))
                 for b in range(len(sums)):
-                    term = gain * load_interleaved(antennas, (m, b * LANES))
+                    term = gain * load_interleaved(antennas, (m, b * WIDE))
                     store(sums, b, load(sums, b) * load(turns, b) + term)
             for b in range(len(sums)):
-                at = path, b * LANES
+                at = path, b * WIDE
                 store_interleaved(
                     out, at, load_interleaved(out, at) + load(sums, b) * load(waves, b)
                 )

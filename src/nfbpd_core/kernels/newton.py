@@ -7,6 +7,7 @@ import numpy as np
 
 from .cholesky import solve
 from .jit import helper
+from .mixing import dot
 from .path import (
     UNCOUPLED,
     compress,
@@ -16,7 +17,6 @@ from .path import (
     sidelobe,
     weigh_nodes,
 )
-from .products import dot
 from .response import nearness_limit
 from .state import Geometry, Nodes, Paths, Step, Work
 

@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from .jit import brief_kernel, helper, kernel
-from .lanes import LANES, load_interleaved, load_real, phasor, store_interleaved
-from .mixing import add_mix, mix
-from .products import dot, energy, floats, multiply
+from .lanes import conj, phasor, store_interleaved, total
+from .mixing import add_mix, dot, mix, scale
+from .processor import WIDE
+from .products import energy, floats, multiply
 from .response import ALL_GROUPS, NO_SLOPES, sense, set_levels, set_place, set_slopes
 from .state import Geometry, Nodes, Paths, System, Work
 from .turning import turn_rows
+from .wide import load_interleaved, load_real, splat
 
 _BLOCK = 12  # pairs of subcarriers expanded at a time, to stay in the first cache
 UNCOUPLED = 1e-3  # the squared overlap assumed of rays that are not looked at
@@ -80,12 +82,11 @@ def correlation(left: np.ndarray, right: np.ndarray) -> complex:
 def weigh_nodes(nodes: Nodes, work: Work, left: np.ndarray, right: np.ndarray) -> None:
     """Write `work.node_weights`, which make a sum over the nodes stand for one over the band."""
     for k in range(len(nodes.fractions)):
-        weights, re, im = nodes.compress[k], np.float32(0), np.float32(0)
-        for m in range(len(weights)):
-            both = left[m].conjugate() * right[m]
-            re += weights[m] * both.real
-            im += weights[m] * both.imag
-        work.node_weights[k] = complex(re, im)
+        weight = splat(0j)
+        for m in range(0, len(left), WIDE):
+            both = conj(load_interleaved(left, m)) * load_interleaved(right, m)
+            weight += both * load_real(nodes.compress, (k, m))
+        work.node_weights[k] = total(weight)
 
 
 @helper
@@ -117,17 +118,13 @@ def may_overlap(nodes: Nodes, paths: Paths, first: int, second: int) -> bool:
 def delay_by(nodes: Nodes, paths: Paths, path: int, taps: float) -> None:
     """Delay the path's gain, and advance its signature by as much: their product stays."""
     paths.delays[path] += taps
-    for m in range(0, paths.gains.shape[1], LANES):
+    for m in range(0, paths.gains.shape[1], WIDE):
         turn = phasor(load_real(nodes.subcarriers, m) * -taps)
         store_interleaved(paths.gains, (path, m), load_interleaved(paths.gains, (path, m)) * turn)
     for k in range(len(nodes.fractions)):
         angle = 2 * math.pi * nodes.fractions[k] * taps
-        back, values = (
-            np.complex64(complex(math.cos(angle), math.sin(angle))),
-            paths.signatures[path, k],
-        )
-        for row in range(len(values)):
-            values[row] *= back
+        values = paths.signatures[path, k]
+        scale(values, complex(math.cos(angle), math.sin(angle)), values)
 
 
 @helper
@@ -169,12 +166,10 @@ def make_columns(
     for k in range(len(nodes.fractions)):
         rate = np.complex64(-2j * math.pi * nodes.fractions[k])
         signature, by_delay, unit = work.nodes[0, k], columns[groups, k], columns[0, k]
-        for row in range(len(signature)):
-            signature[row] = by_delay[row]
-        for row in range(len(signature)):
-            by_delay[row] = signature[row] * rate
-        for row in range(len(signature) if groups == 1 else 0):
-            unit[row] = signature[row] * inverse
+        scale(signature, 1.0, by_delay)
+        scale(by_delay, rate, signature)
+        if groups == 1:
+            scale(unit, inverse, signature)
     paths.drift[path] = 0.0
     for other in range(len(paths.drift)):
         paths.coupling[path, other] = paths.coupling[other, path] = -1.0

@@ -6,8 +6,6 @@ imaginary parts of a row of values are two rows, which are called *split*.
 
 from typing import Any
 
-import llvmlite.binding
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -15,18 +13,14 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .jit import brief_kernel, helper, kernel
+from .lanes import spread
+from .processor import WIDE
 
 Floats = Any  # in annotations: the address of float32 values, which exists only inside kernels
 
 
-def _has_avx512() -> bool:
-    if numba.config.CPU_FEATURES is not None:
-        return "+avx512f" in numba.config.CPU_FEATURES
-    return bool(llvmlite.binding.get_host_cpu_features().get("avx512f"))
-
-
 # A tile of 6 rows by two vectors keeps 12 sums in registers, which fills two FMA units.
-WIDTH = 32 if _has_avx512() else 16
+WIDTH = 2 * WIDE
 CHUNK = 24  # complex rows that `apply_matrix` splits at a time
 
 
@@ -40,13 +34,6 @@ def floats(typing_context: Any, array: Any) -> Any:
 
     usable = array.layout == "C" and array.dtype in (types.float32, types.complex64)
     return (types.CPointer(types.float32)(array), lower) if usable else None
-
-
-def spread(builder: Any, scalar: Any, width: int = WIDTH) -> Any:
-    """In LLVM, a vector of one scalar."""
-    blank, word = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined), ir.IntType(32)
-    first = builder.insert_element(blank, scalar, word(0))
-    return builder.shuffle_vector(first, blank, ir.VectorType(word, width)(None))
 
 
 def masked(builder: Any, verb: str, result: Any, *args: Any) -> Any:
@@ -66,7 +53,7 @@ def _tile(height: int, ragged: bool) -> Any:
         row, column = args[4:]
         numbers = ir.VectorType(word, WIDTH)(list(range(WIDTH)))
         left_over = builder.trunc(builder.sub(columns, column), word)
-        mask = builder.icmp_signed("<", numbers, spread(builder, left_over))
+        mask = builder.icmp_signed("<", numbers, spread(builder, left_over, WIDTH))
 
         def at(base: Any, index: Any) -> Any:
             offset = builder.add(builder.mul(index, columns), column)
@@ -86,7 +73,7 @@ def _tile(height: int, ragged: bool) -> Any:
             else:
                 values = builder.load(source, align=4)
             for start, each in zip(starts, sums, strict=True):
-                factor = spread(builder, builder.load(builder.gep(start, [loop.index])))
+                factor = spread(builder, builder.load(builder.gep(start, [loop.index])), WIDTH)
                 term = builder.fmul(factor, values, flags=("contract",))
                 builder.store(builder.fadd(builder.load(each), term, flags=("contract",)), each)
         for index, each in zip(indices, sums, strict=True):
@@ -163,17 +150,6 @@ def apply_matrix(
             for i in range(matrix.shape[0]):
                 re[i], im[i] = source[i].real, source[i].imag
         apply_split(matrix, split, count, product, out[first:])
-
-
-@helper
-def dot(left: np.ndarray, right: np.ndarray) -> complex:
-    """left^H right, for two complex64 vectors."""
-    re = im = np.float32(0)
-    for i in range(len(left)):
-        a, b = left[i], right[i]
-        re += a.real * b.real + a.imag * b.imag
-        im += a.real * b.imag - a.imag * b.real
-    return complex(np.float64(re), np.float64(im))
 
 
 @brief_kernel

@@ -10,19 +10,11 @@ from typing import Any
 import numpy as np
 
 from .jit import brief_kernel, helper
-from .lanes import (
-    LANES,
-    imag,
-    load_interleaved,
-    load_real,
-    phasor,
-    real,
-    store,
-    store_interleaved,
-    times_j,
-)
+from .lanes import imag, phasor, real, store, store_interleaved, times_j
+from .processor import WIDE
 from .products import apply_split, floats, multiply
 from .state import Geometry, Nodes, System, Work
+from .wide import load_interleaved, load_real
 
 ENDFIRE_APERTURES = 1.4  # times as far as ahead: at endfire a nearer source would be in the array
 # Within 10 degrees of endfire, where cos^2 is below this, curvature says little of nearness.
@@ -137,7 +129,7 @@ def _sense_part(
     """The response, or with an `axis` from 0 its derivative along that."""
     kind = int(axis >= 0)
     count, fractions = nodes.short_counts[kind, level], nodes.short_fractions[kind, level]
-    for n in range(0, work.levels.shape[0], LANES):
+    for n in range(0, work.levels.shape[0], WIDE):
         cycles, taps = load_real(work.phases, (0, n)), load_real(work.phases, (1, n))
         amplitude = load_interleaved(work.levels, n) * load_interleaved(system.gains, n)
         for k in range(count):
@@ -186,7 +178,7 @@ def read_responses(
     for path in range(len(places)):
         mean_lengths[path] = set_place(geometry, system, work, places[path])
         set_levels(geometry, work, amplitudes[path], ALL_GROUPS, spreading[path])
-        for n in range(0, weights.shape[1], LANES):
+        for n in range(0, weights.shape[1], WIDE):
             wave = phasor(load_real(work.phases, (0, n)) * -1.0) * load_interleaved(work.levels, n)
             store_interleaved(weights, (path, n), wave)
             store(taps, (path, n), load_real(work.phases, (1, n)))

@@ -32,7 +32,7 @@ class Nodes(Bundle):
 
     fractions: np.ndarray  # (K,)
     expand: np.ndarray  # (M, K): nodes to subcarriers, zero where there is no pilot
-    compress: np.ndarray  # its transpose
+    compress: np.ndarray  # its transpose, in whole lanes
     # Nodes mirror about the middle of the pilots, so even and odd parts need half the work.
     folded_expand: np.ndarray  # (2, half the pilots' span, K / 2)
     folded_compress: np.ndarray

@@ -3,7 +3,9 @@
 import numpy as np
 
 from .jit import helper, kernel
-from .lanes import LANES, load, load_real, phasor, splat, store, store_interleaved
+from .lanes import phasor, store, store_interleaved
+from .processor import WIDE
+from .wide import load, load_real, splat
 
 # Subcarriers between exact phases; in between, a recurrence gathers float32 rounding.
 _RUN = 32
@@ -11,11 +13,11 @@ _RUN = 32
 
 @helper
 def _write_row(row: np.ndarray, channel: np.ndarray, m: int) -> None:
-    whole = channel.shape[1] // LANES
+    whole = channel.shape[1] // WIDE
     for b in range(whole):
-        store_interleaved(channel, (m, b * LANES), load(row, b))
-    for lane in range(channel.shape[1] - whole * LANES):
-        channel[m, whole * LANES + lane] = complex(row[whole, lane], row[whole, lane + LANES])
+        store_interleaved(channel, (m, b * WIDE), load(row, b))
+    for lane in range(channel.shape[1] - whole * WIDE):
+        channel[m, whole * WIDE + lane] = complex(row[whole, lane], row[whole, lane + WIDE])
 
 
 @kernel
@@ -36,14 +38,14 @@ def spherical_channel(
     start, step = scratch[2 * count :], scratch[3 * count :]
     level, row = scratch[4 * count :], scratch[5 * count]
     for path in range(count):
-        for n in range(width * LANES):
+        for n in range(width * WIDE):
             # Whole cycles go in double precision, before float32 sees the phase.
-            b, lane, antenna = n // LANES, n % LANES, min(n, taps.shape[1] - 1)
+            b, lane, antenna = n // WIDE, n % WIDE, min(n, taps.shape[1] - 1)
             lowest, spacing = taps[path, antenna] / 2, -taps[path, antenna] / len(rows)
             start[path, b, lane] = lowest - np.rint(lowest)
             step[path, b, lane] = spacing - np.rint(spacing)
             level[path, b, lane] = weights[path, antenna].real
-            level[path, b, lane + LANES] = weights[path, antenna].imag
+            level[path, b, lane + WIDE] = weights[path, antenna].imag
         for b in range(width):
             store(scratch, (count + path, b), phasor(load_real(step, (path, b))))
     for m in range(len(rows)):

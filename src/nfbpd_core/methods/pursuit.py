@@ -10,10 +10,12 @@ from ..config import SystemConfig
 from ..estimate import Estimate, Path
 from ..kernels.lanes import LANES
 from ..kernels.layout import complex_lanes, from_lanes, num_blocks, planes, rows_to_lanes, to_lanes
+from ..kernels.processor import WIDE
 from ..kernels.products import energy
 from ..kernels.pursuit import Atoms, Shared, pursue
 from ..kernels.support import Factors, solve_gains
 from ..kernels.synthesis import atom_channel
+from ..kernels.wide import wide_rows
 from ..metrics import total_power
 from ..whitening import Whitened, Whitener
 from .base import Method, Options, distance_m
@@ -68,11 +70,13 @@ class Pursuit(Method):
             sensed.reshape(-1, len(whitener.matrix)),
         )
         self._adjoint = planes(whitener.matrix.conj().T)
-        self._ring_chirps = to_lanes(self._dictionary.ring_chirps)
-        self._steering = complex_lanes(num_angles, num_blocks(count))
+        self._ring_chirps = to_lanes(self._dictionary.ring_chirps, WIDE)
+        self._steering = wide_rows(num_angles, count)
         for angle, row in enumerate(self._steering):
             slope = angle / num_angles - 0.5
-            row[:] = to_lanes(np.exp(2j * np.pi * slope * (np.arange(count) - (count - 1) / 2)))
+            row[:] = to_lanes(
+                np.exp(2j * np.pi * slope * (np.arange(count) - (count - 1) / 2)), WIDE
+            )
         super().__init__(whitener, options)
 
     def _allocate(self) -> None:
@@ -129,7 +133,7 @@ class Pursuit(Method):
             support,
             np.ascontiguousarray(gains * np.float32(frame.scale)),
             self._whitener.rows,
-            complex_lanes(self._steering.shape[1]),
+            wide_rows(1, config.num_antennas)[0],
             channel,
         )
         powers = (np.abs(gains) ** 2).sum(axis=1, dtype=float) / pilots

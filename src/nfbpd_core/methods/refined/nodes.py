@@ -5,8 +5,8 @@ import scipy.linalg
 
 from ...array import array_of
 from ...geometry import band_fractions, taps_per_metre
-from ...kernels.layout import in_blocks
 from ...kernels.state import Nodes
+from ...kernels.wide import in_whole_lanes
 from ...whitening import Whitener
 from ..delays import delay_window
 
@@ -92,7 +92,7 @@ def make_nodes(whitener: Whitener) -> Nodes:
     return Nodes(
         nodes,
         expand,
-        expand.T.copy(),
+        np.array([in_whole_lanes(each) for each in expand.T]),
         folded,
         folded.transpose(0, 2, 1).copy(),
         int(pilots[0]),
@@ -100,7 +100,7 @@ def make_nodes(whitener: Whitener) -> Nodes:
         whitener.has_pilot.astype(np.float32),
         *_shortcuts(nodes, _RADII * taps),
         _RADII * taps / _LEVELS,
-        in_blocks(fractions.astype(np.float32)).ravel(),
+        in_whole_lanes(fractions.astype(np.float32)),
         float(np.var(2 * np.pi * fractions[pilots])),
         delay_window(config)[1],
         _WEAK if whitener.sensing.num_rows >= MANY_ROWS else _FAINTEST,

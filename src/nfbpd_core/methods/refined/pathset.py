@@ -12,12 +12,12 @@ from ...array import array_of
 from ...geometry import taps_per_metre
 from ...kernels import admission, descent, matched, path, rivals
 from ...kernels.admission import Candidates
-from ...kernels.lanes import LANES
-from ...kernels.layout import aligned, complex_lanes, in_blocks, num_blocks
+from ...kernels.layout import aligned
 from ...kernels.products import CHUNK, energy
 from ...kernels.response import read_responses
 from ...kernels.state import Geometry, Nodes, Paths, Step, System, Work
 from ...kernels.turning import TURN_FREEDOM
+from ...kernels.wide import in_whole_lanes, whole_lanes, wide_rows
 from ...sensing import Sensing
 from ...whitening import Whitened, Whitener
 from .work import PRUNING, RAY, RAY_STEP, TRIAL, Budget
@@ -63,7 +63,7 @@ def most_paths(groups: int, rank: int) -> int:
 def _system(sensing: Sensing) -> System:
     shares = sensing.antenna_power / sensing.antenna_power.sum()
     slots = np.arange(len(sensing.present)) - (len(sensing.present) - 1) / 2
-    gains = in_blocks(sensing.gains).ravel()
+    gains = in_whole_lanes(sensing.gains)
     return System(sensing.forward.packed, sensing.adjoint.packed, shares, gains, slots)
 
 
@@ -90,7 +90,7 @@ class PathSet:
             len(geometry.groups),
             len(nodes.fractions),
         )
-        groups, width = int(geometry.groups.max()) + 1, num_blocks(antennas) * LANES
+        groups, width = int(geometry.groups.max()) + 1, whole_lanes(antennas)
         columns = groups + geometry.rank + 2
         unknowns = groups + columns
         limit = min(limit, most_paths(groups, geometry.rank))
@@ -143,7 +143,7 @@ class PathSet:
             turns=np.zeros((limit, 3)),
         )
         self._antennas, self._projected = aligned((count, width), np.complex64), False
-        self._scratch = complex_lanes(3, width // LANES)
+        self._scratch = wide_rows(3, width)
         self.tracks = np.full(limit, -1)
         self._rows, self.count, self.noise = np.arange(limit), 0, 0.0
 
