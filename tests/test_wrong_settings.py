@@ -131,8 +131,8 @@ def test_a_buffer_of_512_channels_is_pointed_out_or_refused(monkeypatch, caplog)
 @pytest.mark.parametrize("harm", ["emptied", "not a folder"])
 def test_a_kernel_cache_that_cannot_be_used_costs_only_time(tmp_path, harm):
     code = (
-        "import numpy as np; from nfbpd_core.whitening import slot_peaks;"
-        "print(slot_peaks(np.full((1, 4), -7, np.complex64)))"
+        "import numpy as np; from nfbpd_core.whitening import finite_slots;"
+        "print(finite_slots(np.array([[7], [np.nan]], np.complex64)))"
     )
     command, env = (sys.executable, "-c", code), os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     env.pop("NUMBA_CACHE_DIR", None)
@@ -143,10 +143,10 @@ def test_a_kernel_cache_that_cannot_be_used_costs_only_time(tmp_path, harm):
     else:
         (tmp_path / "nfbpd").touch()
     status, text = run(*command, env=env)
-    assert (status, text.splitlines()[-1]) == (0, "[7.]")
+    assert (status, text.splitlines()[-1]) == (0, "[ True False]")
     assert ("damaged" if harm == "emptied" else "set XDG_CACHE_HOME") in text
     if harm == "emptied":
-        assert run(*command, env=env) == (0, "[7.]\n")
+        assert run(*command, env=env) == (0, "[ True False]\n")
 
 
 def test_nmse_against_zeros_is_not_perfect():

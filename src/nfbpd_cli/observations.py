@@ -12,7 +12,7 @@ from nfbpd_core import Recording, SystemConfig, checks
 from nfbpd_core.files.arrays import open_array, split_name
 from nfbpd_core.files.config_file import KEYS
 from nfbpd_core.files.stored import StoredArray, framed, with_parts_joined
-from nfbpd_core.frames import Frame, FrameId, finite_slots
+from nfbpd_core.frames import Frame, FrameId, usable_slots
 
 from . import options
 
@@ -94,7 +94,7 @@ def _frames(stored: StoredArray, config: SystemConfig, leading: tuple[int, ...])
         values = stored.read((*index, *rest)).reshape(config.frame_shape)
         with np.errstate(over="ignore"):
             observations = np.array(values, np.complex64, order="C")
-        present = finite_slots(config, observations)
+        present = usable_slots(config, observations)
         if not present.all():
             found = (
                 f"frame {number} has NaN or infinity in {(~present).sum()} of {len(present)} slots"

@@ -7,6 +7,7 @@ first two; the others stay 0.
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -83,14 +84,14 @@ class Array:
         direction[self.rank :] = 0
         return np.append(direction, 1 / distance_m)
 
-    def angles(self, place: np.ndarray) -> tuple[float, float]:
+    def angles(self, place: Sequence[float] | np.ndarray) -> tuple[float, float]:
         """Azimuth and elevation. A plane cannot tell front from back, and takes the front."""
-        u, v, w, _ = place.tolist()
+        u, v, w, _ = place
         if self.rank == 1:
             return math.asin(min(max(u, -1), 1)), math.nan
         if self.rank == 2:
             w = math.sqrt(max(1 - u * u - v * v, 0))
-        x, y, z = [u, v, w] @ self.axes
+        x, y, z = (u * a + v * b + w * c for a, b, c in self.axes.T.tolist())
         return math.atan2(y, x), math.atan2(z, math.hypot(x, y))
 
     def lengths(self, places: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .config import SystemConfig, ignored_values
 from .estimate import Estimate
-from .whitening import slot_peaks, without
+from .whitening import finite_slots, without
 
 
 class FrameId(NamedTuple):
@@ -40,9 +40,9 @@ class Result(NamedTuple):
     estimate: Estimate
 
 
-def finite_slots(config: SystemConfig, observations: np.ndarray) -> np.ndarray:
+def usable_slots(config: SystemConfig, observations: np.ndarray) -> np.ndarray:
     """Which slots of a complex64 frame hold no NaN or infinity where they are read."""
-    finite = np.isfinite(slot_peaks(observations))
-    if finite.all():
+    finite = finite_slots(observations)
+    if np.count_nonzero(finite) == len(finite):
         return finite
-    return np.isfinite(slot_peaks(without(ignored_values(config), observations)))
+    return finite_slots(without(ignored_values(config), observations))

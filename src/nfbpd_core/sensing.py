@@ -96,7 +96,8 @@ class Sensing:
         self._partial = lru_cache(maxsize=4)(self._without_slots)
 
     def of_slots(self, present: np.ndarray) -> "Sensing":
-        return self if present.all() else self._partial(present.tobytes())
+        key = present.tobytes()
+        return self._partial(key) if 0 in key else self
 
     def with_gains(self, gains: np.ndarray) -> "Sensing":
         """The same combiner behind antennas of these gains."""

@@ -5,19 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import checks
+from .array import array_of
 from .combiner import check_combiner, pilot_symbols
 from .config import SystemConfig, ascending_rows, chain_response, ignored_values, pilot_mask
 from .coverage import coverage
 from .kernels.layout import aligned
-from .kernels.whiten import peak_bits, whiten
+from .kernels.whiten import NOT_FINITE, mark_finite, whiten
 from .sensing import NULL, Sensing
 
 
-def slot_peaks(frame: np.ndarray) -> np.ndarray:
-    """The largest real or imaginary part in each slot of a complex64 frame; NaN if it has one."""
-    peaks = np.empty(len(frame), np.float32)
-    peak_bits(frame.view(np.int32).reshape(len(frame), -1), peaks.view(np.int32))
-    return peaks
+def finite_slots(frame: np.ndarray) -> np.ndarray:
+    """Which slots of a contiguous complex64 frame hold no NaN or infinity."""
+    finite = np.empty(len(frame), bool)
+    mark_finite(frame, finite)
+    return finite
 
 
 def without(ignored: np.ndarray | None, frame: np.ndarray) -> np.ndarray:
@@ -48,7 +49,7 @@ class Whitener:
     """All that follows from a config and a combiner. It is read-only, so estimators share it."""
 
     def __init__(self, config: SystemConfig, combiner: Any) -> None:
-        self.config = config
+        self.config, self.array = config, array_of(config)
         self.combiner = check_combiner(config, combiner)
         self.rows = ascending_rows(config)
         self.has_pilot = pilot_mask(config)[self.rows]
@@ -67,6 +68,8 @@ class Whitener:
         self.by_chain = self.live_rows.sum(axis=1) == chains.sum()
         whiteners[self.by_chain] = (directions @ whiteners)[self.by_chain] * chains[:, None]
         self.live_rows[self.by_chain] = chains
+        self._observing = self.live_rows.any(axis=1)
+        self._all_present = np.ones(config.num_slots, bool)
         whiteners[:, :, list(config.dead_rf_chains)] = 0
         self._whiteners = _on_parts(whiteners)
 
@@ -121,19 +124,14 @@ class Whitener:
     ) -> Whitened:
         """Check and whiten a frame into `out`, scaled so that float32 never under- or overflows."""
         frame, mask = self._check(observations, present)
-        peaks = slot_peaks(frame)
-        if not np.isfinite(peaks[mask]).all():
-            raise ValueError(
-                f"slot {np.flatnonzero(mask & ~np.isfinite(peaks))[0]} of the observations holds "
-                "NaN or infinity (as complex64); leave it out with `present`"
-            )
-        # A power of two scales without rounding.
-        peak = 2.0 ** int(np.clip(np.frexp(peaks[mask].max())[1], -120, 120))
         scratch = np.empty((2, *self.config.slot_shape), np.complex64)
         sensing, inverse, colour, noise_gain = hardware or self._stored
-        whiten(
-            frame, self.rows, mask, inverse, self._whiteners, self._unpilot, 1 / peak, scratch, out
-        )
+        peak = whiten(frame, self.rows, mask, inverse, self._whiteners, self._unpilot, scratch, out)
+        if peak == NOT_FINITE:
+            raise ValueError(
+                f"slot {np.flatnonzero(mask & ~finite_slots(frame))[0]} of the observations holds "
+                "NaN or infinity (as complex64); leave it out with `present`"
+            )
         scale = peak / (self._combiner_scale * self._pilot_scale * self._calibration_scale)
         unit = (peak / self._combiner_scale) ** 2 / noise_gain
         return Whitened(out, scale, sensing.of_slots(mask), colour, unit)
@@ -148,13 +146,16 @@ class Whitener:
                 f"{checks.dimensions(self.config.frame_shape)} "
                 "(num_slots x num_subcarriers x num_rf_chains)"
             )
-        mask = np.ones(len(frame), bool) if present is None else np.array(present)
+        mask = self._all_present if present is None else np.array(present)
         if mask.dtype != bool or mask.shape != (len(frame),):
             raise ValueError(f"present must be {len(frame)} booleans, one per slot")
-        if not self.live_rows[mask].any():
+        if not np.count_nonzero(mask & self._observing):
             raise ValueError("no slot that observes anything is present")
-        with np.errstate(over="ignore"):
-            return np.require(without(self._ignored, frame), np.complex64, ["C", "A", "W"]), mask
+        frame = without(self._ignored, frame)
+        if frame.dtype != np.complex64 or not frame.flags.carray:
+            with np.errstate(over="ignore"):
+                frame = np.array(frame, np.complex64, order="C")
+        return frame, mask
 
 
 def _on_parts(matrices: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from .. import checks
 from ..combiner import check_combiner
 from ..config import SystemConfig
 from ..estimate import from_json, to_json
-from ..frames import Frame, FrameId, Result, finite_slots
+from ..frames import Frame, FrameId, Result, usable_slots
 from .config_file import config_from_json, config_to_json
 from .output import check_output, replacing
 from .sigmf_files import base_name, open_dataset
@@ -179,8 +179,8 @@ class Recording:
     def frames(self) -> Iterator[Frame]:
         self.require("slots")
         for name, item in zip(self.ids, self.items, strict=True):
-            observations = np.array(item, np.complex64)
-            yield Frame(name, observations, finite_slots(self.config, observations))
+            observations = np.array(item, np.complex64, order="C")
+            yield Frame(name, observations, usable_slots(self.config, observations))
 
     def results(self) -> Iterator[Result]:
         self.require("estimates")

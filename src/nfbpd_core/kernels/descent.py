@@ -17,7 +17,7 @@ from .path import (
 from .products import energy
 from .response import confine
 from .state import Geometry, Nodes, Paths, Step, System, Work
-from .turning import find_turn, take_turn
+from .turning import TURN_FREEDOM, find_turn, take_turn
 
 # In noise variances. The noise itself costs every path at least 2.5, so these cost it 0.1 dB.
 WORTH_A_STEP = 0.2
@@ -157,9 +157,9 @@ def _objective(work: Work, paths: Paths, live: np.ndarray, ridge: float) -> floa
 
 @brief_kernel
 def all_secure(
-    nodes: Nodes, work: Work, paths: Paths, live: np.ndarray, needed: np.ndarray
+    nodes: Nodes, work: Work, paths: Paths, live: np.ndarray, base: float, noise: float
 ) -> bool:
-    """Whether each path is sure to explain what is needed, whatever the others take over."""
+    """Whether each path is sure to explain `base` plus its freedom, whatever the others take."""
     for path in live:
         coupling(nodes, work, paths, path, path)
     for i in range(len(live)):
@@ -167,7 +167,8 @@ def all_secure(
         for other in live:
             if other != live[i]:
                 shared += math.sqrt(coupling(nodes, work, paths, live[i], other))
-        if paths.energies[live[i]] * (1 - shared) < needed[i]:
+        freedom = paths.freedom[live[i]] - TURN_FREEDOM * (paths.turns[live[i]] != 0)
+        if paths.energies[live[i]] * (1 - shared) < (base + freedom) * noise:
             return False
     return True
 

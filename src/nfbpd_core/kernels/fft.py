@@ -24,7 +24,7 @@ def plan_fft(length: int) -> FftPlan:
         while rest % radix == 0:
             radices.append(radix)
             rest //= radix
-    if radices[0] == 4:  # the two ends are cheapest in radix 4
+    if radices[:1] == [4]:  # the two ends are cheapest in radix 4
         radices = [*radices[1:], 4]
     position, digits, span = np.zeros(length, np.int64), np.arange(length), length
     for radix in radices:
@@ -127,6 +127,27 @@ def _radix_odd(
 
 
 @helper
+def _stages(
+    plan: FftPlan, first: int, last: int, span: int, data: np.ndarray, scratch: np.ndarray
+) -> None:
+    for stage in range(first, last):
+        radix = plan.radices[stage]
+        span //= radix
+        if radix == 4:
+            _radix_4(data, plan.twiddles, span)
+        elif radix == 2:
+            _radix_2(data, plan.twiddles, span)
+        else:
+            _radix_odd(data, plan.twiddles, span, radix, scratch)
+
+
+@helper
+def transform(plan: FftPlan, data: np.ndarray, scratch: np.ndarray) -> None:
+    """The FFT of complex lanes, in place."""
+    _stages(plan, 0, len(plan.radices), len(plan.twiddles), data, scratch)
+
+
+@helper
 def chirped_powers(
     plan: FftPlan,
     block: np.ndarray,
@@ -145,15 +166,7 @@ def chirped_powers(
         for n in range(len(chirp)):
             store(data, n, load(block, n) * chirp[n])
     fuse_last = last > first and plan.radices[last - 1] == 4
-    for stage in range(first, last - 1 if fuse_last else last):
-        radix = plan.radices[stage]
-        span //= radix
-        if radix == 4:
-            _radix_4(data, plan.twiddles, span)
-        elif radix == 2:
-            _radix_2(data, plan.twiddles, span)
-        else:
-            _radix_odd(data, plan.twiddles, span, radix, scratch)
+    _stages(plan, first, last - 1 if fuse_last else last, span, data, scratch)
     if fuse_last:
         _last_stage_powers(data, powers)
     else:

@@ -162,6 +162,27 @@ def sense(nodes: Nodes, system: System, work: Work, slopes: int, out: np.ndarray
         _sense_part(nodes, system, work, level, part - 1, out[part])
 
 
+@helper
+def read_response(
+    geometry: Geometry,
+    system: System,
+    work: Work,
+    place: np.ndarray,
+    amplitudes: np.ndarray,
+    spreading: float,
+    weights: np.ndarray,
+    taps: np.ndarray,
+) -> float:
+    """Write a place's response at the carrier and its delays; return its mean extra length."""
+    mean = set_place(geometry, system, work, place)
+    set_levels(geometry, work, amplitudes, ALL_GROUPS, spreading)
+    for n in range(0, len(weights), WIDE):
+        wave = phasor(load_real(work.phases, (0, n)) * -1.0) * load_interleaved(work.levels, n)
+        store_interleaved(weights, n, wave)
+        store(taps, n, load_real(work.phases, (1, n)))
+    return mean
+
+
 @brief_kernel
 def read_responses(
     geometry: Geometry,
@@ -172,13 +193,8 @@ def read_responses(
     spreading: np.ndarray,
     weights: np.ndarray,
     taps: np.ndarray,
-    mean_lengths: np.ndarray,
 ) -> None:
-    """Write each place's response at the carrier and its delays, (L, whole lanes), and its mean."""
-    for path in range(len(places)):
-        mean_lengths[path] = set_place(geometry, system, work, places[path])
-        set_levels(geometry, work, amplitudes[path], ALL_GROUPS, spreading[path])
-        for n in range(0, weights.shape[1], WIDE):
-            wave = phasor(load_real(work.phases, (0, n)) * -1.0) * load_interleaved(work.levels, n)
-            store_interleaved(weights, (path, n), wave)
-            store(taps, (path, n), load_real(work.phases, (1, n)))
+    """`read_response` for each place, into (L, whole lanes)."""
+    for i in range(len(places)):
+        shape = places[i], amplitudes[i], spreading[i]
+        read_response(geometry, system, work, *shape, weights[i], taps[i])

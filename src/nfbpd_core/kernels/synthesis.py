@@ -41,7 +41,7 @@ def spherical_channel(
         for n in range(width * WIDE):
             # Whole cycles go in double precision, before float32 sees the phase.
             b, lane, antenna = n // WIDE, n % WIDE, min(n, taps.shape[1] - 1)
-            lowest, spacing = taps[path, antenna] / 2, -taps[path, antenna] / len(rows)
+            lowest, spacing = taps[path, antenna] * 0.5, -1.0 * taps[path, antenna] / len(rows)
             start[path, b, lane] = lowest - np.rint(lowest)
             step[path, b, lane] = spacing - np.rint(spacing)
             level[path, b, lane] = weights[path, antenna].real

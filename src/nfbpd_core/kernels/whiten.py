@@ -2,18 +2,27 @@
 
 import numpy as np
 
-from .jit import brief_kernel, kernel
+from .jit import brief_kernel, helper, kernel
 from .products import floats, multiply
+
+_NOT_FINITE = 255
+NOT_FINITE = -1.0  # in place of a scale
+
+
+@helper
+def _exponent(slot: np.ndarray) -> int:
+    """The biased exponent of the largest part of complex64 values; 0 only if all are zero."""
+    parts, peak = floats(slot), np.int32(0)
+    for i in range(2 * slot.size):
+        peak = max(peak, np.int32(np.float32(parts[i]).view(np.int32) & 0x7FFFFFFF))
+    return max(peak >> 23, int(peak > 0))
 
 
 @brief_kernel
-def peak_bits(words: np.ndarray, out: np.ndarray) -> None:
-    """The largest magnitude in each row of float32 bit patterns. NaN is above infinity."""
-    for row in range(words.shape[0]):
-        peak = np.int32(0)
-        for column in range(words.shape[1]):
-            peak = max(peak, np.int32(words[row, column] & 0x7FFFFFFF))
-        out[row] = peak
+def mark_finite(observations: np.ndarray, out: np.ndarray) -> None:
+    """Write which slots hold no NaN or infinity."""
+    for p in range(len(observations)):
+        out[p] = _exponent(observations[p]) != _NOT_FINITE
 
 
 @kernel
@@ -24,18 +33,24 @@ def whiten(
     inverse: np.ndarray,
     whiteners: np.ndarray,
     unpilot: np.ndarray,
-    scale: float,
     scratch: np.ndarray,
     out: np.ndarray,
-) -> None:
+) -> float:
     """Scale (P, M, N_RF) observations, remove their pilots and apply each slot's whitener.
 
     `rows` gives the row of each ascending subcarrier. Each slot is multiplied by `inverse`, unless
     that is empty, and `whiteners` are real matrices that act on interleaved parts. It writes `out`,
-    (M, P N_RF), and overwrites `scratch`, (2, M, N_RF).
+    (M, P N_RF), and overwrites `scratch`, (2, M, N_RF). It returns what the values were divided
+    by: a power of two, which scales without rounding.
     """
     num_slots, count, chains = observations.shape
-    factor, width = np.float32(scale), 2 * chains
+    exponent = 0
+    for p in range(num_slots):
+        exponent = max(exponent, _exponent(observations[p]) if present[p] else 0)
+    if exponent == _NOT_FINITE:
+        return NOT_FINITE
+    peak = 2.0 ** (min(max(exponent - 126, -120), 120) if exponent else 0)
+    factor, width = np.float32(1 / peak), 2 * chains
     scaled, white, factors = floats(scratch[0]), floats(scratch[1]), floats(inverse)
     for p in range(num_slots):
         source, symbols = floats(observations[p]), unpilot[p]
@@ -58,3 +73,4 @@ def whiten(
                 a, b = white[at + i], white[at + i + 1]
                 target[to + i], target[to + i + 1] = a * re - b * im, a * im + b * re
                 i += 2
+    return peak

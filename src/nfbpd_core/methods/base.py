@@ -50,6 +50,9 @@ class Method(ABC):
     def reset(self) -> None:  # noqa: B027 (most methods keep nothing between frames)
         """Forget earlier frames."""
 
+    def skip(self, frames: int) -> None:  # noqa: B027 (as for `reset`)
+        """Note that so many frames go by unseen, before the next one."""
+
     def warm(self) -> None:  # noqa: B027 (most methods use every kernel in every frame)
         """After one frame, compile or load the kernels that only some frames need."""
 

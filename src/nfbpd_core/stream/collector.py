@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import checks, limits
 from ..config import SystemConfig
-from ..frames import Frame, FrameId, SlotId, finite_slots
+from ..frames import Frame, FrameId, SlotId, usable_slots
 from .notices import Notices
 
 MIN_SHARE, TIMEOUT_S = 0.5, 0.5
@@ -113,7 +113,7 @@ class Collector:
         self.held -= len(user.times)
         if len(user.times) < len(observations):
             observations[[slot not in user.times for slot in range(len(observations))]] = np.nan
-        present = finite_slots(self._config, observations)
+        present = usable_slots(self._config, observations)
         count = int(present.sum())
         if count < len(user.times):
             self._skip("not_finite", "a slot holds NaN or infinity", len(user.times) - count)

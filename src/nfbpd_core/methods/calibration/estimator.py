@@ -55,6 +55,9 @@ class Calibrating(Method):
     def reset(self) -> None:
         self._main.reset()
 
+    def skip(self, frames: int) -> None:
+        self._main.skip(frames)
+
     def warm(self) -> None:
         self._estimate_with(self.schedule.learner.known)  # the scout alone may have had the frame
         self._main.warm()

@@ -109,7 +109,7 @@ class Lesson:
         self.missed = min(
             max(self._left, paths.count * self.floor) / (self.explained + self._misfit + 1e-30), 1.0
         )
-        self._rows = paths.live[np.argsort(-state.energies[paths.live], kind="stable")][:MOST_RAYS]
+        self._rows = paths.strongest(MOST_RAYS)
         self._gains = state.gains[self._rows, : len(observed)]
         self.places, self._responses = state.places[self._rows], paths.responses(self._rows)
         self._fractions = band_fractions(whitener.config)
@@ -136,7 +136,7 @@ class Lesson:
         if self.looks > _MANY_LOOKS and step.power < _SMALL * step.variance:
             return step._replace(change=step.change * trust)
         # That fitted each antenna alone. Conjugate gradients fit them together.
-        weights, taps = (each[:, : len(gains)] for each in self._responses[:2])
+        weights, taps = (each[:, : len(gains)] for each in self._responses)
         channel = channel_from_paths(self._whitener.config, weights / gains, taps, self._gains)
         channel = channel[self._whitener.rows[self._whitener.has_pilot]]
         pull, inverse = matches.sum(axis=0), (step.change != 0) / norms.sum(axis=0).clip(1e-30)

@@ -113,7 +113,13 @@ class Disturbances:
             "noisy_slots": tuple(np.flatnonzero(noisy.slots < 1).tolist()),
             "noisy_chains": tuple(np.flatnonzero(noisy.chains < 1).tolist()),
             "interferers": tuple(
-                path_at(self._whitener, each.place, each.bend, each.power * frame.scale**2, np.nan)
+                path_at(
+                    self._whitener,
+                    each.place.tolist(),
+                    each.bend,
+                    each.power * frame.scale**2,
+                    np.nan,
+                )
                 for each in sorted(self._interferers, key=lambda each: -each.power)
             ),
         }

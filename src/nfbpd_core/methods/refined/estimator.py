@@ -67,13 +67,15 @@ class Refined(Method):
         super().__init__(whitener, options)
 
     def reset(self) -> None:
-        self._tracks = Tracks(self._gains)
-        self._quiet_noise = (
-            0.0  # of the last frame that was searched thoroughly and left only noise
-        )
+        self._tracks = Tracks(self.config, self._nodes, self.paths)
+        self._quiet_noise = 0.0  # of the last frame in which a thorough search left only noise
+
+    def skip(self, frames: int) -> None:
+        self._tracks.age += frames
 
     def warm(self) -> None:
         self.paths.warm()
+        self._tracks.remember(1.0)
         self._search.warm()
         self._gains.weigh(np.ones((1, 2), np.complex64), np.ones(1))
         self._windows.best_edge(*np.ones((2, self.config.num_antennas), np.float32))
@@ -142,7 +144,7 @@ class Refined(Method):
             paths.forget_antennas()
 
         if self._options.track:
-            self._tracks.remember(paths, frame.scale)
+            self._tracks.remember(frame.scale)
         return is_done, is_done and effort == "quick"
 
     def sketch(self, frame: Whitened, noise: float, missed: float) -> Estimate:
@@ -163,7 +165,7 @@ class Refined(Method):
     def _follow(self, frame: Whitened) -> bool:
         """Take up the last frame's paths; say whether enough of them are still there."""
         paths = self.paths
-        if not self._tracks.follow(paths, frame.scale):
+        if not self._tracks.follow(frame.scale):
             return False
         self._settle(frame)
         return paths.state.energies[paths.live].sum() > _TRACKING * paths.noise
@@ -273,7 +275,7 @@ class Refined(Method):
         self.is_plain = (
             is_clean and not (self._shapes.any_gain or enveloped) and paths.count <= _PLAIN
         )
-        if is_misread(self._whitener, fit.paths, fit.band_powers, quotient(signal, noise)) or (
+        if is_misread(self._whitener, fit, frame.scale, quotient(signal, noise)) or (
             not self.is_plain and is_swapped(self._whitener, self.observed)
         ):
             predicted = 1.0

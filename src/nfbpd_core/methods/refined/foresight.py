@@ -88,7 +88,7 @@ def rough_error(whitener: Whitener, paths: PathSet) -> float:
     Each antenna's own small error is in no place, so no search finds it.
     """
     state, sensing, count = paths.state, paths.sensing, whitener.config.num_antennas
-    rows = paths.live[np.argsort(-state.energies[paths.live], kind="stable")[:_MOST_ROUGH]]
+    rows = paths.strongest(_MOST_ROUGH)
     if not len(rows):
         return 0.0
     responses, energies = paths.responses(rows), state.energies[rows]

@@ -62,7 +62,7 @@ def _by_antennas(whitener: Whitener, paths: PathSet) -> tuple[np.ndarray, float]
     A beam's taper may be in all rays too. It is smooth, so only differences of neighbours count.
     """
     state, count = paths.state, whitener.config.num_antennas
-    rows = paths.live[np.argsort(-state.energies[paths.live], kind="stable")[:_MOST_RAYS]]
+    rows = paths.strongest(_MOST_RAYS)
     responses, energies = paths.responses(rows), state.energies[rows]
     matches = paths.match_antennas(rows, responses)
     shares = paths.sensing.antenna_power / paths.sensing.antenna_power.sum()

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from ...estimate import Path
 from ...metrics import total_power
 from ...whitening import Whitener
+from .report import Report
 
 # The variance of a gain's power over its squared mean. Fading gives 1, and under this about once
 # in a thousand paths at the fewest pilots.
@@ -19,17 +19,17 @@ _SHARE = 0.1  # of the power, for paths to count
 _SEAM, _JOINED = 8, 2.5  # subcarriers on each side; fading gives this ratio one time in 300
 
 
-def is_misread(whitener: Whitener, paths: list[Path], powers: np.ndarray, snr: float) -> bool:
-    """The signs of wrong pilots. `powers` are the paths' at each ascending subcarrier."""
-    if whitener.num_pilots < _FEWEST_PILOTS:
+def is_misread(whitener: Whitener, fit: Report, scale: float, snr: float) -> bool:
+    """The signs of wrong pilots."""
+    if whitener.num_pilots < _FEWEST_PILOTS or (fit.paths and not len(fit.undelayed)):
         return False
-    powers = powers * whitener.has_pilot
-    totals = powers.sum(axis=1)
-    no_delay = totals * [math.isnan(path.delay_s) for path in paths]
-    if paths and no_delay.sum() <= totals.sum() / 2:
+    powers = fit.undelayed.reshape(-1, len(whitener.has_pilot))[:, whitener.has_pilot]
+    no_delay = powers.mean(axis=1)
+    delayed = sum(path.power for path in fit.paths if not math.isnan(path.delay_s)) / scale**2
+    if fit.paths and no_delay.sum() <= delayed:
         return False
     # Wrong pilots turn a gain and do not fade it. Those that change with the slot average out.
-    strong = powers[no_delay > _SHARE * no_delay.max(initial=0)][:, whitener.has_pilot]
+    strong = powers[no_delay > _SHARE * no_delay.max(initial=0)]
     is_level = (strong.var(axis=1) < _LEVEL * strong.mean(axis=1) ** 2).any()
     return bool(is_level or snr < 2 / whitener.config.num_slots < 0.5)
 

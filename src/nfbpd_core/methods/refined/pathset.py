@@ -10,7 +10,7 @@ import scipy.fft
 from ... import limits
 from ...array import array_of
 from ...geometry import taps_per_metre
-from ...kernels import admission, descent, matched, path, rivals
+from ...kernels import admission, descent, matched, path, rendering, rivals
 from ...kernels.admission import Candidates
 from ...kernels.layout import aligned
 from ...kernels.products import CHUNK, energy
@@ -35,11 +35,10 @@ _UNDONE = 40.0  # times the level that is unexplained: a path not yet found has 
 
 
 class Responses(NamedTuple):
-    """What `channel_from_paths` takes, in whole lanes, and each place's mean extra length."""
+    """What `channel_from_paths` takes, in whole lanes."""
 
     weights: np.ndarray
     taps: np.ndarray
-    mean_lengths: np.ndarray
 
 
 def make_geometry(whitener: Whitener, lobes: np.ndarray) -> Geometry:
@@ -92,7 +91,7 @@ class PathSet:
         )
         groups, width = int(geometry.groups.max()) + 1, whole_lanes(antennas)
         columns = groups + geometry.rank + 2
-        unknowns = groups + columns
+        unknowns, self._ray_freedom = groups + columns, groups + 1 + min(geometry.rank, 2) / 2
         limit = min(limit, most_paths(groups, geometry.rank))
         self.state = Paths(
             places=np.zeros((limit, 4)),
@@ -144,6 +143,7 @@ class PathSet:
         )
         self._antennas, self._projected = aligned((count, width), np.complex64), False
         self._scratch = wide_rows(3, width)
+        self._drawn: tuple[np.ndarray, ...] = ()  # scratch for `render`
         self.tracks = np.full(limit, -1)
         self._rows, self.count, self.noise = np.arange(limit), 0, 0.0
 
@@ -155,6 +155,10 @@ class PathSet:
     @property
     def full(self) -> bool:
         return self.count == len(self._rows)
+
+    def strongest(self, count: int) -> np.ndarray:
+        """The rows of so many paths, strongest first."""
+        return self.live[np.argsort(-self.state.energies[self.live], kind="stable")[:count]]
 
     def begin(self, frame: Whitened, budget: Budget) -> None:
         """Start with no paths: all of the frame is residual."""
@@ -226,10 +230,11 @@ class PathSet:
 
     def prune(self, threshold: float) -> bool:
         """Drop, weakest first, paths that explain too little that the others could not."""
+        state = self._nodes, self._work, self.state
+        if descent.all_secure(*state, self.live, threshold - self._ray_freedom, self.noise):
+            return False
         live = self.live.copy()
         needed = (threshold + self.gain_freedom(live)) * self.noise
-        if descent.all_secure(self._nodes, self._work, self.state, live, needed):
-            return False
         self.budget.spend(PRUNING * (self.count / limits.MAX_PATHS) ** 2)
         gram = np.empty((self.count, self.count), complex)
         path.signature_overlaps(self._nodes, self._work, self.state, live, gram)
@@ -305,9 +310,7 @@ class PathSet:
         self, places: np.ndarray, amplitudes: np.ndarray, spreading: np.ndarray
     ) -> Responses:
         shape = len(places), self._antennas.shape[1]
-        out = Responses(
-            np.empty(shape, np.complex64), np.empty(shape, np.float32), np.empty(shape[0])
-        )
+        out = Responses(np.empty(shape, np.complex64), np.empty(shape, np.float32))
         read_responses(
             self._geometry, self._system, self._work, places, amplitudes, spreading, *out
         )
@@ -316,6 +319,20 @@ class PathSet:
     def responses(self, rows: np.ndarray) -> Responses:
         places, state = self.state.places[rows], self.state
         return self._responses(places, state.amplitudes[rows], places[:, 3] * state.spreads[rows])
+
+    def render(
+        self, rivalry: float, unit: float, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The table, the channel and the energy of `rendering.render`."""
+        count, antennas = self.count, len(self._geometry.groups)
+        if not self._drawn or len(self._drawn[0]) != count:
+            shape = count, self._antennas.shape[1]
+            gains = aligned((count, self.state.gains.shape[1]), np.complex64)
+            responses = aligned(shape, np.complex64), aligned(shape)
+            self._drawn = *responses, gains, wide_rows(5 * count + 1, antennas)
+        out = np.empty((count, rendering.COLUMNS)), np.empty((len(rows), antennas), np.complex64)
+        known = self._geometry, self._system, self._work, self.state, self.live, self.noise
+        return *out, rendering.render(*known, rivalry, unit, rows, *self._drawn, *out)
 
     def match_places(self, places: np.ndarray) -> np.ndarray:
         """(places, groups, M): the match of each group's response to `antennas`."""
@@ -329,7 +346,7 @@ class PathSet:
     def match(self, responses: Responses) -> np.ndarray:
         """(responses, M): each one's match to `antennas`."""
         out = np.empty((len(responses.taps), len(self.antennas)), np.complex64)
-        matched.match_places(self.antennas, *responses[:2], self._scratch[:2], out)
+        matched.match_places(self.antennas, *responses, self._scratch[:2], out)
         return out
 
     def match_antennas(
@@ -339,7 +356,7 @@ class PathSet:
         out, gains = np.zeros_like(responses.weights), self.state.gains[rows]
         if weights is not None:
             gains[:, : len(weights)] *= weights
-        matched.match_antennas(self.antennas, *responses[:2], gains, self._scratch, out)
+        matched.match_antennas(self.antennas, *responses, gains, self._scratch, out)
         return out[:, : len(self._geometry.groups)]
 
     def match_band(self, row: int) -> tuple[np.ndarray, np.ndarray]:
@@ -364,8 +381,8 @@ class PathSet:
 
     def gain_freedom(self, rows: np.ndarray) -> np.ndarray:
         """What these paths spend on their gains, beyond what a ray does."""
-        plain = self.state.amplitudes.shape[1] + 1 + min(self._geometry.rank, 2) / 2
-        return self.state.freedom[rows] - plain - TURN_FREEDOM * (self.state.turns[rows] != 0)
+        turning = TURN_FREEDOM * (self.state.turns[rows] != 0)
+        return self.state.freedom[rows] - self._ray_freedom - turning
 
     @property
     def _noise_terms(self) -> tuple[float, float]:

@@ -9,10 +9,11 @@ import math
 from typing import Literal, NamedTuple
 
 import numpy as np
-import scipy.fft
 import scipy.special
 
-from ...kernels.layout import aligned
+from ...kernels.fft import plan_fft
+from ...kernels.layout import aligned, complex_lanes
+from ...kernels.listening import Blocks, listen
 from ...kernels.peaks import Shortlist, shortlist
 from ...whitening import Whitened
 from ..team import Team
@@ -47,9 +48,11 @@ class Proposal(NamedTuple):
 class Search:
     def __init__(self, tables: ScanTables, team: Team) -> None:
         self._tables, self._scanner = tables, Scanner(tables, team)
-        self._buffer = aligned(
-            (tables.num_bands * tables.num_blocks, tables.num_rows), np.complex64
-        )
+        count = tables.num_blocks
+        self._rows = aligned((tables.num_bands, count, tables.num_rows), np.complex64)
+        self._excess, self._loudest = np.zeros(count), np.zeros(count, np.int64)
+        scratch = complex_lanes(2, count), np.zeros(count, np.float32)
+        self._blocks = Blocks(plan_fft(count), self._rows, self._excess, self._loudest, *scratch)
         self._looked_at = np.zeros(tables.num_blocks, bool)  # in this frame
         self._summed = np.zeros_like(tables.far_weights)
         self._unscanned = 0  # frames in a row
@@ -70,28 +73,12 @@ class Search:
 
     def listen(self, frame: Whitened) -> None:
         """Sort a frame's residual into blocks. `is_loud` then says whether some stand out."""
-        tables, self._sensing, sensing, count = (
-            self._tables,
-            frame.sensing,
-            frame.sensing,
-            len(frame.values),
+        tables, self._sensing = self._tables, frame.sensing
+        deviation = math.sqrt(tables.num_blocks / frame.sensing.num_samples)
+        quiet, self.num_loud, self._num_raised = listen(
+            self._blocks, frame.values, frame.colour, _LOUD * deviation, _RAISED * deviation
         )
-        evened = frame.colour[:, None] ** -0.5  # or a noisy sub-band would make false peaks
-        np.multiply(
-            frame.values.view(np.float32), evened, out=self._buffer[:count].view(np.float32)
-        )
-        self._buffer[count:] = 0
-        by_band = self._buffer.reshape(tables.num_bands, tables.num_blocks, -1)
-        self._rows = scipy.fft.ifft(by_band, axis=1, norm="ortho", overwrite_x=True)
-        parts = self._rows.view(np.float32)
-        energies = np.einsum("sbr,sbr->b", parts, parts)
-        self._loudest = np.argsort(-energies, kind="stable")
-        # Among under four blocks there may be no quiet one to compare with.
-        quiet = float(energies[self._loudest[len(energies) // 2]]) if len(energies) >= 4 else 0.0
-        self._excess, self._quiet = energies - quiet, quiet / sensing.num_rows
-        deviation = quiet / math.sqrt(sensing.num_samples / tables.num_blocks)
-        self.num_loud = np.count_nonzero(self._excess > _LOUD * deviation)
-        self._num_raised = np.count_nonzero(self._excess > _RAISED * deviation)
+        self._quiet = quiet / frame.sensing.num_rows
         self.floor = self._quiet * tables.num_blocks / tables.num_pilots
         self.is_loud = 0 < self.num_loud < tables.num_blocks
 

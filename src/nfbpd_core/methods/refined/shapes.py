@@ -67,7 +67,7 @@ class Shapes:
 
     @property
     def any_gain(self) -> bool:
-        return bool(self._paths.state.shaped[self._paths.live].any())
+        return bool(np.count_nonzero(self._paths.state.shaped[self._paths.live]))
 
     def forget_evidence(self) -> None:
         """Begin a round, with other paths and another residual."""
@@ -130,10 +130,10 @@ class Shapes:
     def refit(self) -> bool:
         """Improve every gain and envelope; say whether that gained more than their own noise."""
         paths = self._paths
+        if not (self.any_gain or self.enveloped):
+            return False
         rows = paths.live[paths.state.shaped[paths.live]]
         rows = rows[: int(paths.budget.for_rays / GAIN_STEP)]
-        if not len(rows) and not self.enveloped:
-            return False
         before = energy(paths.residual)
         for row in rows:
             self._fit_gain(row)
@@ -155,7 +155,7 @@ class Shapes:
         live, state = self._paths.live.copy(), self._paths.state
         if len(live) <= _STRONGEST:
             return live
-        live = live[np.argsort(-state.energies[live], kind="stable")]
+        live = self._paths.strongest(len(live))
         shaped = state.shaped[live]
         return np.append(live[shaped][:_STRONGEST], live[~shaped][:_STRONGEST])
 
@@ -251,7 +251,7 @@ class Shapes:
         self._tried_with[crowd], row = len(crowd), crowd[state.energies[crowd].argmax()]
         if not paths.budget.envelope_steps:
             return False
-        (weights,), (taps,), _ = paths.responses(np.array([row]))
+        (weights,), (taps,) = paths.responses(np.array([row]))
         weights = weights[:count] / np.sqrt(np.mean(np.abs(weights[:count]) ** 2))
         wave = Wave(weights, taps[:count], self._gains.delayed(state.delays[[row]])[0])
         known = self._config, self._gains, self._windows, paths.sensing

@@ -2,69 +2,67 @@
 
 import numpy as np
 
+from ...config import SystemConfig
 from ...kernels.admission import Candidates
-from ..delays import in_window
-from .gains import Gains
+from ...kernels.layout import aligned
+from ...kernels.processor import WIDE
+from ...kernels.state import Nodes
+from ...kernels.tracks import Memory, foresee, remember
+from ..delays import delay_window
 from .pathset import PathSet
 
-_FOLLOW = 6.0  # noise variances; a known place needs no allowance for a search
-_STILL_THERE = 0.5  # of a path's energy in the last frame
-_STILL_TURNING = 4.0  # noise variances that a turn explains
-_FEW = 12  # paths; among more, there is seldom time to find a lost one's neighbours again
-_STEADY = 500.0  # noise variances; two frames of a fainter path say little of its speed
 _STRONG = 5000.0  # noise variances a path; among such, a faint birth is too rare to cost 0.1 dB
 _FAINT, _MISSED_FOR = 100.0, 16  # a path that may be lost, and the frames that it is sought for
-_UNKNOWN = np.full((1, 4), np.nan)
-_FASTEST = 1.0  # taps a frame; a longer way is a jump, and not motion
 
 
 class Tracks:
-    """Paths are kept as rays. Their shapes, and paths with an envelope, are found anew."""
+    """Paths are kept as rays. Their shapes, and paths with an envelope, are found anew.
 
-    def __init__(self, gains: Gains) -> None:
-        self._gains, self._last = gains, _UNKNOWN  # each track's direction and delay, then these
-        self._candidates: Candidates | None = None
+    Attributes:
+        age: in frames, when the next frame comes.
+    """
+
+    def __init__(self, config: SystemConfig, nodes: Nodes, paths: PathSet) -> None:
+        self._nodes, self._paths, self._first_tap = nodes, paths, delay_window(config)[0]
+        most, self._num_slots = len(paths.state.delays), config.num_slots
+        self._memory = Memory(
+            np.zeros(most, np.int64),
+            *np.zeros((3, most, 5)),
+            *np.zeros((2, most), bool),
+            np.zeros(most),
+            np.arange(WIDE, dtype=np.float32) / config.num_subcarriers,
+        )
+        self._room = Candidates(
+            np.zeros((most, 4)),
+            np.zeros(most),
+            aligned(paths.state.gains.shape, np.complex64),
+            np.zeros(most),
+            np.zeros(most, bool),
+            *np.zeros((3, most)),
+            np.zeros(most, bool),
+            np.zeros(most),
+        )
+        self._candidates = self._first(0)
         self._since_faint, self.are_strong = _MISSED_FOR, False
+        self.has_frame, self.age = False, 1
 
-    @property
-    def has_frame(self) -> bool:
-        return self._candidates is not None
-
-    def follow(self, paths: PathSet, scale: float) -> bool:
+    def follow(self, scale: float) -> bool:
         """Take up the last frame's paths; say whether there was such a frame."""
-        if (tracks := self._candidates) is not None:
-            paths.admit(tracks._replace(expected=tracks.expected / scale**2), new=False)
-        return tracks is not None
+        foresee(self._nodes, self._memory, self.age, scale, self._first_tap, self._candidates)
+        self._paths.admit(self._candidates, new=False)
+        return self.has_frame
 
-    def remember(self, paths: PathSet, scale: float) -> None:
-        state, config = paths.state, self._gains.config
-        rows = paths.live[np.argsort(-state.energies[paths.live], kind="stable")]
-        energies, places = state.energies[rows], state.places[rows]
-        taps, is_many = in_window(config, state.delays[rows]), len(rows) > _FEW
-        self._since_faint = (self._since_faint + 1) * bool((energies > _FAINT * paths.noise).all())
-        self.are_strong = (
-            self._since_faint >= _MISSED_FOR and energies.sum() > _STRONG * len(rows) * paths.noise
+    def remember(self, scale: float) -> None:
+        paths, known = self._paths, len(self._candidates.delays)
+        if paths.count != known:
+            self._candidates = self._first(paths.count)
+        least, mean = remember(
+            *(self._nodes, paths.state, paths.live, paths.tracks[paths.live]),
+            *(self._memory, known, self.age, paths.noise, scale, self._num_slots, self._candidates),
         )
-        now = np.column_stack([places[:, :3], taps])
-        speeds = now - self._last[paths.tracks[rows]]
-        # Foreseeing a track saves aiming at it, and neighbours cannot pull it aside.
-        foreseen = (np.abs(speeds[:, 3]) < _FASTEST) & (state.amplitudes.shape[1] == 1)
-        steady = foreseen & (energies > _STEADY * paths.noise) & (not is_many)
-        foreseen = foreseen if is_many else steady
-        taps = np.where(foreseen, taps + speeds[:, 3], taps)
-        places[steady, :3] += speeds[steady, :3]
-        turning = state.turns[rows] ** 2 * energies * len(paths.sensing.present) ** 2 / 12
-        crowded = foreseen & is_many
-        self._last = np.vstack([now, _UNKNOWN])
-        self._candidates = Candidates(
-            places,
-            taps,
-            self._gains.delayed(taps),
-            np.zeros(len(rows)),
-            state.spreads[rows],
-            energies / ((np.abs(state.amplitudes[rows]) ** 2).sum(axis=1) + 1e-300),
-            np.where(crowded, _FOLLOW / 3, _FOLLOW),
-            _STILL_THERE * scale**2 * energies * ~crowded,
-            ~foreseen,
-            state.turns[rows] * (turning > _STILL_TURNING * paths.noise),
-        )
+        self._since_faint = (self._since_faint + 1) * (least > _FAINT * paths.noise)
+        self.are_strong = self._since_faint >= _MISSED_FOR and mean > _STRONG * paths.noise
+        self.has_frame, self.age = True, 1
+
+    def _first(self, count: int) -> Candidates:
+        return Candidates(*(field[:count] for field in self._room))
