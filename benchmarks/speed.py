@@ -51,6 +51,10 @@ def methods():
         moving = observations(301, model=change(common.MOVING, turnover=turnover))
         tracker = make_estimator("bpd-refined", TABLE_2, track=True)
         rows[f"  tracked, turnover {turnover}"] = [common.cost_in_g(tracker.estimate, moving)]
+    panel = change(TABLE_2, array_shape=(16, 16))
+    moving = [each.observations for each in frames(panel, 301, model=common.MOVING)]
+    tracker = make_estimator("bpd-refined", panel, track=True)
+    rows["  the same on a 16 x 16 panel"] = [common.cost_in_g(tracker.estimate, moving)]
     for name, costs in rows.items():
         print(f"{name:34}" + "".join(f"{cost:12.2f}" for cost in costs))
 

@@ -8,9 +8,10 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-from helpers import ROOT, SMALL, SMALL_FLAGS, db, frames, run
+from helpers import MOVING, ROOT, SMALL, SMALL_FLAGS, db, frames, run
 
-from nfbpd_core import nmse
+from nfbpd_core import make_estimator, nmse
+from nfbpd_core.kernels.processor import WIDE
 
 SYSTEM_PYTHON = Path(sys.base_prefix, "bin", "python3")
 
@@ -45,15 +46,18 @@ def test_with_gnu_radio(tmp_path):
         | {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "cache")},
     }
     (tmp_path / "home").mkdir()
-    status, output = run(nfbpd, "demo", "--frames", 5, **user)
+    demo = "demo", "--method", "ls", "--frames", 5  # the method that is quickest to compile
+    status, output = run(nfbpd, *demo, **user)
     assert status == 0, output
     assert "compiling kernels" in output
-    assert float(re.search(r"NMSE +(\S+)", output)[1]) < -30
-    assert "compiling kernels" not in run(nfbpd, "demo", "--frames", 2, **user)[1]
+    assert float(re.search(r"NMSE +(\S+)", output)[1]) < 0
+    assert "compiling kernels" not in run(nfbpd, *demo, **user)[1]
 
     # A desktop Companion is the system's interpreter, with none of our environment.
     desktop = SYSTEM_PYTHON, shutil.which("grcc"), "-o", tmp_path, "mine/embedded.grc"
     assert run(nfbpd, "companion", "--examples", "mine", **user)[0] == 0
+    example = tmp_path / "mine/embedded.grc"
+    example.write_text(example.read_text().replace("bpd-refined", "ls"))
     assert run(*desktop, **user)[0] != 0
     assert "nfbpd companion --install" in run(nfbpd, "doctor", **user)[1]
     assert run(nfbpd, "companion", "--install", **user)[0] == 0
@@ -70,14 +74,20 @@ def test_with_gnu_radio(tmp_path):
     assert not list((tmp_path / "home").rglob("*nfbpd*"))
 
 
-def test_without_gnu_radio_on_numpy_2(tmp_path):
+def test_without_gnu_radio_on_numpy_2_and_with_the_other_lanes(tmp_path):
     nfbpd = install(tmp_path, "numpy>=2")
-    user = {"cwd": tmp_path, "env": os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}}
-    (trial,) = frames(SMALL, 1, snr_db=15)
-    np.save(tmp_path / "y.npy", trial.observations)
-    status, output = run(nfbpd, "estimate", "y.npy", "-o", "H.npy", *SMALL_FLAGS, **user)
-    assert status == 0, output
-    assert db(nmse(np.load(tmp_path / "H.npy"), trial.channel)) < -28  # the same seeded combiner
+    # This install compiles anyway, so it also takes the width that the other tests do not.
+    settings = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NFBPD_LANES": str(24 - WIDE)}
+    user = {"cwd": tmp_path, "env": os.environ | settings}
+    observations = [each.observations for each in frames(SMALL, 30, snr_db=15, model=MOVING)]
+    np.save(tmp_path / "y.npy", observations)
+    for method in ("bpd-refined", "bpd"):
+        flags = "--method", method, "--track", "--overwrite", *SMALL_FLAGS
+        status, output = run(nfbpd, "estimate", "y.npy", "-o", "H.npy", *flags, **user)
+        assert status == 0, output
+        ours = make_estimator(method, SMALL, track=True)
+        pairs = zip(np.load(tmp_path / "H.npy"), observations, strict=True)
+        assert np.median([db(nmse(h, ours.estimate(y).channel)) for h, y in pairs]) < -60
     status, output = run(nfbpd, "sweep", "snr", "--trials", 2, "--points", 5, *SMALL_FLAGS, **user)
     assert status == 0, output
     for command in ("demo", "hil", "doctor"):

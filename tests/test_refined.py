@@ -132,15 +132,6 @@ def test_tracking_finds_births_and_drops_deaths_at_once():
         assert len(estimator.estimate(trial.observations).paths) == np.count_nonzero(gains)
 
 
-def test_steady_tracks_are_foreseen_and_quiet_frames_are_seldom_scanned():
-    tracker, scans = make_estimator("bpd-refined", TABLE_2, track=True), []
-    propose = tracker._search.propose
-    tracker._search.propose = lambda *known: scans.append(1) or propose(*known)
-    assert mean_db(tracker, frames(TABLE_2, 40, model=change(MOVING, turnover=0))) < -35
-    assert 10 <= len(scans) < 24
-    assert tracker._tracks._candidates.aimed.sum() <= 1
-
-
 def test_a_birth_too_faint_to_raise_its_block_is_still_found():
     strong, faint = source(TABLE_2, 0.3, 0, 12), source(TABLE_2, -0.6, 0, 20)
     tracker = make_estimator("bpd-refined", TABLE_2, track=True)

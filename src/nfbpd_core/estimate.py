@@ -1,6 +1,7 @@
 """What an estimator returns."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -80,22 +81,32 @@ NOISY = ("noisy_subcarriers", "noisy_slots", "noisy_chains")
 
 
 def _finite(values: dict[str, float]) -> dict[str, float | None]:
-    return {key: value if math.isfinite(value) else None for key, value in values.items()}
+    return {key: float(value) if math.isfinite(value) else None for key, value in values.items()}
+
+
+def _path_json(path: Path) -> dict[str, float | None]:
+    return _finite(vars(path))
+
+
+_CONDITIONS: tuple[tuple[str, Callable[[Any], Any]], ...] = (
+    *((name, int) for name in NOISY),
+    ("not_yet_known", str),
+    ("interferers", _path_json),
+)
 
 
 def conditions(estimate: Estimate) -> dict[str, list[Any]]:
     """What disturbed the frame and what is not yet known, as JSON, without the empty lists."""
-    lists = {name: list(getattr(estimate, name)) for name in (*NOISY, "not_yet_known")}
-    lists["interferers"] = [_finite(vars(each)) for each in estimate.interferers]
-    return {name: values for name, values in lists.items() if values}
+    fields = vars(estimate)
+    return {name: list(map(kind, fields[name])) for name, kind in _CONDITIONS if len(fields[name])}
 
 
 def to_json(estimate: Estimate) -> dict[str, Any]:
     """All but the channel, as strict JSON: NaN and infinity become null."""
     return {
-        "paths": [_finite(vars(path)) for path in estimate.paths],
+        "paths": list(map(_path_json, estimate.paths)),
         **_finite({name: getattr(estimate, name) for name in STATISTICS}),
-        "poor_fit": estimate.poor_fit,
+        "poor_fit": bool(estimate.poor_fit),
         **conditions(estimate),
     }
 

@@ -24,6 +24,8 @@ def _words(value: Any) -> list[int]:
     if isinstance(value, np.ndarray):  # it has no owner and no parent there; the bundle keeps it
         address = value.__array_interface__["data"][0]
         return [0, 0, value.size, value.itemsize, address, *value.shape, *value.strides]
+    if isinstance(value, Bundle):
+        return [vars(value)["_address"]]
     if isinstance(value, tuple):
         return [word for item in value for word in _words(item)]
     return [struct.unpack("q", struct.pack("d", value))[0] if isinstance(value, float) else value]
@@ -36,7 +38,7 @@ class _BundleType(types.Type):
 
 
 class Bundle:
-    """The base of a frozen dataclass whose fields are arrays, floats, integers or named tuples."""
+    """The base of a frozen dataclass of arrays, floats, integers, named tuples and bundles."""
 
     def __post_init__(self) -> None:
         fields, words = [], list[int]()

@@ -1,9 +1,19 @@
 """How a frame's energy is shared among its subcarriers, slots and RF chains."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from .bundle import Bundle
 from .jit import brief_kernel, helper
 from .products import floats
+
+
+@dataclass(frozen=True, eq=False)
+class Margins(Bundle):
+    chains: int
+    by_subcarrier: np.ndarray  # energies, over the noise's colour where that is above 1
+    parts: np.ndarray  # (2 rows,): of each row's real and imaginary parts
 
 
 @helper
@@ -23,18 +33,12 @@ def _peak(values: np.ndarray, groups: int, step: int, run: int) -> float:
 
 
 @brief_kernel
-def margins(
-    values: np.ndarray,
-    chains: int,
-    colour: np.ndarray,
-    by_subcarrier: np.ndarray,
-    parts: np.ndarray,
-) -> tuple[float, float]:
-    """Write the energy of values (M, rows) at each subcarrier, and in each row's two `parts`.
+def is_even(margins: Margins, values: np.ndarray, colour: np.ndarray, least: float) -> bool:
+    """Fill `margins` from values (M, rows); say whether no subcarrier, slot or chain stands out.
 
-    A subcarrier's is over its `colour`, if that is above 1. It returns the largest over the mean,
-    of the subcarriers and of the slots or chains.
+    A subcarrier does at `least` times the mean. The others have more samples, and do halfway there.
     """
+    chains, by_subcarrier, parts = margins.chains, margins.by_subcarrier, margins.parts
     for i in range(len(parts)):
         parts[i] = 0
     for m in range(len(values)):
@@ -47,4 +51,4 @@ def margins(
     rows = max(
         _peak(parts, size // chains // 2, size, 2 * chains), _peak(parts, chains, 2 * chains, 2)
     )
-    return _peak(by_subcarrier, count, count, 1), rows
+    return _peak(by_subcarrier, count, count, 1) < least and rows < (1 + least) / 2

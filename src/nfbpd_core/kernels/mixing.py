@@ -86,7 +86,7 @@ add_mix = _mixer(adds=True)  # out += a left + b right
 
 
 @helper
-def scale(out: np.ndarray, factor: complex, values: np.ndarray) -> None:
+def scale(out: np.ndarray, factor: complex | np.complex64, values: np.ndarray) -> None:
     mix(out, factor, values, 0.0, values)
 
 

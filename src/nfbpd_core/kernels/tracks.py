@@ -33,11 +33,14 @@ class Memory(Bundle):
     steady: np.ndarray  # its next place is foreseen
     crowded: np.ndarray  # it is one of many, and its next delay is foreseen
     energies: np.ndarray  # in the caller's units
+    next: Candidates  # what the next frame is to take up
+    first_tap: float  # of the delay window
+    num_slots: int
     steps: np.ndarray  # float32: each lane's frequency above the first one's
 
 
 @helper
-def _taps_apart(nodes: Nodes, later: float, earlier: float) -> float:
+def taps_apart(nodes: Nodes, later: float, earlier: float) -> float:
     return later - earlier - nodes.delay_period * np.rint((later - earlier) / nodes.delay_period)
 
 
@@ -49,7 +52,7 @@ def _origin(
     best, least = -1, (_FASTEST * frames) ** 2
     phases = paths.metrics[path, paths.amplitudes.shape[1] + 1 : -1]
     for track in range(len(earlier)):
-        apart = _taps_apart(nodes, paths.delays[path], earlier[track, _DELAY]) ** 2
+        apart = taps_apart(nodes, paths.delays[path], earlier[track, _DELAY]) ** 2
         for axis in range(len(phases)):
             apart += phases[axis] * (paths.places[path, axis] - earlier[track, axis]) ** 2
         is_lost = True
@@ -71,15 +74,14 @@ def remember(
     frames: int,
     noise: float,
     scale: float,
-    num_slots: int,
-    out: Candidates,
 ) -> tuple[float, float]:
     """Replace the `known` tracks, which are so many `frames` old, by the live paths.
 
-    `origins` has each one's track, or -1. It also writes the fields of `out` that time does not
-    change, and returns the least and the mean of the paths' energies.
+    `origins` has each one's track, or -1. It also writes the fields of `memory.next` that time
+    does not change, and returns the least and the mean of the paths' energies.
     """
     count, groups, whole, least = len(live), paths.amplitudes.shape[1], 0.0, math.inf
+    out, num_slots = memory.next, memory.num_slots
     for track in range(known):
         for axis in range(_DELAY + 1):
             memory.earlier[track, axis] = memory.positions[track, axis]
@@ -97,7 +99,7 @@ def remember(
         for axis in range(_DELAY + 1):
             now[axis] = paths.places[path, axis] if axis < _DELAY else paths.delays[path]
             speed[axis] = 0.0
-        moved = _taps_apart(nodes, now[_DELAY], memory.earlier[max(origin, 0), _DELAY]) / frames
+        moved = taps_apart(nodes, now[_DELAY], memory.earlier[max(origin, 0), _DELAY]) / frames
         is_moving = origin >= 0 and abs(moved) < _FASTEST
         if is_moving:
             speed[_DELAY] = moved
@@ -120,23 +122,29 @@ def remember(
     return least, whole / max(count, 1)
 
 
+@helper
+def set_delay(nodes: Nodes, memory: Memory, out: Candidates, row: int, taps: float) -> None:
+    """Write a ray's delay, as its alias in the window, and its gain."""
+    taps = out.delays[row] = memory.first_tap + (taps - memory.first_tap) % nodes.delay_period
+    for m in range(0, out.gains.shape[1], WIDE):
+        # Whole cycles go in double precision, before float32 sees the phase.
+        start = taps * (0.5 - m / len(nodes.has_pilot))
+        cycles = load_real(memory.steps, 0) * -taps + (start - np.rint(start))
+        store_interleaved(out.gains, (row, m), phasor(cycles))
+
+
 @brief_kernel
-def foresee(
-    nodes: Nodes, memory: Memory, frames: int, scale: float, first_tap: float, out: Candidates
-) -> None:
-    """Write the other fields of `out`, for so many `frames` later."""
-    for track in range(len(out.delays)):
+def foresee(nodes: Nodes, memory: Memory, known: int, frames: int, scale: float) -> None:
+    """Write the other fields of `memory.next`, for so many `frames` later."""
+    out = memory.next
+    for track in range(known):
         now, speed = memory.positions[track], memory.speeds[track]
         # Where a speed is noisy, aiming makes up for the last frame's move.
         ahead = frames if memory.steady[track] else frames - 1
         for axis in range(_DELAY):
             out.places[track, axis] = now[axis] + ahead * speed[axis]
-        taps = now[_DELAY] + (ahead + memory.crowded[track]) * speed[_DELAY]
-        taps = out.delays[track] = first_tap + (taps - first_tap) % nodes.delay_period
+        set_delay(
+            nodes, memory, out, track, now[_DELAY] + (ahead + memory.crowded[track]) * speed[_DELAY]
+        )
         out.expected[track] = _STILL_THERE * memory.energies[track] / scale**2
         out.expected[track] *= not memory.crowded[track]
-        # Whole cycles go in double precision, before float32 sees the phase.
-        for m in range(0, out.gains.shape[1], WIDE):
-            start = taps * (0.5 - m / len(nodes.has_pilot))
-            cycles = load_real(memory.steps, 0) * -taps + (start - np.rint(start))
-            store_interleaved(out.gains, (track, m), phasor(cycles))

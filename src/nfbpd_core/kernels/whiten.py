@@ -15,7 +15,7 @@ def _exponent(slot: np.ndarray) -> int:
     parts, peak = floats(slot), np.int32(0)
     for i in range(2 * slot.size):
         peak = max(peak, np.int32(np.float32(parts[i]).view(np.int32) & 0x7FFFFFFF))
-    return max(peak >> 23, int(peak > 0))
+    return max(int(peak >> 23), int(peak > 0))
 
 
 @brief_kernel

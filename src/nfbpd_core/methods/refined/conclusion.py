@@ -17,7 +17,8 @@ _TURNS, _TURNS_ALONE = 3, 8
 _DOUBTFUL = 0.06  # of the power: with more error than this, the paths may be doing harm
 _HOPEFUL = 1.25  # what paths foresee may be too low by so much; what the field does is measured
 _WELL_MEASURED = 0.1  # of the noise: so strong a field holds the faint and rough paths too
-_LOOK_EVERY = 8  # quiet tracked frames, between looks at how rough the paths are
+_LOOK_EVERY = 16  # quiet tracked frames, between looks at how rough the paths are
+_LOOK_AGAIN = 4  # the same if they were rough: a calibration may be mending that
 
 
 class Outcome(NamedTuple):
@@ -63,7 +64,7 @@ class Conclusion:
         )
         if is_evident and left.known_noise is None:
             noise = self._diffuse.noise(frame, bool(fit.paths))
-        error = fitting_error(whitener, paths, enveloped, fit.powers, noise.variance)
+        error = fitting_error(whitener, paths, enveloped, fit, noise.variance)
         field = Field(None, 0.0, 0.0)
         if is_evident:
             field = self._diffuse.fit(
@@ -75,7 +76,7 @@ class Conclusion:
             noise = noise._replace(deviation=math.inf)
         missed = 0.0
         if field.power < _WELL_MEASURED * noise.variance:
-            missed = faint_error(paths, left.threshold)
+            missed = faint_error(paths, fit, left.threshold)
             missed += self._rough_error(signal, left.is_quiet)
         channel, signal = fit.channel, signal + field.power
         error += max(missed, field.error) + blind_error(whitener, paths.count, signal)
@@ -106,7 +107,8 @@ class Conclusion:
         return not left.is_quiet and holds_channel(frame, self._paths.antennas)
 
     def _rough_error(self, signal: float, is_quiet: bool) -> float:
-        self._age = (self._age + 1) % _LOOK_EVERY * is_quiet
+        every = _LOOK_AGAIN if self._roughness else _LOOK_EVERY
+        self._age = (self._age + 1) % every * is_quiet
         if not self._age:
             self._roughness = rough_error(self._whitener, self._paths) / max(signal, 1e-300)
         return self._roughness * signal

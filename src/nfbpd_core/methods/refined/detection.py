@@ -6,6 +6,7 @@ import numpy as np
 import scipy.special
 
 from ...kernels.admission import Candidates
+from ...sensing import Sensing
 from ..delays import in_window, strongest_delays
 from .gains import Gains
 from .lobes import lobe_heights, visibility
@@ -40,9 +41,9 @@ class Detector:
         # Well above the share of its energy that chance gives one delay of a path with none.
         self._ray_share = min(1.7 * (math.log(self._pilots) + 8) / self._pilots, 0.7)
 
-    def threshold(self, paths: PathSet) -> float:
+    def threshold(self, sensing: Sensing) -> float:
         """What a new path must explain. The noise is measured with the path still in it."""
-        samples = paths.sensing.num_samples
+        samples = sensing.num_samples
         return -samples * math.expm1(-self._all_gains / samples)
 
     def candidates(

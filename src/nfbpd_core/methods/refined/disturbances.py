@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ...kernels.margins import Margins
 from ...kernels.products import energy
 from ...whitening import Whitened, Whitener
 from .interferers import Interferer, Weighting
@@ -17,7 +18,7 @@ from .noise_map import NoiseMap
 from .report import path_at
 
 # Times the usual level, for noise to stand out: among the signal, and once that is taken off.
-_GROSS, _SLIGHT = 4.0, 1.5
+GROSS, SLIGHT = 4.0, 1.5
 _MOST_INTERFERERS = 3
 
 
@@ -36,6 +37,14 @@ class Disturbances:
         self.removed: np.ndarray | None = None
         self.kept = 1.0
 
+    @property
+    def margins(self) -> Margins:
+        return self._map.margins
+
+    @property
+    def are_absent(self) -> bool:
+        return self._weighting is None and not self._interferers
+
     def begin(self, frame: Whitened, follow: bool) -> None:
         """With `follow`, the last frame's interferers are looked for where they were."""
         self._interferers = self._interferers if follow else []
@@ -43,30 +52,23 @@ class Disturbances:
             each.hidden = None
         self._weighting, self.removed, self.kept = None, None, 1.0
         self._map.forget()
-        self.review(frame, _GROSS)
+        self.review(frame, GROSS)
 
-    def review(self, frame: Whitened, least: float = _SLIGHT) -> float:
+    def review(self, frame: Whitened, least: float = SLIGHT) -> float:
         """Weigh the frame anew by its residual, and clean it; return the energy that moved."""
         residual = self._real_residual(frame)
         if not self._interferers:
             self._map.review(residual, frame, least)
             if self._map.is_even and self.removed is None:
                 return 0.0
-        cells, weighting = self._cells(residual), self._plain_weighting(frame)
-        self._interferers = [
-            each for each in self._interferers if each.measure(cells, frame.sensing, weighting)
-        ]
+        cells = self._cells(residual)
+        weighting = self._measure(frame, cells)
         if weighting.nulls:  # the others stand out only once these are gone
             before = self._map.weights
             left = weighting.apply(cells) / np.maximum(weighting.weights, 1e-30)
             self._map.review(left.reshape(residual.shape), frame, least)
             if not np.array_equal(before, self._map.weights):
-                weighting = self._plain_weighting(frame)
-                self._interferers = [
-                    each
-                    for each in self._interferers
-                    if each.measure(cells, frame.sensing, weighting)
-                ]
+                weighting = self._measure(frame, cells)
         return self._adopt(frame, weighting)
 
     def take_interferer(self, frame: Whitened, place: np.ndarray) -> float:
@@ -123,6 +125,14 @@ class Disturbances:
                 for each in sorted(self._interferers, key=lambda each: -each.power)
             ),
         }
+
+    def _measure(self, frame: Whitened, cells: np.ndarray) -> Weighting:
+        """The map's weights, and a null for each interferer that is still there."""
+        weighting = self._plain_weighting(frame)
+        self._interferers = [
+            each for each in self._interferers if each.measure(cells, frame.sensing, weighting)
+        ]
+        return weighting
 
     def _adopt(self, frame: Whitened, weighting: Weighting) -> float:
         trace = weighting.weights.sum(dtype=float) - sum(

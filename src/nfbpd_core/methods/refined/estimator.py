@@ -23,8 +23,9 @@ from .gains import Gains
 from .miscalibration import Miscalibration, miscalibration
 from .misreading import is_misread, is_swapped
 from .nodes import make_nodes
-from .pathset import PathSet, make_geometry
-from .report import Report, report
+from .pathset import Drawing, PathSet, make_geometry
+from .report import Report, make_style, report
+from .routine import Routine
 from .scanner import ScanTables
 from .search import Effort, Search
 from .shapes import Shapes
@@ -67,7 +68,9 @@ class Refined(Method):
         super().__init__(whitener, options)
 
     def reset(self) -> None:
-        self._tracks = Tracks(self.config, self._nodes, self.paths)
+        self._tracks.forget()
+        self._routine.forget()
+        self.is_plain = False
         self._quiet_noise = 0.0  # of the last frame in which a thorough search left only noise
 
     def skip(self, frames: int) -> None:
@@ -76,6 +79,7 @@ class Refined(Method):
     def warm(self) -> None:
         self.paths.warm()
         self._tracks.remember(1.0)
+        self._routine.warm()
         self._search.warm()
         self._gains.weigh(np.ones((1, 2), np.complex64), np.ones(1))
         self._windows.best_edge(*np.ones((2, self.config.num_antennas), np.float32))
@@ -83,7 +87,8 @@ class Refined(Method):
     def _allocate(self) -> None:
         super()._allocate()
         limit = self._options.max_paths or limits.MAX_PATHS
-        self.paths = PathSet(self._geometry, self._nodes, self._residual, limit)
+        drawn = make_style(self._whitener, self._detector.rivalry)
+        self.paths = PathSet(self._geometry, self._nodes, self._residual, limit, drawn)
         self._search = Search(self._tables, Team(self._options.threads))
         self._shapes = Shapes(self.config, self._gains, self._windows, self.paths)
         self._conclusion = Conclusion(
@@ -91,6 +96,9 @@ class Refined(Method):
         )
         self.observed = self._whitener.new_buffer()
         self._disturbances = Disturbances(self._whitener, self.observed)
+        self._tracks, whole = Tracks(self.config, self._nodes, self.paths), self._whitener.sensing
+        parts = self.paths, self._tracks, self._search, self._disturbances, self.observed
+        self._routine = Routine(whole, *parts, self._detector.threshold(whole), _KEEP, _TRACKING)
         self.slot_phases = None
         if self.config.correct_slot_phase:
             self.slot_phases = SlotPhases(
@@ -116,19 +124,24 @@ class Refined(Method):
 
     def fit(self, frame: Whitened) -> tuple[bool, bool]:
         """Take paths off the frame. Say whether none is left, and whether a quick scan said so."""
-        paths, self.observed[:] = self.paths, frame.values
-        self._disturbances.begin(frame, self._tracks.has_frame)
-        if self.slot_phases:
-            self.slot_phases.begin(frame)
+        paths, is_followed = self.paths, False
         paths.begin(frame, Budget(self._options.max_work or math.inf))
         self._fault: Miscalibration | None = None
+        self._drawing: Drawing | None = None
+        if self._may_be_routine(frame):
+            is_followed, self._drawing = self._routine.run(frame, self._quiet_bar(frame))
+        if self._drawing:
+            return True, True
+        if not is_followed:
+            self._follow(frame)
         self._looks = 0 if self._options.only_rays else _LOOKS
         self._shapes.begin()
         self._search.begin()
 
-        followed, stalls, is_done = self._follow(frame), 0, False
+        followed, stalls, is_done = self._tracks.has_frame and self._hold(frame), 0, False
         for _ in range(_MAX_ROUNDS):
-            effort: Effort = "quick" if followed and self._is_quiet(frame) else "thorough"
+            is_quiet = followed and paths.noise < self._quiet_bar(frame)
+            effort: Effort = "quick" if is_quiet else "thorough"
             before = paths.count, energy(paths.residual) - self._threshold() * paths.noise
             if not paths.budget.for_rays or stalls > 2:
                 break
@@ -159,23 +172,35 @@ class Refined(Method):
         return replace(estimate, **self._disturbances.report(frame))
 
     def _report(self, frame: Whitened) -> Report:
-        fitted = self._gains, self.paths, self._shapes.enveloped, self._detector.rivalry
+        drawing, self._drawing = self._drawing or self.paths.render(frame.scale), None
+        fitted = self._gains, self.paths, self._shapes.enveloped, drawing
         return report(self._whitener, *fitted, frame.scale)
 
-    def _follow(self, frame: Whitened) -> bool:
-        """Take up the last frame's paths; say whether enough of them are still there."""
+    def _may_be_routine(self, frame: Whitened) -> bool:
+        is_simple = self.is_plain and self._disturbances.are_absent and not self.slot_phases
+        return is_simple and self._tracks.has_frame and frame.sensing is frame.sensing.whole
+
+    def _follow(self, frame: Whitened) -> None:
+        """Weigh the frame, and take up the last one's paths."""
+        self.observed[:] = frame.values
+        self._disturbances.begin(frame, self._tracks.has_frame)
+        if self.slot_phases:
+            self.slot_phases.begin(frame)
+        self.paths.size_up(frame.values)
+        self._tracks.follow(frame.scale)
+
+    def _hold(self, frame: Whitened) -> bool:
+        """Fit the paths that were followed; say whether enough of them are still there."""
         paths = self.paths
-        if not self._tracks.follow(frame.scale):
-            return False
         self._settle(frame)
         return paths.state.energies[paths.live].sum() > _TRACKING * paths.noise
 
     def _threshold(self) -> float:
-        return self._detector.threshold(self.paths) + _MATERIAL * self._shapes.freedom
+        return self._detector.threshold(self.paths.sensing) + _MATERIAL * self._shapes.freedom
 
-    def _is_quiet(self, frame: Whitened) -> bool:
-        chance = _LOUDER / frame.sensing.num_samples**0.5
-        return self.paths.noise * frame.scale**2 < self._quiet_noise * (1 + chance)
+    def _quiet_bar(self, frame: Whitened) -> float:
+        """The noise up to which a quick scan will do."""
+        return self._quiet_noise * (1 + _LOUDER / frame.sensing.num_samples**0.5) / frame.scale**2
 
     def _extend(self, frame: Whitened, effort: Effort, loud_first: bool) -> bool:
         """Add whatever explains the residual best: rays, or shapes. Say whether anything did."""
@@ -186,8 +211,6 @@ class Refined(Method):
             ("loud", effort) if search.is_loud and loud_first else (effort,)
         )
         paths.forget_antennas()
-        if effort == "quick" and self._tracks.are_strong and search.may_rest():
-            return False
         if search.is_loud and paths.count and self._looks:
             self._looks -= 1
             self._fault = miscalibration(self._whitener, paths, self.observed, search.floor)
@@ -256,14 +279,16 @@ class Refined(Method):
             if not self._shapes.refit():
                 break
             paths.settle()
-        if paths.prune(_KEEP * self._detector.threshold(paths)):
+        if paths.prune(_KEEP * self._detector.threshold(paths.sensing)):
             paths.settle()
 
     def _conclude(self, frame: Whitened, is_done: bool, quick: bool) -> Estimate:
         paths, enveloped = self.paths, self._shapes.enveloped
-        fit, threshold = self._report(frame), self._detector.threshold(paths)
+        search = self._search
+        is_loud = not self._drawing and (search.is_clearly_loud if quick else search.is_loud)
+        fit, threshold = self._report(frame), self._detector.threshold(paths.sensing)
         kept, known = self._disturbances.kept, self._known_noise(frame)
-        left = Left(not is_done or self._search.is_loud, quick, threshold, known and known / kept)
+        left = Left(not is_done or is_loud, quick, threshold, known and known / kept)
         channel, signal, error, noise, is_clean = self._conclusion.draw(
             frame, self.observed, fit, enveloped, left
         )

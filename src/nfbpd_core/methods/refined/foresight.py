@@ -5,8 +5,10 @@ Part of it is in the fit, where no residual shows it. The rest is what the paths
 
 import numpy as np
 
+from ...kernels.rendering import ENERGY, FREEDOM, POWER
 from ...whitening import Whitener
 from .pathset import PathSet
+from .report import Report
 from .shapes import Shaped
 
 # Of the rows at one delay. Rays that use more begin to fit any channel there, and then surely do.
@@ -19,19 +21,19 @@ _MOST_ROUGH = 8  # paths that are looked along
 
 
 def fitting_error(
-    whitener: Whitener, paths: PathSet, enveloped: list[Shaped], powers: np.ndarray, noise: float
+    whitener: Whitener, paths: PathSet, enveloped: list[Shaped], fit: Report, noise: float
 ) -> float:
     """What the paths have taken up of the noise, and of channel that looks like them."""
-    state, live, sensing = paths.state, paths.live, paths.sensing
+    sensing, rays = paths.sensing, fit.rays
     unseen = max(1 - sensing.num_rows / whitener.config.num_antennas, 0.0)
     level = min(noise, paths.noise) + max(paths.noise - noise, 0) * unseen
-    shares = level * state.freedom[live] / (state.energies[live] + 1e-300)
+    shares = [level * ray[FREEDOM] / (ray[ENERGY] + 1e-300) for ray in rays]
     if whitener.blind_share:
-        shares = np.maximum(shares, [_doubt(paths, row, level) for row in live])
-    if state.freedom[live].sum() > _SAFE_LOAD * sensing.num_rows:
+        shares = np.maximum(shares, [_doubt(paths, row, level) for row in paths.live]).tolist()
+    if sum(ray[FREEDOM] for ray in rays) > _SAFE_LOAD * sensing.num_rows:
         overload = ((_loads(paths) - _SAFE_LOAD) / (_FULL_LOAD - _SAFE_LOAD)).clip(0, 1)
-        shares = shares + overload**3 * unseen
-    error = float(np.minimum(shares, 1) @ powers)
+        shares = (shares + overload**3 * unseen).tolist()
+    error = sum(min(share, 1) * ray[POWER] for share, ray in zip(shares, rays, strict=True))
     for envelope, _ in enveloped:
         error += envelope.error / sensing.num_pilots / envelope.view.norms.sum()
     return error
@@ -64,17 +66,13 @@ def _spans(taps: np.ndarray) -> np.ndarray:
     return np.maximum(np.ptp(taps, axis=1), 1.0)
 
 
-def faint_error(paths: PathSet, threshold: float) -> float:
+def faint_error(paths: PathSet, fit: Report, threshold: float) -> float:
     """Paths too faint to find, judged by those that barely passed."""
-    least = threshold * paths.noise
-    barely = np.count_nonzero(paths.state.energies[paths.live] < _FAINT * least)
-    return (
-        _MISSED
-        * max(barely - _CHANCE, 0)
-        * least
-        / paths.sensing.num_pilots
-        / paths.sensing.antenna_power.sum()
-    )
+    least, sensing = threshold * paths.noise, paths.sensing
+    barely = sum(ray[ENERGY] < _FAINT * least for ray in fit.rays)
+    if not barely:
+        return 0.0
+    return _MISSED * (barely - _CHANCE) * least / sensing.num_pilots / sensing.antenna_power.sum()
 
 
 def blind_error(whitener: Whitener, count: int, signal: float) -> float:

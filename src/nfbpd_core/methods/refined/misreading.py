@@ -21,9 +21,9 @@ _SEAM, _JOINED = 8, 2.5  # subcarriers on each side; fading gives this ratio one
 
 def is_misread(whitener: Whitener, fit: Report, scale: float, snr: float) -> bool:
     """The signs of wrong pilots."""
-    if whitener.num_pilots < _FEWEST_PILOTS or (fit.paths and not len(fit.undelayed)):
+    if whitener.num_pilots < _FEWEST_PILOTS or (fit.paths and not fit.undelayed):
         return False
-    powers = fit.undelayed.reshape(-1, len(whitener.has_pilot))[:, whitener.has_pilot]
+    powers = np.reshape(fit.undelayed, (-1, len(whitener.has_pilot)))[:, whitener.has_pilot]
     no_delay = powers.mean(axis=1)
     delayed = sum(path.power for path in fit.paths if not math.isnan(path.delay_s)) / scale**2
     if fit.paths and no_delay.sum() <= delayed:

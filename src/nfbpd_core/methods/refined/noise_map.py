@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.ndimage
 import scipy.special
 
-from ...kernels.margins import margins
+from ...kernels.margins import Margins, is_even
 from ...sensing import Sensing
 from ...whitening import Whitened, Whitener
 from ..levels import Taps
@@ -34,9 +34,8 @@ class NoiseMap:
         self._whitener, self._taps = whitener, Taps(whitener)
         self._pilots = np.flatnonzero(whitener.has_pilot)
         slots, count, chains = whitener.config.frame_shape
-        self._by_subcarrier, self._parts = (
-            np.empty(count, np.float32),
-            np.empty(2 * slots * chains, np.float32),
+        self.margins = Margins(
+            chains, np.empty(count, np.float32), np.empty(2 * slots * chains, np.float32)
         )
         self.is_even = False
         self.forget()
@@ -62,19 +61,15 @@ class NoiseMap:
             if self.is_even
             else residual * np.sqrt(np.outer(self.slots, self.chains)).ravel()
         )
-        of_subcarriers, of_rows = self._measure(scaled, frame)
-        if self.is_even and of_subcarriers < least and of_rows < (1 + least) / 2:
+        if is_even(self.margins, scaled, frame.colour, least) and self.is_even:
             return
-        self.subcarriers = self._weigh_subcarriers(scaled, self._by_subcarrier, frame, least)
+        self.subcarriers = self._weigh_subcarriers(scaled, self.margins.by_subcarrier, frame, least)
         residual = residual * np.sqrt(self.subcarriers)[:, None]
-        self._measure(residual, frame)
+        is_even(self.margins, residual, frame.colour, least)
         self.slots, self.chains = self._weigh_rows(
-            residual, self._parts.reshape(-1, 2).sum(axis=1), frame.sensing, least
+            residual, self.margins.parts.reshape(-1, 2).sum(axis=1), frame.sensing, least
         )
         self.is_even = self.subcarriers.min() == self.slots.min() == self.chains.min() == 1
-
-    def _measure(self, values: np.ndarray, frame: Whitened) -> tuple[float, float]:
-        return margins(values, len(self.chains), frame.colour, self._by_subcarrier, self._parts)
 
     def _weigh_subcarriers(
         self, values: np.ndarray, powers: np.ndarray, frame: Whitened, least: float

@@ -15,6 +15,7 @@ from ...kernels.admission import Candidates
 from ...kernels.layout import aligned
 from ...kernels.products import CHUNK, energy
 from ...kernels.response import read_responses
+from ...kernels.routine import Fitting
 from ...kernels.state import Geometry, Nodes, Paths, Step, System, Work
 from ...kernels.turning import TURN_FREEDOM
 from ...kernels.wide import in_whole_lanes, whole_lanes, wide_rows
@@ -66,6 +67,14 @@ def _system(sensing: Sensing) -> System:
     return System(sensing.forward.packed, sensing.adjoint.packed, shares, gains, slots)
 
 
+class Drawing(NamedTuple):
+    """What `rendering.render` makes."""
+
+    table: np.ndarray
+    channel: np.ndarray
+    energy: float
+
+
 class Saved(NamedTuple):
     residual: np.ndarray
     rows: np.ndarray
@@ -82,7 +91,14 @@ class PathSet:
         noise: the variance that the residual shows.
     """
 
-    def __init__(self, geometry: Geometry, nodes: Nodes, residual: np.ndarray, limit: int) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        nodes: Nodes,
+        residual: np.ndarray,
+        limit: int,
+        style: rendering.Style,
+    ) -> None:
         self._geometry, self._nodes, self.residual = geometry, nodes, residual
         (count, rows), antennas, nodes_count = (
             residual.shape,
@@ -143,9 +159,12 @@ class PathSet:
         )
         self._antennas, self._projected = aligned((count, width), np.complex64), False
         self._scratch = wide_rows(3, width)
-        self._drawn: tuple[np.ndarray, ...] = ()  # scratch for `render`
         self.tracks = np.full(limit, -1)
         self._rows, self.count, self.noise = np.arange(limit), 0, 0.0
+        self._style = style
+        state = geometry, nodes, self._work, self.state, self._step, self._canvas(_FEW)
+        rules = _FLOOR, self._ray_freedom, _MAX_STEPS
+        self.fitting = Fitting(*state, self._rows, self.tracks, *rules)
 
     @property
     def live(self) -> np.ndarray:
@@ -161,12 +180,15 @@ class PathSet:
         return self.live[np.argsort(-self.state.energies[self.live], kind="stable")[:count]]
 
     def begin(self, frame: Whitened, budget: Budget) -> None:
-        """Start with no paths: all of the frame is residual."""
+        """Start with no paths: all of the frame is residual. `size_up` or `adopt` comes next."""
         sensing = self.sensing = frame.sensing
         self._rows.sort()
         self.count, self.budget = 0, budget
-        self._system, self._other_freedom = _system(sensing), 0.0
-        self.size_up(frame.values)
+        self.system, self._other_freedom, self._projected = _system(sensing), 0.0, False
+
+    def adopt(self, count: int, noise: float, whole: float) -> None:
+        """Take over what the routine has fitted to a frame of this `whole` energy."""
+        self.count, self.noise, self._whole, self.floor = count, noise, whole, _FLOOR * whole
 
     def size_up(self, observed: np.ndarray) -> None:
         self._whole = max(energy(observed), 1e-15)  # a priori, no path is much stronger
@@ -189,6 +211,24 @@ class PathSet:
         if other_freedom is not None:
             self._other_freedom = other_freedom
         self.noise = path.noise_variance(self._work, self.state, self.live, *self._noise_terms)
+
+    def new_candidates(self, count: int) -> Candidates:
+        """Room for so many rays, which are to be aimed."""
+        gains = aligned((count, self.state.gains.shape[1]), np.complex64)
+        delays, freedom, norms, needed, expected, turns = np.zeros((6, count))
+        spreads, aimed = np.zeros(count, bool), np.ones(count, bool)
+        return Candidates(
+            np.zeros((count, 4)),
+            delays,
+            gains,
+            freedom,
+            spreads,
+            norms,
+            needed,
+            expected,
+            aimed,
+            turns,
+        )
 
     def admit(self, candidates: Candidates, new: bool) -> np.ndarray:
         """Refine candidates, and add those that then explain enough; say which did."""
@@ -267,10 +307,8 @@ class PathSet:
     def delays_apart(self, rows: np.ndarray, others: np.ndarray | int) -> np.ndarray:
         """Taps between paths, as far as the pilots can tell."""
         apart = np.subtract.outer(self.state.delays[rows], self.state.delays[others])
-        return np.abs(
-            (apart + self._nodes.delay_period / 2) % self._nodes.delay_period
-            - self._nodes.delay_period / 2
-        )
+        period = self._nodes.delay_period
+        return np.abs((apart + period / 2) % period - period / 2)
 
     def save(self) -> Saved:
         """What `restore` needs to take back a `drop`, and any change to the residual."""
@@ -311,28 +349,32 @@ class PathSet:
     ) -> Responses:
         shape = len(places), self._antennas.shape[1]
         out = Responses(np.empty(shape, np.complex64), np.empty(shape, np.float32))
-        read_responses(
-            self._geometry, self._system, self._work, places, amplitudes, spreading, *out
-        )
+        read_responses(self._geometry, self.system, self._work, places, amplitudes, spreading, *out)
         return out
 
     def responses(self, rows: np.ndarray) -> Responses:
         places, state = self.state.places[rows], self.state
         return self._responses(places, state.amplitudes[rows], places[:, 3] * state.spreads[rows])
 
-    def render(
-        self, rivalry: float, unit: float, rows: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The table, the channel and the energy of `rendering.render`."""
-        count, antennas = self.count, len(self._geometry.groups)
-        if not self._drawn or len(self._drawn[0]) != count:
-            shape = count, self._antennas.shape[1]
-            gains = aligned((count, self.state.gains.shape[1]), np.complex64)
-            responses = aligned(shape, np.complex64), aligned(shape)
-            self._drawn = *responses, gains, wide_rows(5 * count + 1, antennas)
-        out = np.empty((count, rendering.COLUMNS)), np.empty((len(rows), antennas), np.complex64)
-        known = self._geometry, self._system, self._work, self.state, self.live, self.noise
-        return *out, rendering.render(*known, rivalry, unit, rows, *self._drawn, *out)
+    def render(self, unit: float) -> Drawing:
+        canvas = self.fitting.canvas if self.count <= _FEW else self._canvas(self.count)
+        channel, known = self.new_channel(), (self._work, self.state, self.live, self.noise)
+        whole = rendering.render(self._geometry, self.system, *known, unit, canvas, channel)
+        return Drawing(canvas.table[: self.count], channel, whole)
+
+    def new_channel(self) -> np.ndarray:
+        return np.empty((len(self.residual), len(self._geometry.groups)), np.complex64)
+
+    def _canvas(self, count: int) -> rendering.Canvas:
+        shape = count, self._antennas.shape[1]
+        return rendering.Canvas(
+            self._style,
+            np.empty((count, rendering.COLUMNS)),
+            aligned(shape, np.complex64),
+            aligned(shape),
+            aligned((count, self.state.gains.shape[1]), np.complex64),
+            wide_rows(5 * count + 1, shape[1]),
+        )
 
     def match_places(self, places: np.ndarray) -> np.ndarray:
         """(places, groups, M): the match of each group's response to `antennas`."""
@@ -391,4 +433,4 @@ class PathSet:
 
     @property
     def _all(self) -> tuple[Geometry, Nodes, System, Work, Paths, Step]:
-        return self._geometry, self._nodes, self._system, self._work, self.state, self._step
+        return self._geometry, self._nodes, self.system, self._work, self.state, self._step

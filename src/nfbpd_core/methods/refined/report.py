@@ -10,12 +10,12 @@ from ...array import array_of
 from ...config import SystemConfig
 from ...estimate import Path
 from ...geometry import taps_per_metre
-from ...kernels.rendering import BEND, LEVEL, POWER, TAPS, TURN
+from ...kernels.rendering import BEND, DELAY, LEVEL, POWER, TURN, Style
 from ...metrics import total_power
 from ...whitening import Whitener
-from ..delays import reported_delay_s
+from ..delays import delay_window, reported_delay_s
 from .gains import Gains
-from .pathset import PathSet
+from .pathset import Drawing, PathSet
 from .shapes import Shaped
 
 _CLEAR_BEND = 2.0  # noise variances that curvature must explain: two standard deviations
@@ -24,9 +24,15 @@ _CLEAR_BEND = 2.0  # noise variances that curvature must explain: two standard d
 class Report(NamedTuple):
     channel: np.ndarray  # in the caller's units, as are the paths
     paths: list[Path]
-    powers: np.ndarray  # of the live rays, per antenna and subcarrier, in the frame's scaled units
-    undelayed: np.ndarray  # (any, M), ascending and scaled: the powers of paths with no one delay
+    rays: list[list[float]]  # the rows of the drawing's table, in the frame's scaled units
+    undelayed: list[np.ndarray]  # ascending and scaled: the powers of paths with no one delay
     power: float  # of the channel, scaled; close paths do not add in power
+
+
+def make_style(whitener: Whitener, rivalry: float) -> Style:
+    tap_s = 1 / whitener.config.bandwidth_hz if whitener.num_pilots > 1 else math.nan
+    first, period = delay_window(whitener.config)
+    return Style(whitener.rows, float(rivalry), float(first), float(period), tap_s)
 
 
 def report(
@@ -34,31 +40,33 @@ def report(
     band: Gains,
     paths: PathSet,
     enveloped: list[Shaped],
-    rivalry: float,
+    drawing: Drawing,
     scale: float,
 ) -> Report:
     config, state, live = whitener.config, paths.state, paths.live
-    table, channel, energy = paths.render(rivalry, scale, whitener.rows)
+    table, channel, energy = drawing
     undelayed, count = [], len(channel)
     for index in state.shaped[live].nonzero()[0]:
         row, gain = live[[index]], state.gains[live[index], :count]
         flat = np.vdot(band.delayed(state.delays[row]), gain) / count
         is_ray = abs(flat) ** 2 * table[index, LEVEL] > table[index, POWER] / 2
         if not (is_ray or band.has_delay(paths.gain_freedom(row))):
-            table[index, TAPS] = math.nan
+            table[index, DELAY] = math.nan
             undelayed.append(np.abs(gain) ** 2 * table[index, LEVEL])
+    rays = table.tolist()
     found = [
-        path_at(whitener, row[:4], row[BEND], row[POWER] * scale**2, row[TAPS], row[TURN])
-        for row in table.tolist()
+        path_at(whitener, row[:4], row[BEND], row[POWER] * scale**2, row[DELAY], row[TURN])
+        for row in rays
     ]
 
     for shaped in enveloped:
         envelope, own = shaped.envelope, shaped.envelope.view.channel(shaped.envelope.values)
         channel[whitener.rows] += own * np.float32(scale)
         (bend, taps), power = _seen_whole(config, shaped), total_power(own) / own.size * scale**2
-        found.append(path_at(whitener, envelope.place.tolist(), bend / paths.noise, power, taps))
+        delay_s = reported_delay_s(config, taps) if whitener.num_pilots > 1 else math.nan
+        found.append(path_at(whitener, envelope.place.tolist(), bend / paths.noise, power, delay_s))
     energy = total_power(channel) / scale**2 if enveloped else energy
-    return Report(channel, found, table[:, POWER], np.array(undelayed), energy / channel.size)
+    return Report(channel, found, rays, undelayed, energy / channel.size)
 
 
 def _seen_whole(config: SystemConfig, shaped: Shaped) -> tuple[float, float]:
@@ -76,12 +84,10 @@ def path_at(
     place: Sequence[float],
     bend: float,
     power: float,
-    taps: float,
+    delay_s: float,
     turn: float = 0.0,
 ) -> Path:
     """`bend` is the evidence for a unit of nearness. A distance that noise could fake is none."""
     angle, elevation = whitener.array.angles(place)
     distance = 1 / place[3] if bend * place[3] ** 2 > _CLEAR_BEND else math.inf
-    known = whitener.num_pilots > 1 and not math.isnan(taps)
-    delay = reported_delay_s(whitener.config, taps) if known else math.nan
-    return Path(angle, float(distance), float(power), delay, elevation, float(turn))
+    return Path(angle, float(distance), float(power), delay_s, elevation, float(turn))

@@ -73,8 +73,8 @@ class ScanTables:
         self.num_places = int(exists.sum()) * len(self.far_rings)
         directions = self.far.directions.reshape(-1, 3)
         facing = array.facing(directions)
-        self._nearness = 2 * facing / (facing**2 + GRAZING**2)
-        self._limits = array.confined(np.column_stack([directions, np.full(len(facing), np.inf)]))
+        self.nearness = 2 * facing / (facing**2 + GRAZING**2)
+        self.limits = array.confined(np.column_stack([directions, np.full(len(facing), np.inf)]))
 
         self.far_weights = np.zeros((len(self.far_rings), len(exists)), np.float32)
         norms, scanner = self.far_weights.copy(), Scanner(self, Team(1))
@@ -95,20 +95,20 @@ class ScanTables:
         self.near_weights = np.outer(inverse, exists).astype(np.float32)
 
     def places(self, curvatures: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        places = self._limits[cells]
-        places[:, 3] = np.minimum(places[:, 3], curvatures * self._nearness[cells])
+        places = self.limits[cells]
+        places[:, 3] = np.minimum(places[:, 3], curvatures * self.nearness[cells])
         return places
 
 
 class Scanner:
     def __init__(self, tables: ScanTables, team: Team) -> None:
         self._tables, self._team = tables, team
-        self._scratch = [self._new_scratch() for _ in range(team.size)]
+        self.scratch = [self._new_scratch() for _ in range(team.size)]
 
     @property
     def first_block(self) -> np.ndarray:
         """Complex lanes (sub-band blocks, N), after a scan of one block."""
-        return self._scratch[0].blocks[0]
+        return self.scratch[0].blocks[0]
 
     def scan(
         self,
@@ -132,7 +132,7 @@ class Scanner:
             sums = [summed, *(np.zeros_like(summed) for _ in sums[1:])]
 
         def job(member: int, first: int, last: int) -> None:
-            outputs = self._scratch[member], peaks[first:last], sums[member]
+            outputs = self.scratch[member], peaks[first:last], sums[member]
             outputs[0].gains[:] = 1 if adjoint is None or adjoint.after is None else adjoint.after
             matrix = adjoint.packed if adjoint else _NO_ADJOINT
             scan(beams, matrix, rows, chosen[first:last], chirps, weights, *outputs)
@@ -144,7 +144,7 @@ class Scanner:
 
     def peaks_of(self, summed: np.ndarray) -> np.ndarray:
         tables, peaks = self._tables, np.zeros(PEAKS, PEAK)
-        find_peaks(summed, 1, tables.far_weights, tables.width, self._scratch[0].best, peaks)
+        find_peaks(summed, 1, tables.far_weights, tables.width, self.scratch[0].best, peaks)
         return peaks
 
     def _new_scratch(self) -> BeamScratch:

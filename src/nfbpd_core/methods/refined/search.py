@@ -14,7 +14,10 @@ import scipy.special
 from ...kernels.fft import plan_fft
 from ...kernels.layout import aligned, complex_lanes
 from ...kernels.listening import Blocks, listen
-from ...kernels.peaks import Shortlist, shortlist
+from ...kernels.peaks import PEAK, Shortlist, shortlist
+from ...kernels.watching import Watch
+from ...kernels.wide import in_whole_lanes
+from ...sensing import Sensing
 from ...whitening import Whitened
 from ..team import Team
 from . import rings
@@ -27,15 +30,15 @@ Effort = Literal["loud", "quick", "thorough"]
 _PLACES = 24  # at most, that go on to the test over delay
 _QUICK_BLOCKS, _QUICK_APERTURES = 8, 32.0
 _LOUD = 4.0  # standard deviations of a block's energy above the median block's
+_CLEARLY = 5.5  # the same, for noise to pass once in 100,000 frames, and not once in 400
 _RAISED = 2.75  # the same, for a last look at the near rings: one scan of noise in ten has one
 # Peaks that noise alone would put above the bar, in a scan of all blocks and rings.
-_BY_CHANCE = {"loud": 0.01, "quick": 3.0, "thorough": 1e3}
+_BY_CHANCE = {"loud": 0.01, "idle": 0.3, "quick": 3.0, "thorough": 1e3}  # idle: among strong tracks
 _SIDELOBE = 12.0  # the highest under a random combiner, times its rows
 # A source in focus leaves over 0.6 of its block's energy in one cell. Under a quarter, either
 # several share the block or it is near.
 _IN_FOCUS, _OUT_OF_FOCUS = 0.6, 0.25
 _BENT = 0.3  # nearness times aperture, from which a wavefront is no parabola
-_SCAN_EVERY = 4  # quiet frames; a path too faint to raise its block may wait so long
 _NEAR_BLOCKS = 4  # in one scan
 
 
@@ -55,7 +58,6 @@ class Search:
         self._blocks = Blocks(plan_fft(count), self._rows, self._excess, self._loudest, *scratch)
         self._looked_at = np.zeros(tables.num_blocks, bool)  # in this frame
         self._summed = np.zeros_like(tables.far_weights)
-        self._unscanned = 0  # frames in a row
         self._quick_rings = len(rings.far_rings(tables.array, _QUICK_APERTURES))
         # A score of noise is a sum of exponentials, one for each sub-band and group.
         bands, cells = (
@@ -68,13 +70,36 @@ class Search:
             for effort, count in _BY_CHANCE.items()
         }
 
+    def watch(self, sensing: Sensing) -> Watch:
+        """For the routine, on frames with all their slots."""
+        tables, deviation = self._tables, self._deviation(sensing)
+        is_whole = tables.modules is None and tables.array.num_groups == 1
+        return Watch(
+            self._blocks,
+            tables.far,
+            tables.far_rings,
+            self._quick_rings,
+            tables.far_weights,
+            tables.limits,
+            tables.nearness,
+            _BENT / tables.array.aperture_m if is_whole and tables.array.aperture_m else -1.0,
+            self._scanner.scratch[0],
+            np.zeros((min(_QUICK_BLOCKS, tables.num_blocks), PEAKS), PEAK),
+            in_whole_lanes(np.zeros(tables.num_subcarriers, np.complex64)),
+            np.zeros(tables.num_subcarriers, np.float32),
+            np.ones(tables.array.num_groups, complex),
+            _LOUD * deviation,
+            _RAISED * deviation,
+            *(float(self._bars[each] / sensing.num_rows) for each in ("quick", "idle")),
+        )
+
     def begin(self) -> None:
         self._looked_at[:] = False
 
     def listen(self, frame: Whitened) -> None:
         """Sort a frame's residual into blocks. `is_loud` then says whether some stand out."""
         tables, self._sensing = self._tables, frame.sensing
-        deviation = math.sqrt(tables.num_blocks / frame.sensing.num_samples)
+        deviation = self._deviation(frame.sensing)
         quiet, self.num_loud, self._num_raised = listen(
             self._blocks, frame.values, frame.colour, _LOUD * deviation, _RAISED * deviation
         )
@@ -82,14 +107,14 @@ class Search:
         self.floor = self._quiet * tables.num_blocks / tables.num_pilots
         self.is_loud = 0 < self.num_loud < tables.num_blocks
 
-    def may_rest(self) -> bool:
-        """Whether a quick scan can be left out: no block is raised, and there was one lately."""
-        self._unscanned += 1
-        return not self._num_raised and self._unscanned < _SCAN_EVERY
+    @property
+    def is_clearly_loud(self) -> bool:
+        bar = _CLEARLY * self._deviation(self._sensing) * self._quiet * self._sensing.num_rows
+        return self.is_loud and self._excess[self._loudest[0]] > bar
 
     def propose(self, effort: Effort, noise: float) -> Proposal:
         """Places worth a test over delay, from the last residual listened to."""
-        tables, seen, self._unscanned = self._tables, self._share_seen(), 0
+        tables, seen = self._tables, self._share_seen()
         count = {"loud": self.num_loud, "quick": _QUICK_BLOCKS, "thorough": tables.num_blocks}
         chosen, summed = self._loudest[: count[effort]], None
         num_rings = self._quick_rings if effort == "quick" else len(tables.far_rings)
@@ -176,6 +201,10 @@ class Search:
         """A block also stands for its neighbours, whose peaks it has hidden."""
         taps = self._tables.num_subcarriers / self._tables.num_blocks
         return np.add.outer(blocks, [-1.5, 1.5]) * taps
+
+    def _deviation(self, sensing: Sensing) -> float:
+        """Of a block's energy, as a share of it."""
+        return math.sqrt(self._tables.num_blocks / sensing.num_samples)
 
     def _share_seen(self) -> float:
         """Lost slots lower every norm by about this; the tests that follow have exact ones."""

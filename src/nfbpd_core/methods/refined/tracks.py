@@ -4,7 +4,6 @@ import numpy as np
 
 from ...config import SystemConfig
 from ...kernels.admission import Candidates
-from ...kernels.layout import aligned
 from ...kernels.processor import WIDE
 from ...kernels.state import Nodes
 from ...kernels.tracks import Memory, foresee, remember
@@ -23,46 +22,40 @@ class Tracks:
     """
 
     def __init__(self, config: SystemConfig, nodes: Nodes, paths: PathSet) -> None:
-        self._nodes, self._paths, self._first_tap = nodes, paths, delay_window(config)[0]
-        most, self._num_slots = len(paths.state.delays), config.num_slots
-        self._memory = Memory(
+        self._nodes, self._paths, most = nodes, paths, len(paths.state.delays)
+        positions, earlier, speeds = np.zeros((3, most, 5))
+        self.memory = Memory(
             np.zeros(most, np.int64),
-            *np.zeros((3, most, 5)),
-            *np.zeros((2, most), bool),
+            positions,
+            earlier,
+            speeds,
+            np.zeros(most, bool),
+            np.zeros(most, bool),
             np.zeros(most),
+            paths.new_candidates(most),
+            float(delay_window(config)[0]),
+            config.num_slots,
             np.arange(WIDE, dtype=np.float32) / config.num_subcarriers,
         )
-        self._room = Candidates(
-            np.zeros((most, 4)),
-            np.zeros(most),
-            aligned(paths.state.gains.shape, np.complex64),
-            np.zeros(most),
-            np.zeros(most, bool),
-            *np.zeros((3, most)),
-            np.zeros(most, bool),
-            np.zeros(most),
-        )
-        self._candidates = self._first(0)
-        self._since_faint, self.are_strong = _MISSED_FOR, False
-        self.has_frame, self.age = False, 1
+        self.forget()
 
-    def follow(self, scale: float) -> bool:
-        """Take up the last frame's paths; say whether there was such a frame."""
-        foresee(self._nodes, self._memory, self.age, scale, self._first_tap, self._candidates)
-        self._paths.admit(self._candidates, new=False)
-        return self.has_frame
+    def forget(self) -> None:
+        self._since_faint, self.are_strong = _MISSED_FOR, False
+        self.has_frame, self.count, self.age = False, 0, 1
+
+    def follow(self, scale: float) -> None:
+        """Take up the last frame's paths."""
+        foresee(self._nodes, self.memory, self.count, self.age, scale)
+        self._paths.admit(Candidates(*(each[: self.count] for each in self.memory.next)), new=False)
 
     def remember(self, scale: float) -> None:
-        paths, known = self._paths, len(self._candidates.delays)
-        if paths.count != known:
-            self._candidates = self._first(paths.count)
-        least, mean = remember(
-            *(self._nodes, paths.state, paths.live, paths.tracks[paths.live]),
-            *(self._memory, known, self.age, paths.noise, scale, self._num_slots, self._candidates),
-        )
-        self._since_faint = (self._since_faint + 1) * (least > _FAINT * paths.noise)
-        self.are_strong = self._since_faint >= _MISSED_FOR and mean > _STRONG * paths.noise
-        self.has_frame, self.age = True, 1
+        paths, known = self._paths, (self.memory, self.count, self.age)
+        live = paths.state, paths.live, paths.tracks[paths.live]
+        self.note(*remember(self._nodes, *live, *known, paths.noise, scale))
 
-    def _first(self, count: int) -> Candidates:
-        return Candidates(*(field[:count] for field in self._room))
+    def note(self, least: float, mean: float) -> None:
+        """The paths have been written to `memory`, and have such energies."""
+        noise = self._paths.noise
+        self._since_faint = (self._since_faint + 1) * (least > _FAINT * noise)
+        self.are_strong = self._since_faint >= _MISSED_FOR and mean > _STRONG * noise
+        self.has_frame, self.count, self.age = True, self._paths.count, 1
