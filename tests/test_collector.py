@@ -74,6 +74,18 @@ def test_loss_duplication_and_order_within_frames_lose_nothing_more(arrivals, rn
         assert got == expected
 
 
+@given(st.lists(st.tuples(NAMES, st.integers(1, 4)), max_size=30))
+def test_a_run_is_the_same_as_its_slots(runs):
+    by_run, by_slot = Collector(CONFIG), Collector(CONFIG)
+    for first, length in runs:
+        names = [first._replace(slot=slot) for slot in range(first.slot, 4)][:length]
+        got = by_run.add_run(first, first.time_ns, np.array([stamped(name) for name in names]), 0)
+        for ours, theirs in zip(got, feed(by_slot, names), strict=True):
+            assert ours.id == theirs.id
+            assert np.array_equal(ours.observations, theirs.observations, equal_nan=True)
+        assert (by_run.held, by_run.skipped) == (by_slot.held, by_slot.skipped)
+
+
 def test_a_frame_closes_on_a_later_one_or_on_the_timeout():
     collector = Collector(CONFIG, timeout_s=1)
     assert not feed(collector, whole(7, [2, 3])) + collector.expire(0.9)

@@ -21,9 +21,9 @@ def as_paths(config, estimate):
 
 def test_a_frame_is_its_slots():
     (trial,), codec = frames(SMALL, 1), Codec(SMALL)
-    whole = codec.decode_slots(peer.frame_message(trial.observations, 5, user=2))
-    assert [name[:3] for name, _ in whole] == [(2, 5, slot) for slot in range(8)]
-    assert np.array_equal([values for _, values in whole], trial.observations)
+    first, values = codec.decode_slots(peer.frame_message(trial.observations, 5, user=2))
+    assert first[:3] == (2, 5, 0)
+    assert np.array_equal(values, trial.observations)
 
 
 @pytest.mark.parametrize(

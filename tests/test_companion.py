@@ -177,7 +177,7 @@ def test_the_dashboard_on_a_virtual_screen(tmp_path):
     )
     assert (status, output.split()[-1]) == (0, "driven"), output
     status, output = run(
-        "xvfb-run", "-a", "timeout", "--preserve-status", 20, *command, env=environment
+        "xvfb-run", "-a", "timeout", "--preserve-status", 12, *command, env=environment
     )
     assert (status, "Traceback" in output) == (0, False), output
 

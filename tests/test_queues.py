@@ -4,8 +4,9 @@ import threading
 
 import numpy as np
 import pytest
+from helpers import SMALL
 
-from nfbpd_core import Estimate
+from nfbpd_core import Estimate, make_estimator
 from nfbpd_core.frames import Frame, FrameId, Result
 from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.inbox import Inbox
@@ -18,9 +19,9 @@ def test_a_live_inbox_keeps_the_newest_whole_frames_and_the_one_begun():
     for frame in range(100):
         for slot in range(4):
             for user in (0, 1):
-                inbox.put(user, frame, (user, frame, slot))
-        taken += inbox.take(2, 0) if frame == 0 else []
-    taken += inbox.take(1000, 0)
+                inbox.put(user, frame, [(user, frame, slot)])
+        taken += inbox.take(2) if frame == 0 else []
+    taken = [item for part in taken + inbox.take(1000) for item in part]
     for user, kept in ((0, [0, *range(93, 100)]), (1, range(92, 100))):
         assert [t[1:] for t in taken if t[0] == user] == [(f, s) for f in kept for s in range(4)]
     assert (inbox.dropped, inbox.dropped_frames, inbox.size) == (800 - 64, 184, 0)
@@ -28,10 +29,22 @@ def test_a_live_inbox_keeps_the_newest_whole_frames_and_the_one_begun():
 
 def test_a_lossless_inbox_runs_out_of_room():
     inbox = Inbox(4, lossless=True)
-    for index in range(8):
-        assert inbox.wait_for_room(0)
-        inbox.put(0, index // 4, index)
-    assert not inbox.wait_for_room(0)
+    for index in range(16):
+        assert inbox.has_room
+        inbox.put(0, index // 4, [index])
+    assert not inbox.has_room
+
+
+def test_of_a_refused_user_only_the_newest_whole_frame_waits():
+    inbox = Inbox(2, lossless=False)
+    for frame in range(5):
+        for user in (0, 1):
+            inbox.put(user, frame, [(user, frame)] * (1 if frame == 4 else 2))
+    assert [part[0] for part in inbox.take(100, lambda user: user == 0)] == [
+        (1, frame) for frame in range(5)
+    ]
+    assert [part[0] for part in inbox.take(100)] == [(0, 3), (0, 4)]
+    assert (inbox.dropped_frames, inbox.size) == (3, 0)
 
 
 class Counting:
@@ -47,8 +60,8 @@ class Counting:
         return Estimate(observations, slots_used=self.calls)
 
 
-def drain(names, lossless, together=1):
-    barrier, pool, results = threading.Barrier(together), Pool(lossless, workers=2, backlog=3), []
+def drain(names, lossless, together=1, workers=2):
+    barrier, pool, results = threading.Barrier(together), Pool(lossless, workers, backlog=3), []
     pool.trackers = Trackers(lambda: Counting(barrier), Settings())
     pool.start()
     for name in names:
@@ -66,10 +79,33 @@ def test_users_run_in_parallel_each_in_order_with_a_state_of_its_own():
         assert own == [(frame, frame + 1) for frame in range(20)]
 
 
-def test_live_mode_drops_the_oldest_and_a_restart_forgets():
-    pool, results = drain([FrameId(0, frame, stream=frame // 9) for frame in range(10)], False)
-    assert [(r.id.frame, r.estimate.slots_used) for r in results] == [(7, 1), (8, 2), (9, 1)]
-    assert (pool.dropped_frames, pool.dropped) == (7, 14)
+def test_a_short_backlog_is_served_whole_and_a_restart_forgets():
+    pool, results = drain([FrameId(0, frame, stream=frame // 2) for frame in range(3)], False)
+    assert [(r.id.frame, r.estimate.slots_used) for r in results] == [(0, 1), (1, 2), (2, 1)]
+    assert not pool.dropped
+
+
+def test_a_user_who_is_behind_gets_its_newest_frame_and_keeps_its_turn():
+    names = [FrameId(0, 0), FrameId(1, 0), *(FrameId(0, frame) for frame in range(1, 10))]
+    pool, results = drain(names, False, workers=1)
+    assert [r.id[:2] for r in results] == [(0, 9), (1, 0)]
+    assert (pool.dropped_frames, pool.dropped) == (9, 18)
+
+
+def test_only_a_user_who_is_behind_is_refused():
+    pool = Pool(lossless=False, backlog=2)
+    for user in (0, 0, 0, 1, 1):
+        pool.submit(Frame(FrameId(user), None, np.ones(2, bool)))
+    assert [pool.refuses(user) for user in range(3)] == [True, False, False]
+
+
+def test_a_tracker_is_told_of_the_frames_that_it_missed():
+    estimator, gaps = make_estimator("ls", SMALL), []
+    estimator.skip = gaps.append
+    trackers = Trackers(lambda: estimator, Settings())
+    for frame in (5, 6, 10, 2**40):
+        trackers.reserve(Frame(FrameId(0, frame), None, None))
+    assert gaps == [0, 0, 3, 0]
 
 
 @pytest.fixture

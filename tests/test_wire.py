@@ -31,7 +31,7 @@ def test_slots_are_the_documented_bytes(name):
     message = CODEC.encode_slot(name, FRAME[name.slot])
     assert message == peer.slot_messages(FRAME, combiner=0xABCD, **name._asdict())[name.slot]
     assert message.startswith(topic(SLOT, name.user))
-    decoded, values = CODEC.decode_slots(message)[0]
+    decoded, (values,) = CODEC.decode_slots(message)
     assert decoded == name
     assert np.array_equal(values, FRAME[name.slot])
 

@@ -34,6 +34,10 @@ class Frame(NamedTuple):
     observations: np.ndarray  # (P, M, N_RF); rows of absent slots are NaN
     present: np.ndarray
 
+    @property
+    def slots_used(self) -> int:
+        return int(np.count_nonzero(self.present))
+
 
 class Result(NamedTuple):
     id: FrameId

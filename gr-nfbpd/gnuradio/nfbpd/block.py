@@ -18,6 +18,7 @@ import numpy as np
 from nfbpd_core import checks
 from nfbpd_core.memory import check_memory
 
+from .gateway import as_arrays, hold_thread_state, release_thread_state
 from .unread import Unread
 
 log = logging.getLogger("nfbpd")
@@ -81,6 +82,8 @@ class Block(gr.basic_block):
 
     def __init__(self, name: str, in_sig: Any, out_sig: Any) -> None:
         gr.basic_block.__init__(self, name=name, in_sig=in_sig, out_sig=out_sig)
+        for name in ("nitems_read", "nitems_written", "consume", "produce", "get_tags_in_range"):
+            setattr(self, name, getattr(self.gateway, name))  # or each call looks for it
         self.set_tag_propagation_policy(gr.TPP_DONT)
         self.error: Exception | None = None
         self._unread: dict[int, Unread] = {}  # by output
@@ -98,16 +101,30 @@ class Block(gr.basic_block):
             each.begin()
         self._writers, self._repeats = {}, {}
         self._guarded(self._open)
+        hold_thread_state()
         return True
 
     def stop(self) -> bool:
         self._guarded(self._keep_unread)
         self._guarded(self._close)
+        release_thread_state()
         return True
 
-    def add_item_tag(self, port: int, offset: int, key: Any, value: Any) -> None:
-        self._unread[port].note_tag(offset, key, value)
+    def add_item_tag(self, port: int, offset: int, key: Any, value: Any, note: Any = None) -> None:
+        """`note` is what the value was made from. It saves one of these blocks the reading."""
+        self._unread[port].note_tag(offset, key, value, note)
         self.gateway.add_item_tag(port, offset, key, value)
+
+    def take_note(self, port: int, offset: int) -> Any:
+        """The note of an input's tag, or None."""
+        writer = self._writers.get(port)
+        return writer.notes.pop(offset, None) if writer else None
+
+    def handle_general_work(self, room: int, counts: Any, inputs: Any, outputs: Any) -> int:
+        return self.general_work(
+            as_arrays(self.in_sig(), inputs, counts),
+            as_arrays(self.out_sig(), outputs, [room] * len(outputs)),
+        )
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         is_due = self.error or self._has_own_work() or any(u.items for u in self._unread.values())
@@ -131,6 +148,9 @@ class Block(gr.basic_block):
         """Whether `_work` must run even with no input. It must then wait a moment if idle."""
         return False
 
+    def _meet(self, writer: Unread) -> None:
+        """Runs when an input turns out to be fed by another of these blocks."""
+
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
         raise NotImplementedError
 
@@ -144,14 +164,26 @@ class Block(gr.basic_block):
             if port not in self._writers and len(items):
                 writer = self._writers[port] = Unread.behind(items)
                 self._repeats[port] = writer.add_reader(self, port) if writer else 0
+                if writer:
+                    self._meet(writer)
             if count := min(self._repeats.get(port, 0), len(items)):
                 self._repeats[port] -= count
                 self.consume(port, count)
                 return 0
         if not any(self._unread[port].items for port in range(len(outputs))):
-            return self._work(inputs, outputs)
+            return self._announced(self._work(inputs, outputs))
         for port, output in enumerate(outputs):
             self._unread[port].write(output)
+        return PRODUCED
+
+    def _announced(self, result: int) -> int:
+        """Tell readers that wait inside `_work`, where the scheduler cannot wake them."""
+        if result in (0, DONE) or not any(each.listeners for each in self._unread.values()):
+            return result
+        for port, each in self._unread.items():
+            if result != PRODUCED:
+                self.produce(port, result)
+            each.announce()
         return PRODUCED
 
     def _keep_unread(self) -> None:

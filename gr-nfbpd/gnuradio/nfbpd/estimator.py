@@ -1,14 +1,15 @@
 """The Channel Estimator block."""
 
 import dataclasses
-import math
+import gc
 import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pmt
 
-from nfbpd_core import Estimator, SystemConfig, checks
+from nfbpd_core import Estimate, Estimator, SystemConfig, checks
 from nfbpd_core.combiner import observing_slots
 from nfbpd_core.config import check_config
 from nfbpd_core.estimate import conditions
@@ -22,11 +23,12 @@ from nfbpd_core.stream.pool import BACKLOG, Pool, Trackers
 from .block import DONE, WAIT_S, Arrays, Block, vector
 from .system import as_combiner
 from .tags import Item, SlotNames, write_item
+from .unread import Unread
 
 _INFO = pmt.intern("info")
 # A worker cannot wake the scheduler. So while frames are under way, the block waits for them in
-# `_work`, and looks for input this often.
-_POLL_S = 0.002
+# `_work`. Our own blocks wake it there. Another's output is looked for more often.
+_WAIT_S, _POLL_S = 0.01, 0.001
 
 
 class channel_estimator(Block):
@@ -81,9 +83,8 @@ class channel_estimator(Block):
         self._collector = Collector(
             config, min_share, timeout_s, observing_slots(config, self.combiner)
         )
-        self._watch, self._snr_db = FitWatch(config, self.combiner), math.nan
+        self._watch, self._last = FitWatch(config, self.combiner), Estimate(np.empty(0))
         self._pool = Pool(lossless, workers, backlog, in_order=config.self_calibrate)
-        self._conditions: dict[str, Any] = {}
         self._limit = checks.whole("frames", frames, 0) or float("inf")
         self._recorder = (
             Recorder(record, "slots", config, self.combiner, overwrite) if record else None
@@ -115,24 +116,35 @@ class channel_estimator(Block):
             "dropped_frames": pool.dropped_frames,
             "held": self._collector.held + pool.held,
             "busy_s": pool.busy_s,
-            "snr_db": self._snr_db,
-            "conditions": self._conditions,
+            "snr_db": self._last.snr_db,
+            "conditions": conditions(self._last),
         }
 
     def _open(self) -> None:
         self.prepare()
+        gc.freeze()  # or a collection of all that Numba has loaded would stall several frames
         self._pool.start()
+        self._writer: Unread | None = None
         if self._recorder:
             self._recorder.open()
 
     def _close(self) -> None:
         self._pool.stop()
+        gc.unfreeze()
         if self._recorder:
             self._recorder.close()
         self._watch.finish()
 
     def _has_own_work(self) -> bool:
         return bool(self._collector.held or self._pool.held or self.finished)
+
+    def _meet(self, writer: Unread) -> None:
+        self._writer = writer
+        writer.listeners.append(self._pool.wake)
+        writer.refuses = None if writer.has_several_readers else self._pool.refuses
+
+    def _has_input(self) -> bool:
+        return self._writer is not None and self._writer.announced > self.nitems_read(0)
 
     @property
     def finished(self) -> bool:
@@ -144,19 +156,21 @@ class channel_estimator(Block):
             return DONE
         taken = self._collect(inputs[0])
         room = int(min(len(outputs[0]), self._limit - self._counts["estimates"]))
-        # A lone user's next frame could not start before this one ends, so looking would be waste.
-        lone = self._pool.users <= 1 and self._pool.held
-        finished = self._pool.take(room, 0 if taken else 5 * _POLL_S if lone else _POLL_S)
+        if taken < len(inputs[0]):
+            finished = self._pool.take(room, _POLL_S)
+        elif self._writer:
+            finished = self._pool.take(room, _WAIT_S * self._has_own_work(), self._has_input)
+        else:
+            finished = self._pool.take(room, 0 if taken else _POLL_S)
         for index, (frame, result, settings) in enumerate(finished):
             if self._recorder:
                 self._recorder.write(frame.id, frame.observations, settings=vars(settings))
             self.message_port_pub(_INFO, write_item(self, 0, outputs[0], index, Item(*result)))
-            used = int(frame.present.sum())
-            self._counts["used"] += used
+            self._counts["used"] += frame.slots_used
             self._counts["estimates"] += 1
-            self._counts["partial"] += used < self.config.num_slots
+            self._counts["partial"] += frame.slots_used < self.config.num_slots
             self._counts["poor_fit"] += result.estimate.poor_fit
-            self._snr_db, self._conditions = result.estimate.snr_db, conditions(result.estimate)
+            self._last = result.estimate
             self._watch.note(frame, result.estimate.poor_fit)
         return len(finished)
 
@@ -165,8 +179,8 @@ class channel_estimator(Block):
         now = self._listening_s(holding_back=count < len(slots))
         frames = []
         values = slots.reshape(len(slots), *self.config.slot_shape)
-        for name, slot in zip(self._names.read(count), values, strict=False):
-            frames += self._collector.add(name, slot, now)
+        for index, first, length, last_ns in self._names.runs(count, count):
+            frames += self._collector.add_run(first, last_ns, values[index : index + length], now)
         self.consume(0, count)
         self._counts["slots"] += count
         for frame in frames + self._collector.expire(now):

@@ -1,6 +1,7 @@
 """The two stream tags, `slot_info` and `frame_info`, whose values are PMT dictionaries."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pmt
 
-from nfbpd_core import Estimate, Path
+from nfbpd_core import Estimate, Path, limits
+from nfbpd_core.copying import copy_into
 from nfbpd_core.estimate import NOISY, STATISTICS
 from nfbpd_core.frames import FrameId, Result, SlotId
 
@@ -28,8 +30,8 @@ _OTHERS = (
 _KEYS = {key: pmt.intern(key) for key in (*SlotId._fields, *STATISTICS, *_PATH_FIELDS, *_OTHERS)}
 
 
-def _dictionary(entries: dict[str, Any]) -> Any:
-    result = pmt.make_dict()
+def _dictionary(entries: dict[str, Any], base: Any = None) -> Any:
+    result = pmt.make_dict() if base is None else base
     for key, value in entries.items():
         result = pmt.dict_add(result, _KEYS[key], value)
     return result
@@ -40,26 +42,30 @@ def _get(dictionary: Any, key: str, convert: Callable[[Any], Any], missing: Any)
     return missing if pmt.is_null(value) else convert(value)
 
 
-def _integers(name: SlotId | FrameId) -> dict[str, Any]:
-    return {key: pmt.from_uint64(value) for key, value in name._asdict().items()}
+@functools.lru_cache(maxsize=limits.MAX_USERS)
+def _frame_name(user: int, frame: int, stream: int) -> Any:
+    """What all tags of one frame begin with."""
+    values = map(pmt.from_uint64, (user, frame, stream))
+    return _dictionary(dict(zip(("user", "frame", "stream"), values, strict=True)))
 
 
-def _tags(block: Any, port: int, count: int, key: Any) -> dict[int, Any]:
-    first = block.nitems_read(port)
-    return {tag.offset - first: tag.value for tag in block.get_tags_in_window(port, 0, count, key)}
+def tag_slot(block: Any, index: int, name: SlotId) -> None:
+    """Tag one of the slots about to be written."""
+    own = {"slot": pmt.from_uint64(name.slot), "time_ns": pmt.from_uint64(name.time_ns)}
+    value = _dictionary(own, _frame_name(name.user, name.frame, name.stream))
+    block.add_item_tag(0, block.nitems_written(0) + index, SLOT_INFO, value, name)
 
 
 def tag_slots(block: Any, names: Sequence[SlotId]) -> None:
     """Tag the slots about to be written. Inside a run of one frame, counting on does as well."""
-    first = block.nitems_written(0)
-
-    def in_run(earlier: int) -> bool:
-        a, b = names[earlier], names[earlier + 1]
-        return (a.user, a.frame, a.slot + 1, a.stream) == b[:4]
-
     for index, name in enumerate(names):
-        if index in (0, len(names) - 1) or not (in_run(index - 1) and in_run(index)):
-            block.add_item_tag(0, first + index, SLOT_INFO, _dictionary(_integers(name)))
+        is_inside = 0 < index < len(names) - 1 and _follows(name, names[index - 1], 1)
+        if not (is_inside and _follows(names[index + 1], name, 1)):
+            tag_slot(block, index, name)
+
+
+def _follows(later: SlotId, earlier: SlotId, by: int) -> bool:
+    return (earlier.user, earlier.frame, earlier.slot + by, earlier.stream) == later[:4]
 
 
 class SlotNames:
@@ -72,17 +78,37 @@ class SlotNames:
 
     def read(self, count: int) -> Iterator[SlotId]:
         """A name is used up once the next is asked for, so a caller may stop and try again."""
-        tags = _tags(self._block, 0, count, SLOT_INFO)
-        for index in range(count):
-            name = self._next
-            if index in tags:
-                name = SlotId(*(_get(tags[index], k, pmt.to_uint64, 0) for k in SlotId._fields))
-                self._timed = pmt.dict_has_key(tags[index], _KEYS["time_ns"])
-                if name.slot >= self._num_slots:
-                    raise ValueError(f"a tag names slot {name.slot} of {self._num_slots}")
-            self._next = name
-            yield name if self._timed else name._replace(time_ns=time.time_ns())
-            self._next = name.following(self._num_slots)
+        return (first for _, first, _, _ in self.runs(count, 1))
+
+    def runs(self, count: int, longest: int) -> Iterator[tuple[int, SlotId, int, int]]:
+        """The same for runs within a frame: the first slot's index and name, the length, and the
+        last slot's time. Those between have the first one's."""
+        start = self._block.nitems_read(0)
+        found = self._block.get_tags_in_range(0, start, start + count, SLOT_INFO) if count else ()
+        tags = {tag.offset - start: self._read(tag) for tag in found}
+        index, later = 0, sorted(tags, reverse=True)
+        while index < count:
+            self._next, self._timed = tags.get(index, (self._next, self._timed))
+            if self._next.slot >= self._num_slots:
+                raise ValueError(f"a tag names slot {self._next.slot} of {self._num_slots}")
+            while later and later[-1] <= index:
+                later.pop()
+            first = last = self._next
+            timed = last_timed = self._timed
+            length = min(count - index, self._num_slots - first.slot, longest)
+            if later and (gap := later[-1] - index) < length:
+                ends = _follows(tags[later[-1]][0], first, gap)
+                length, (last, last_timed) = gap + ends, tags[later[-1]] if ends else (first, timed)
+            last_ns = last.time_ns if last_timed else time.time_ns()
+            yield index, first if timed else first._replace(time_ns=time.time_ns()), length, last_ns
+            index, last = index + length, last._replace(slot=first.slot + length - 1)
+            self._next, self._timed = last.following(self._num_slots), last_timed
+
+    def _read(self, tag: Any) -> tuple[SlotId, bool]:
+        if note := self._block.take_note(0, tag.offset):
+            return note, True
+        *name, time_ns = (_get(tag.value, key, pmt.to_uint64, None) for key in SlotId._fields)
+        return SlotId(*(each or 0 for each in (*name, time_ns))), time_ns is not None
 
 
 class Item(NamedTuple):
@@ -115,7 +141,7 @@ def _paths(table: Any) -> tuple[Path, ...]:
 def frame_info(item: Item) -> Any:
     estimate = item.estimate
     entries = {
-        **_integers(item.id),
+        "time_ns": pmt.from_uint64(item.id.time_ns),
         **{key: pmt.from_double(getattr(estimate, key)) for key in STATISTICS},
         "slots_used": pmt.from_long(estimate.slots_used),
         "poor_fit": pmt.from_bool(estimate.poor_fit),
@@ -131,14 +157,16 @@ def frame_info(item: Item) -> Any:
     if item.response is not None:
         entries["users"] = pmt.init_u16vector(len(item.users), item.users)
         entries["response"] = pmt.init_c32vector(len(item.response), item.response.tolist())
-    return _dictionary(entries)
+    return _dictionary(entries, _frame_name(*item.id[:3]))
 
 
 def write_item(block: Any, port: int, output: np.ndarray, index: int, item: Item) -> Any:
     """Put an item and its tag on an output; return the tag's value."""
-    output[index] = item.estimate.channel.reshape(-1)
+    channel = np.ascontiguousarray(item.estimate.channel, output.dtype)
+    copy_into(output[index:], channel.reshape(output[index].shape or 1))
     value = frame_info(item)
-    block.add_item_tag(port, block.nitems_written(port) + index, FRAME_INFO, value)
+    note = item.id, vars(item.estimate) | {"channel": None}, item.users, item.response
+    block.add_item_tag(port, block.nitems_written(port) + index, FRAME_INFO, value, note)
     return value
 
 
@@ -176,12 +204,18 @@ class Items:
         """Without `copy`, the item's array is valid only until it is consumed."""
         offset = self._block.nitems_read(self._port) + index
         array = (values[index].copy() if copy else values[index]).reshape(self._shape)
-        tags = self._block.get_tags_in_range(self._port, offset, offset + 1, FRAME_INFO)
-        self.tagged = bool(tags)
-        if tags:
-            item = _parse(tags[-1].value, array)
+        item = self._tagged(offset, array)
+        self.tagged = item is not None
+        if item:
             self._last = offset, item.id
             return item
         since, name = self._last
         since = since if offset >= since else -1  # the scheduler counts afresh after a stop
         return Item(name._replace(frame=name.frame + offset - since), Estimate(array))
+
+    def _tagged(self, offset: int, array: np.ndarray) -> Item | None:
+        if note := self._block.take_note(self._port, offset):
+            name, fields, *rest = note
+            return Item(name, Estimate(**fields | {"channel": array}), *rest)
+        tags = self._block.get_tags_in_range(self._port, offset, offset + 1, FRAME_INFO)
+        return _parse(tags[-1].value, array) if tags else None

@@ -6,13 +6,20 @@ nothing of its neighbours, so a reader finds its writer by the address of their 
 
 import threading
 from collections import deque
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
 
 class Unread:
-    """Of one output. It holds views of the scheduler's buffer, and copies only at a stop."""
+    """Of one output. It holds views of the scheduler's buffer, and copies only at a stop.
+
+    Attributes:
+        listeners: called once the number of items in `announced` has been written.
+        refuses: says of a user that a reader would only drop another frame.
+        notes: by offset, what its tags were made from.
+    """
 
     _by_address: ClassVar[dict[int, "Unread"]] = {}
 
@@ -26,6 +33,9 @@ class Unread:
         self._address = self._size = 0
         self._buffer: object = None
         self._lock = threading.Lock()
+        self.refuses: Callable[[int], bool] | None = None
+        self.notes: dict[int, Any] = {}
+        self.announced, self.listeners = 0, list[Callable[[], None]]()
         self.items: deque[tuple[np.ndarray, list[tuple[Any, Any]]]] = deque()
 
     @classmethod
@@ -48,15 +58,26 @@ class Unread:
         while len(views) > 1 and views[1][0] <= offset - self._size:
             views.popleft()
         while self._tags and self._tags[0][0] < offset - self._size:
-            self._tags.popleft()
+            self.notes.pop(self._tags.popleft()[0], None)
 
-    def note_tag(self, offset: int, key: Any, value: Any) -> None:
+    def note_tag(self, offset: int, key: Any, value: Any, note: Any) -> None:
         self._tags.append((offset, key, value))
+        if self._readers:
+            self.notes[offset] = note
+
+    @property
+    def has_several_readers(self) -> bool:
+        return len(self._readers) > 1
+
+    def announce(self) -> None:
+        self.announced = self._block.nitems_written(self._port)
+        for listener in self.listeners:
+            listener()
 
     def add_reader(self, block: Any, port: int) -> int:
         """Return how many of the first items this reader has had before the stop."""
         with self._lock:
-            self._readers[block, port] = None
+            self._readers[block, port], self.refuses = None, None  # another may want every frame
             return self._ahead.pop((block, port), 0)
 
     def reader_stopped(self, block: Any, port: int, offset: int) -> None:
@@ -103,5 +124,7 @@ class Unread:
             del self._by_address[self._address]
         self._views.clear()
         self._tags.clear()
+        self.notes.clear()
         self._readers.clear()
+        self.announced, self.listeners, self.refuses = 0, [], None
         self._end = self._buffer = None

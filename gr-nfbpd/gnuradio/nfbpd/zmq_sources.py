@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from nfbpd_core import SystemConfig, checks
+from nfbpd_core.copying import copy_into
 from nfbpd_core.stream import wire
 from nfbpd_core.stream.reader import Reader
+from nfbpd_core.stream.runs import Run
 from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS, SLOT_ADDRESS
 
 from .block import DONE, WAIT_S, Arrays, Block, vector
 from .link import make_link
-from .tags import Item, tag_slots, write_item
+from .tags import Item, tag_slot, write_item
 
 
 class _Source(Block):
@@ -47,7 +49,7 @@ class _Source(Block):
             "missing_frames": reader.missing_frames,
         }
 
-    def _write(self, messages: list[Any], output: np.ndarray) -> None:
+    def _write(self, parts: list[Any], output: np.ndarray) -> None:
         raise NotImplementedError
 
     def _open(self) -> None:
@@ -61,14 +63,19 @@ class _Source(Block):
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
         if finishing := self._finishing:
             self._reader.stop(for_good=True)
-        messages = self._reader.take(len(outputs[0]), 0 if finishing else WAIT_S)
-        self._write(messages, outputs[0])
+        refuses = None if finishing else self._unread[0].refuses
+        parts = self._reader.take(len(outputs[0]), 0 if finishing else WAIT_S, refuses)
+        self._write(parts, outputs[0])
         # Any message starts the clock, but only a good one puts it back.
-        if messages or (self._heard_at == math.inf and self._reader.received > self._received):
+        if (
+            parts
+            or self._reader.inbox.size
+            or (self._heard_at == math.inf and self._reader.received > self._received)
+        ):
             self._heard_at = time.monotonic()
         elif time.monotonic() > self._heard_at + self._idle_s:
             self.finish()
-        return DONE if finishing and not messages else len(messages)
+        return DONE if finishing and not parts else sum(map(len, parts))
 
 
 class zmq_slot_source(_Source):
@@ -104,13 +111,16 @@ class zmq_slot_source(_Source):
         link = make_link(config, combiner, address, bind, lossless, curve_key, curve_peers)
         reader = Reader(*link, wire.SLOT, config.num_slots, users)
         super().__init__("ZMQ Slot Source", vector(config.slot_shape), reader, idle_s)
-        self.set_min_output_buffer(0, 4 * config.num_slots)
+        self.set_min_output_buffer(0, 8 * config.num_slots)
 
-    def _write(self, messages: list[Any], output: np.ndarray) -> None:
-        # One copy for all: numpy lets go of the GIL at each, and a worker would take it.
-        if messages:
-            output[: len(messages)].data.cast("B")[:] = b"".join(each for _, each in messages)
-            tag_slots(self, [name for name, _ in messages])
+    def _write(self, parts: list[Run], output: np.ndarray) -> None:
+        index = 0
+        for run in parts:
+            tag_slot(self, index, run.first)
+            if len(run) > 1:
+                tag_slot(self, index + len(run) - 1, run.name(len(run) - 1))
+            copy_into(output[index:], run.values)
+            index += len(run)
 
 
 class zmq_estimate_source(_Source):
@@ -133,6 +143,6 @@ class zmq_estimate_source(_Source):
         reader = Reader(*link, wire.ESTIMATE, 1, users)
         super().__init__("ZMQ Estimate Source", vector(config.channel_shape), reader, idle_s)
 
-    def _write(self, messages: list[Any], output: np.ndarray) -> None:
-        for index, result in enumerate(messages):
+    def _write(self, parts: list[Any], output: np.ndarray) -> None:
+        for index, (result,) in enumerate(parts):
             write_item(self, 0, output, index, Item(*result))

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import checks, limits
 from ..config import SystemConfig
+from ..copying import copy_into
 from ..frames import Frame, FrameId, SlotId, usable_slots
 from .notices import Notices
 
@@ -71,15 +72,23 @@ class Collector:
         elif name.slot in user.times:
             return self._skip("duplicate")
 
-        assert user.observations is not None
-        # A copy through memoryviews keeps the GIL, which numpy would hand to a worker each time.
-        user.observations[name.slot].data.cast("B")[:] = values.data.cast("B")
-        user.times[name.slot] = name.time_ns
-        user.heard_at, user.late_run = now, 0
-        self.held += 1
-        return (
-            closed + self._close(name.user) if len(user.times) == len(user.observations) else closed
-        )
+        return closed + self._store(name.user, {name.slot: name.time_ns}, values, now)
+
+    def add_run(self, first: SlotId, last_ns: int, values: np.ndarray, now: float) -> list[Frame]:
+        """`add` for slots that follow each other in one frame. The last has a time of its own."""
+        closed, user = self.add(first, values[0], now), self._users.get(first.user)
+        rest = range(first.slot + 1, first.slot + len(values))
+        times = dict.fromkeys(rest, first.time_ns) | dict.fromkeys(rest[-1:], last_ns)
+        if (
+            user is None
+            or user.observations is None
+            or (user.stream, user.frame) != (first.stream, first.frame)
+            or not user.times.keys().isdisjoint(rest)
+        ):
+            for (slot, time_ns), each in zip(times.items(), values[1:], strict=True):
+                closed += self.add(first._replace(slot=slot, time_ns=time_ns), each, now)
+            return closed
+        return closed + self._store(first.user, times, values[1:], now)
 
     def expire(self, now: float) -> list[Frame]:
         """Close the frames that have waited too long; `math.inf` closes all."""
@@ -87,6 +96,18 @@ class Collector:
             key for key, user in self._users.items() if now > user.heard_at + self._timeout_s
         ]
         return [frame for key in overdue for frame in self._close(key)]
+
+    def _store(
+        self, key: int, times: dict[int, int], values: np.ndarray, now: float
+    ) -> list[Frame]:
+        user = self._users[key]
+        assert user.observations is not None
+        if times:
+            copy_into(user.observations[min(times) :], values)
+            user.times |= times
+            user.heard_at, user.late_run = now, 0
+            self.held += len(times)
+        return self._close(key) if len(user.times) == len(user.observations) else []
 
     def _is_stale(self, user: _User, name: SlotId, now: float) -> bool:
         later_frame = name.stream == user.stream and name.frame > user.frame
@@ -114,20 +135,21 @@ class Collector:
         if len(user.times) < len(observations):
             observations[[slot not in user.times for slot in range(len(observations))]] = np.nan
         present = usable_slots(self._config, observations)
-        count = int(present.sum())
+        count = int(np.count_nonzero(present))
         if count < len(user.times):
             self._skip("not_finite", "a slot holds NaN or infinity", len(user.times) - count)
             observations[~present] = np.nan
-        if (present & self._observing).sum() < self._min_slots:
+        useful = (present & self._observing).nonzero()[0]
+        if len(useful) < self._min_slots:
             return self._skip("too_few", count=count)
-        self._check_chains(observations[(present & self._observing).argmax()])
-        last = int(np.flatnonzero(present)[-1])
+        self._check_chains(observations[useful[0]])
+        last = int(present.nonzero()[0][-1])
         return [
             Frame(FrameId(key, user.frame, user.stream, user.times[last]), observations, present)
         ]
 
     def _check_chains(self, slot: np.ndarray) -> None:
-        if slot[len(slot) // 4].all():
+        if np.count_nonzero(slot[len(slot) // 4]) == slot.shape[1]:
             return
         silent = set(np.flatnonzero(~slot.any(axis=0)).tolist())
         if len(silent) < slot.shape[1] and (unlisted := silent - set(self._config.dead_rf_chains)):

@@ -1,25 +1,25 @@
 """The queue between a socket and a flowgraph."""
 
-import threading
 from collections import Counter, deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Any
 
-Item = TypeVar("Item")
+Items = Any  # what has a length and can be sliced: a `Run`, or a list
 
 _FRAMES_PER_USER = 8
 _FRAMES = 256
 
 
 @dataclass(eq=False)
-class _Group(Generic[Item]):
+class _Group:
     user: int
     key: Hashable
-    items: deque[Item] = field(default_factory=deque)
+    parts: deque[Items] = field(default_factory=deque)
+    size: int = 0
 
 
-class Inbox(Generic[Item]):
+class Inbox:
     """Holds items by frame. When full, it drops the oldest whole frame, or if lossless has no room.
 
     `per_frame` is the number of items in a frame.
@@ -27,57 +27,55 @@ class Inbox(Generic[Item]):
 
     def __init__(self, per_frame: int, lossless: bool) -> None:
         self._per_frame, self._lossless = per_frame, lossless
-        self._groups: deque[_Group[Item]] = deque()
-        self._newest: dict[int, _Group[Item]] = {}
+        self._groups: deque[_Group] = deque()
+        self._newest: dict[int, _Group] = {}
         self._queued: Counter[int] = Counter()
         self._begun: dict[int, Hashable] = {}  # each user's frame that has started to leave
-        self._seen: dict[int, tuple[Hashable, int]] = {}  # each user's last frame and its count
-        self._due = False
-        self._changed = threading.Condition()
         self.size = self.taken = self.dropped = self.dropped_frames = 0
 
-    def wait_for_room(self, timeout_s: float) -> bool:
-        if not self._lossless or self.size < 2 * self._per_frame:
-            return True
-        with self._changed:
-            return self._changed.wait_for(lambda: self.size < 2 * self._per_frame, timeout_s)
+    @property
+    def has_room(self) -> bool:
+        return not self._lossless or self.size < 4 * self._per_frame
 
-    def put(self, user: int, key: Hashable, *items: Item) -> None:
-        with self._changed:
-            group = self._newest.get(user)
-            if not group or group.key != key or len(group.items) >= 2 * self._per_frame:
-                if not self._lossless:
-                    self._make_room(user)
-                group = self._newest[user] = _Group(user, key)
-                self._groups.append(group)
-                self._queued[user] += 1
-            group.items.extend(items)
-            self.size += len(items)
-            # Waking the taker for every slot would cost more than the slots themselves. What
-            # completes no frame leaves with the next that does, or at the taker's timeout.
-            last_key, seen = self._seen.get(user, (key, 0))
-            cut_short = key != last_key and seen < self._per_frame
-            seen = seen * (key == last_key) + len(items)
-            self._seen[user] = key, seen
-            if cut_short or seen >= self._per_frame or self.size >= 2 * self._per_frame:
-                self._due = True
-                self._changed.notify()
+    def put(self, user: int, key: Hashable, items: Items) -> None:
+        group = self._newest.get(user)
+        if not group or group.key != key or group.size >= 2 * self._per_frame:
+            if not self._lossless:
+                self._make_room(user)
+            group = self._newest[user] = _Group(user, key)
+            self._groups.append(group)
+            self._queued[user] += 1
+        group.parts.append(items)
+        group.size += len(items)
+        self.size += len(items)
 
-    def take(self, limit: int, timeout_s: float) -> list[Item]:
-        taken: list[Item] = []
-        with self._changed:
-            self._changed.wait_for(lambda: self._due, timeout_s)
-            while self._groups and len(taken) < limit:
-                group = self._groups[0]
-                self._begun[group.user] = group.key
-                count = min(len(group.items), limit - len(taken))
-                taken += [group.items.popleft() for _ in range(count)]
-                if not group.items:
-                    self._remove(group)
-            self.size -= len(taken)
-            self.taken += len(taken)
-            self._due &= self.size > 0
-            self._changed.notify()
+    def take(self, limit: int, refuses: Callable[[int], bool] | None = None) -> list[Items]:
+        """Parts with at most `limit` items in all. Only the first may have been cut to fit.
+
+        Of a user whom the taker `refuses`, only the newest frames stay, for another time.
+        """
+        taken, room = list[Items](), limit
+        refused = {
+            user for user in self._newest if refuses and not self._lossless and refuses(user)
+        }
+        for group in list(self._groups):
+            if group.user in refused and self._begun.get(group.user) != group.key:
+                newest = self._newest[group.user]
+                if self._queued[group.user] > 1 + (newest.size < self._per_frame):
+                    self._drop(group)
+                continue
+            while group.size and (room == limit or len(group.parts[0]) <= room):
+                self._begun[group.user], part = group.key, group.parts.popleft()
+                if len(part) > room:
+                    group.parts.appendleft(part[room:])
+                    part = part[:room]
+                taken.append(part)
+                room, group.size = room - len(part), group.size - len(part)
+            if group.size:
+                break
+            self._remove(group)
+        self.size -= limit - room
+        self.taken += limit - room
         return taken
 
     def _make_room(self, user: int) -> None:
@@ -85,12 +83,15 @@ class Inbox(Generic[Item]):
         if own or len(self._groups) >= _FRAMES:
             choices = [group for group in self._groups if group.user == user or not own]
             oldest = next((g for g in choices if self._begun.get(g.user) != g.key), choices[0])
-            self._remove(oldest)
-            self.size -= len(oldest.items)
-            self.dropped += len(oldest.items)
-            self.dropped_frames += 1
+            self._drop(oldest)
 
-    def _remove(self, group: _Group[Item]) -> None:
+    def _drop(self, group: _Group) -> None:
+        self._remove(group)
+        self.size -= group.size
+        self.dropped += group.size
+        self.dropped_frames += 1
+
+    def _remove(self, group: _Group) -> None:
         self._groups.remove(group)
         self._queued[group.user] -= 1
         if self._newest.get(group.user) is group:

@@ -7,19 +7,26 @@ import threading
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from .. import checks, limits
 from ..estimate import Estimator
-from ..frames import Frame, Result
+from ..frames import Frame, FrameId, Result
 from ..methods.base import Method
 from .factory import Settings
 
 BACKLOG = 4
+_LONGEST_GAP = 1000  # frames; a longer one says nothing of the time that has passed
 
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass
+class _Tracker:
+    estimator: Estimator
+    last: FrameId
 
 
 class Trackers:
@@ -27,39 +34,39 @@ class Trackers:
 
     def __init__(self, build: Callable[[], Estimator], settings: Settings) -> None:
         self._build, self.settings = build, settings
-        self._by_user: OrderedDict[int, tuple[int, Estimator]] = OrderedDict()
+        self._by_user: OrderedDict[int, _Tracker] = OrderedDict()
         self._lock = threading.Lock()
-
-    @property
-    def users(self) -> int:
-        return len(self._by_user)
 
     def reserve(self, frame: Frame) -> Estimator:
         """The frame's estimator. What users share follows the order of these calls."""
         with self._lock:
-            entry = self._by_user.pop(frame.id.user, None)
-            if entry is None or entry[0] != frame.id.stream:
-                entry = frame.id.stream, self._build()
-            self._by_user[frame.id.user] = entry
+            tracker = self._by_user.pop(frame.id.user, None)
+            if tracker is None or tracker.last.stream != frame.id.stream:
+                tracker = _Tracker(self._build(), frame.id)
+            self._by_user[frame.id.user] = tracker
             if len(self._by_user) > limits.MAX_USERS:
                 self._by_user.popitem(last=False)
-        if isinstance(entry[1], Method):
-            entry[1].reserve()
-        return entry[1]
+        skipped, tracker.last = frame.id.frame - tracker.last.frame - 1, frame.id
+        if isinstance(tracker.estimator, Method):
+            tracker.estimator.skip(skipped if 0 < skipped < _LONGEST_GAP else 0)
+            tracker.estimator.reserve()
+        return tracker.estimator
 
     def estimate(self, frame: Frame, reserved: Estimator | None = None) -> Result:
         """Different users may be in here at once."""
         estimate = (reserved or self.reserve(frame)).estimate(frame.observations, frame.present)
-        listed = estimate.paths[: self.settings.max_paths or limits.LISTED_PATHS]
-        return Result(frame.id, replace(estimate, paths=listed))
+        if len(estimate.paths) > (most := self.settings.max_paths or limits.LISTED_PATHS):
+            estimate = replace(estimate, paths=estimate.paths[:most])
+        return Result(frame.id, estimate)
 
 
 class Pool:
     """Worker threads behind bounded queues.
 
-    Live, a user's oldest waiting frame is dropped when more than `backlog` wait. Lossless, nothing
-    is dropped and the caller holds back while `has_room` is false. `trackers` may be replaced at
-    any time. With `in_order`, all users' frames begin and leave in the order that they came.
+    Live, a user of whom more than `backlog` frames wait is *behind*: only the newest is kept, until
+    one is served before the next has come. Lossless, nothing is dropped and the caller holds back
+    while `has_room` is false. `trackers` may be replaced at any time. With `in_order`, all users'
+    frames begin and leave in the order that they came.
     """
 
     def __init__(
@@ -75,6 +82,7 @@ class Pool:
         self._waiting: dict[int, deque[tuple[int, Frame]]] = {}
         self._arrivals = itertools.count()
         self._active: set[int] = set()
+        self._behind: dict[int, bool] = {}  # whether a newer frame came since one was last served
         self._done: deque[tuple[Frame, Result, Settings]] = deque()
         lock = threading.Lock()
         self._work, self._results = threading.Condition(lock), threading.Condition(lock)
@@ -86,14 +94,10 @@ class Pool:
 
     @property
     def has_room(self) -> bool:
+        if not self._lossless:
+            return True
         with self._work:
-            waiting = sum(map(len, self._waiting.values()))
-        return not self._lossless or waiting < max(self._backlog, 2 * self._size)
-
-    @property
-    def users(self) -> int:
-        """How many the workers have served."""
-        return self.trackers.users if self.trackers else 0
+            return sum(map(len, self._waiting.values())) < max(self._backlog, 2 * self._size)
 
     def start(self) -> None:
         self._running, self._error = True, None
@@ -107,26 +111,45 @@ class Pool:
 
     def submit(self, frame: Frame) -> None:
         with self._work:
-            queue = self._waiting.setdefault(frame.id.user, deque())
-            queue.append((next(self._arrivals), frame))
-            self.held += int(frame.present.sum())
-            if len(queue) > self._backlog and not self._lossless:
-                self._drop(queue.popleft()[1])
+            user = frame.id.user
+            queue = self._waiting.setdefault(user, deque())
+            self.held += frame.slots_used
+            if not self._lossless and len(queue) >= (1 if user in self._behind else self._backlog):
+                turn, self._behind[user] = queue[0][0], True  # the user keeps its turn
+                while queue:
+                    self._drop(queue.pop()[1])
+                queue.append((turn, frame))
+            else:
+                queue.append((next(self._arrivals), frame))
             self._work.notify()
 
-    def take(self, limit: int, timeout_s: float) -> list[tuple[Frame, Result, Settings]]:
+    def refuses(self, user: int) -> bool:
+        """Whether the user is behind and has a frame waiting. The next had better wait upstream."""
+        with self._work:
+            if refused := user in self._behind and user in self._waiting:
+                self._behind[user] = True
+        return refused
+
+    def wake(self) -> None:
+        """Make `take` look at its `unless` again."""
+        with self._results:
+            self._results.notify()
+
+    def take(
+        self, limit: int, timeout_s: float, unless: Callable[[], bool] = bool
+    ) -> list[tuple[Frame, Result, Settings]]:
         """Finished frames, waiting a while for the first. A worker's exception surfaces here."""
         with self._results:
             # Threads come with the users, so that one user's data stays in one core's cache.
             if len(self._threads) < min(self._size, len(self._active | self._waiting.keys())):
                 self._threads.append(threading.Thread(target=self._serve, daemon=True))
                 self._threads[-1].start()
-            self._results.wait_for(lambda: self._done or self._error, timeout_s)
+            self._results.wait_for(lambda: self._done or self._error or unless(), timeout_s)
             if self._error:
                 raise self._error
             was_full = len(self._done) + len(self._early) >= 2 * self._size
             taken = [self._done.popleft() for _ in range(min(limit, len(self._done)))]
-            self.held -= sum(int(frame.present.sum()) for frame, *_ in taken)
+            self.held -= sum(frame.slots_used for frame, *_ in taken)
             if was_full:
                 self._work.notify_all()
         return taken
@@ -146,6 +169,8 @@ class Pool:
                     frame = self._waiting[user].popleft()[1]
                     if not self._waiting[user]:
                         del self._waiting[user]
+                    if self._behind.pop(user, False):
+                        self._behind[user] = False
                     self._active.add(user)
                     self._begun.append(frame)
                     return frame
@@ -194,7 +219,6 @@ class Pool:
             self._work.notify()
 
     def _drop(self, frame: Frame) -> None:
-        slots = int(frame.present.sum())
-        self.held -= slots
-        self.dropped += slots
+        self.held -= frame.slots_used
+        self.dropped += frame.slots_used
         self.dropped_frames += 1

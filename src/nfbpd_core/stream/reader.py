@@ -1,6 +1,11 @@
-"""A thread that drains a socket, so that a busy flowgraph never leaves stale data in it."""
+"""Draining a socket, so that a busy flowgraph never leaves stale data in it.
+
+Whoever asks for messages reads the socket, which saves a hand-over. A thread stands in while nobody
+asks.
+"""
 
 import logging
+import math
 import threading
 import time
 from collections import Counter
@@ -8,14 +13,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .. import checks
+from ..frames import FrameId, Result, SlotId
 from .inbox import Inbox
 from .notices import Notices
-from .sockets import Endpoint, Listener
+from .runs import Gatherer, Joined, Run
+from .sockets import Endpoint, Listener, largest_message
 from .wire import FRAME, KINDS, SLOT, Codec, WireError, topic
 
 log = logging.getLogger("nfbpd")
 
 _SILENCE_S, _TIDY_S = 3.0, 1.0
+_AWAY_S = 0.02  # after which the thread stands in
+_REFUSED_MS = 2  # before frames that were refused are offered again
 _STRAGGLING = 4  # frames; one further back than this begins a new count
 _WILD = 2**20  # frames; a longer jump is a new count or a corrupt header, not a loss
 
@@ -25,7 +34,7 @@ _parked: dict[str, tuple[object, Listener]] = {}
 
 
 class Reader:
-    """Delivers (name, content) pairs through `inbox`; malformed messages are counted and skipped.
+    """Delivers runs of slots, or lists of one estimate. Malformed messages are counted and skipped.
 
     Args:
         per_frame: slots or estimates in a frame.
@@ -41,15 +50,14 @@ class Reader:
         topics = [topic(each, user) for user in users for each in KINDS[kind]]
         self._endpoint = endpoint
         self._sizes = codec.message_bytes(FRAME if kind == SLOT else kind), 8 * per_frame, topics
-        self._decode: Callable[[bytes], list[Any]] = (
-            codec.decode_slots if kind == SLOT else lambda each: [codec.decode_estimate(each)]
-        )
+        self._codec, most = codec, largest_message(self._sizes[0])
+        self._gatherer = Gatherer(codec, per_frame, most) if kind == SLOT else None
         # A port is claimed now. A connection waits for `start`, so that no sender begins early.
         self._listener = self._open() if endpoint.bind else None
         if self._listener:
             self._endpoint = self._listener.endpoint
         self.address = self._endpoint.address
-        self.inbox: Inbox[Any] = Inbox(per_frame, endpoint.lossless)
+        self.inbox = Inbox(per_frame, endpoint.lossless)
         self.received = self.frames = self.missing_frames = 0
         self._newest: dict[int, tuple[int, int]] = {}  # each user's stream and frame
         self.malformed: Counter[str] = Counter()
@@ -57,21 +65,37 @@ class Reader:
         self._error: Exception | None = None
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
+        self._reading = threading.Lock()
+        self._asked_at = self._tidy_at = 0.0
+        self._complain_at = math.inf
 
-    def take(self, limit: int, timeout_s: float) -> list[Any]:
-        """Waiting messages, oldest first. The first call starts the thread."""
+    def take(
+        self, limit: int, timeout_s: float, refuses: Callable[[int], bool] | None = None
+    ) -> list[Any]:
+        """What waits, oldest first. The first call starts the thread."""
         if self._error:
             raise self._error
-        if self._thread is None and not self._stopping.is_set():
-            self._thread = threading.Thread(target=self._run, name="nfbpd-reader", daemon=True)
-            self._thread.start()
-        return self.inbox.take(limit, timeout_s)
+        if not self._stopping.is_set():
+            if self._thread is None:
+                self._complain_at = time.monotonic() + _SILENCE_S
+                self._thread = threading.Thread(target=self._run, name="nfbpd-reader", daemon=True)
+                self._thread.start()
+            self._asked_at = math.inf
+            self._read(timeout_s)
+        with self._reading:
+            self._asked_at = time.monotonic()
+            parts = self.inbox.take(limit, refuses)
+            if self.inbox.size and not parts and self._listener:
+                self._listener.wait(_REFUSED_MS)
+        return parts
 
     def stop(self, for_good: bool = False) -> None:
         """Stop reading. What is in the inbox can still be taken."""
         self._stopping.set()
         if self._thread:
             self._thread.join()
+        for each in self._gatherer.flush() if self._gatherer else ():
+            self._accept(each)
         listener, self._listener = self._listener, None
         if listener and self._endpoint.lossless and not for_good and not self._error:
             _parked[self.address] = (self._endpoint, self._sizes), listener
@@ -94,48 +118,68 @@ class Reader:
 
     def _run(self) -> None:
         try:
-            self._listener = self._listener or self._open()
-            self._listen(self._listener)
+            while not self._stopping.wait(_AWAY_S):
+                while time.monotonic() > self._asked_at + _AWAY_S and self._read(0):
+                    if self._stopping.is_set():
+                        return
         except Exception as error:
             self._error = error
 
-    def _listen(self, listener: Listener) -> None:
-        complain_at: float | None = time.monotonic() + _SILENCE_S
-        tidy_at = 0.0
-        while not self._stopping.is_set():
-            if time.monotonic() > tidy_at:
-                tidy_at = time.monotonic() + _TIDY_S
+    def _read(self, timeout_s: float) -> bool:
+        """Take in what has come, waiting if the inbox is empty; say whether anything had."""
+        with self._reading:
+            listener = self._listener = self._listener or self._open()
+            if (now := time.monotonic()) > self._tidy_at:
+                self._tidy_at = now + _TIDY_S
                 listener.tidy()
-            if not self.inbox.wait_for_room(0.05):
-                continue
-            message = listener.receive()
-            if message is not None:
-                complain_at = complain_at and time.monotonic() + _SILENCE_S
-                self._accept(message)
-            elif listener.mend():
-                self._notices.warn(
-                    "connection",
-                    f"{self.address} was cut off: a message over {listener.max_bytes} bytes, or "
-                    "the other end differs in --lossless or CURVE keys; reconnecting",
-                )
-            elif complain_at and time.monotonic() > complain_at:
-                complain_at = None
-                self._explain_silence()
+            if not self.inbox.has_room:
+                return False
+            wait_s = 0 if self.inbox.size else timeout_s
+            if self._gatherer:
+                due = self._gatherer.receive(listener, wait_s)
+            else:
+                message = listener.receive(wait_s > 0)
+                due = [] if message is None else [Joined(message, [])]
+            for each in due:
+                self._accept(each)
+            if wait_s and not due:
+                self._bear_silence(listener)
+            return bool(due)
 
-    def _accept(self, message: bytes) -> None:
+    def _bear_silence(self, listener: Listener) -> None:
+        if listener.mend():
+            self._notices.warn(
+                "connection",
+                f"{self.address} was cut off: a message over {listener.max_bytes} bytes, or "
+                "the other end differs in --lossless or CURVE keys; reconnecting",
+            )
+        elif time.monotonic() > self._complain_at:
+            self._complain_at = math.inf
+            self._explain_silence()
+
+    def _accept(self, joined: Joined) -> None:
         try:
-            items = self._decode(message)
+            if self._gatherer:
+                run = joined.decode(self._codec)
+                self._put(run.first, run)
+            else:
+                result = self._codec.decode_estimate(joined.data)
+                self._put(result.id, [result])
         except WireError as error:
             self._notices.skipping(error.reason, error)
-            self.received += 1
-            self.malformed[error.reason] += 1
-        else:
-            self.received += len(items)
-            name = items[0][0]
-            key = name.stream, name.frame
-            if key != self._newest.get(name.user):
-                self._count_frame(name.user, *key)
-            self.inbox.put(name.user, key, *items)
+            self._count(count := max(len(joined.times_ns), 1))
+            self.malformed[error.reason] += count
+
+    def _count(self, items: int) -> None:
+        self.received += items
+        self._complain_at = max(self._complain_at, time.monotonic() + _SILENCE_S)
+
+    def _put(self, name: SlotId | FrameId, items: Run | list[Result]) -> None:
+        self._count(len(items))
+        key = name.stream, name.frame
+        if key != self._newest.get(name.user):
+            self._count_frame(name.user, *key)
+        self.inbox.put(name.user, key, items)
 
     def _count_frame(self, user: int, stream: int, frame: int) -> None:
         last_stream, last = self._newest.get(user, (None, 0))

@@ -26,7 +26,7 @@ SLOT_ADDRESS = "tcp://127.0.0.1:5555"
 ESTIMATE_ADDRESS = "tcp://127.0.0.1:5556"
 ANY_PORT = "tcp://127.0.0.1:*"
 
-_WAIT_MS = 50
+_WAIT_MS, _NOW = 50, int(zmq.NOBLOCK)
 # A host that loses power sends no goodbye. TCP's probes find that within six seconds. ZMQ's own
 # heartbeats will not do: a lossless receiver that holds back does not read their answers.
 _IDLE_S, _PROBES, _CONNECT_MS = 2, 4, 2000
@@ -54,6 +54,10 @@ class Endpoint:
             raise ValueError(f"cannot connect to {self.address}: name a host and a port, or bind")
 
 
+def largest_message(usual_bytes: int) -> int:
+    return max(_MIN_MESSAGE_LIMIT, usual_bytes + limits.MAX_JSON_BYTES)
+
+
 class _Socket:
     def __init__(
         self, endpoint: Endpoint, kind: int, message_bytes: int, burst: int, events: int
@@ -64,7 +68,7 @@ class _Socket:
         self._socket.linger = 0
         self._socket.sndtimeo = self._socket.rcvtimeo = _WAIT_MS
         self._socket.hwm = max(min(_QUEUE_BYTES // message_bytes, 4096), burst)
-        self.max_bytes = max(_MIN_MESSAGE_LIMIT, message_bytes + limits.MAX_JSON_BYTES)
+        self.max_bytes = largest_message(message_bytes)
         self._socket.maxmsgsize = self.max_bytes
         self._socket.ipv6 = "[" in endpoint.address
         self._socket.tcp_keepalive = self._socket.tcp_keepalive_intvl = 1
@@ -228,13 +232,18 @@ class Listener(_Socket):
                 self._socket.subscribe(topic)
         self._lost_at: float | None = None
         self._open()
+        self.handle: int = self._socket.underlying  # for libzmq's own functions, until closed
 
-    def receive(self) -> bytes | None:
-        """The next message, or None after a moment of silence."""
+    def receive(self, wait: bool = True) -> bytes | None:
+        """The next message, or None: at once, or with `wait` after a moment of silence."""
         try:
-            return self._socket.recv()
+            return self._socket.recv(0 if wait else _NOW)
         except zmq.Again:
             return None
+
+    def wait(self, timeout_ms: int) -> None:
+        """Until a message is there."""
+        self._socket.poll(timeout_ms)
 
     def tidy(self) -> None:
         """Take in notices of the connection, which would pile up otherwise."""

@@ -21,6 +21,7 @@ SLOT, ESTIMATE, FRAME, PATHS = 1, 2, 3, 4
 KINDS = {SLOT: (SLOT, FRAME), ESTIMATE: (ESTIMATE, PATHS)}  # that a receiver of each takes
 HEADER = struct.Struct("<4sBBHIIQQIIHHI")
 _SAMPLE = np.dtype("<c8")
+_JSON = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
 
 class Header(NamedTuple):
@@ -69,25 +70,22 @@ class Codec:
 
     def encode_estimate(self, result: Result, paths_only: bool = False) -> bytes:
         estimate, kind = result.estimate, PATHS if paths_only else ESTIMATE
-        values, details = estimate.channel.reshape(self._config.channel_shape), to_json(estimate)
+        values, extra = estimate.channel.reshape(self._config.channel_shape), {}
         if paths_only:
             usable = tuple(filter(_has_place, estimate.paths))
             estimate = replace(estimate, channel=values, paths=usable)
             values, lost = fit_amplitudes(self._config, estimate)
-            details = to_json(estimate) | {"lost_db": decibels(max(lost, 1e-15))}
-        text = json.dumps(details, separators=(",", ":")).encode()
+            extra["lost_db"] = decibels(max(lost, 1e-15))
+        text = _JSON.encode(to_json(estimate) | extra).encode()
         return self._encode(kind, result.id, 0, estimate.slots_used, values, text)
 
-    def decode_slots(self, message: bytes) -> list[tuple[SlotId, np.ndarray]]:
-        """One slot, or all of a frame's."""
+    def decode_slots(self, message: bytes | memoryview) -> tuple[SlotId, np.ndarray]:
+        """The first slot's name, and the values of one slot or of all of a frame's."""
         header, values = self._decode(SLOT, message)
         if header.slot >= header.slots or (header.kind == FRAME and header.slot):
             last = 0 if header.kind == FRAME else header.slots - 1
             raise WireError("index", f"slot {header.slot} is not within 0 to {last}")
-        return [
-            (SlotId(header.user, header.frame, slot, header.stream, header.time_ns), each)
-            for slot, each in enumerate(values, header.slot)
-        ]
+        return SlotId(header.user, header.frame, header.slot, header.stream, header.time_ns), values
 
     def decode_estimate(self, message: bytes) -> Result:
         header, (values,) = self._decode(ESTIMATE, message)
@@ -129,7 +127,7 @@ class Codec:
         header = HEADER.pack(MAGIC, VERSION, kind, *sender, *values.shape, slot, slots, len(text))
         return b"".join((header, np.ascontiguousarray(values, _SAMPLE).data, text))
 
-    def _decode(self, kind: int, message: bytes) -> tuple[Header, np.ndarray]:
+    def _decode(self, kind: int, message: bytes | memoryview) -> tuple[Header, np.ndarray]:
         if len(message) < HEADER.size:
             raise WireError(
                 "length", f"message has {len(message)} bytes, but a header alone has {HEADER.size}"
