@@ -15,14 +15,15 @@ import peer
 from nfbpd_core import Emulator, SystemConfig, make_estimator
 
 CONFIG = SystemConfig()
-LOOP = 60  # frames a user; they play forwards, then backwards, so that the paths never jump
+LOOP = 200  # frames a user; they play forwards, then backwards, so that the paths never jump
 
 
 class Replay:
-    def __init__(self, users):
+    def __init__(self, users, whole=False):
         emulator = Emulator(CONFIG, model=common.MOVING, users=users)
         self._frames = [next(emulator).observations for _ in range(LOOP * users)]
-        self._messages = [list(map(bytearray, peer.slot_messages(each))) for each in self._frames]
+        encode = (lambda frame: [peer.frame_message(frame)]) if whole else peer.slot_messages
+        self._messages = [list(map(bytearray, encode(each))) for each in self._frames]
         self.users = users
 
     def _index(self, frame, user):
@@ -96,25 +97,7 @@ def one_user(method, count):
             )
 
 
-def four_users():
-    replay = Replay(4)
-    print("four users, live: offered each | estimates/s | dropped | latency p50, p99")
-    with peer.receiver("--status-s", 0, lossless=False) as link:
-        play(link, replay, range(1), 0)
-        first = 1
-        for rate_hz in (20, 30, 40, 50, 60, 100):
-            frames = range(first, first := first + 5 * rate_hz)
-            latencies, rate = play(link, replay, frames, rate_hz)
-            median, worst = 1e3 * np.percentile(latencies, [50, 99])
-            lost = 1 - len(latencies) / (4 * len(frames))
-            print(
-                f"  {rate_hz:3} Hz | {rate:4.0f} | {lost:5.1%} | {median:5.1f} ms, {worst:5.1f} ms"
-            )
-        print(f"  peak memory {common.peak_mib(link.receiver.process.pid):.0f} MiB")
-
-
 if __name__ == "__main__":
     common.print_machine()
     one_user("bpd-refined", 120)
     one_user("bpd", 20)
-    four_users()

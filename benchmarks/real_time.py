@@ -1,0 +1,139 @@
+"""Four users in every frame period of 1.1 G, overload, a stall, and one core against two.
+
+The sender and the consumer are in this process, on the same cores as the receiver.
+"""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import common
+import numpy as np
+import peer
+import zmq
+from streaming import Replay, play
+
+PERIOD_G, ROUNDS, SECONDS = 1.1, 5, 4
+
+
+@contextlib.contextmanager
+def command(*flags):
+    with peer.receiver("--status-s", 0, *flags, lossless=False) as link:
+        yield link, link.receiver.process
+
+
+@contextlib.contextmanager
+def flowgraph():
+    """examples/receiver.grc, as Companion compiles it."""
+    with contextlib.ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        source = common.ROOT / "examples/receiver.grc"
+        subprocess.run(
+            [sys.executable, shutil.which("grcc"), "-o", folder, source],
+            env=os.environ | {"GRC_BLOCKS_PATH": str(common.ROOT / "grc")},
+            check=True,
+            capture_output=True,
+        )
+        slots, estimates = (peer.open_socket(stack, kind) for kind in (zmq.XPUB, zmq.SUB))
+        slots.sndhwm, estimates.rcvhwm = 4000, 8
+        slots.bind(peer.ANY_PORT)
+        estimates.subscribe(b"")
+        with zmq.Context.instance().socket(zmq.PUB) as finder:
+            finder.bind(peer.ANY_PORT)
+            free = finder.last_endpoint.decode()
+        flags = "--slots", slots.last_endpoint.decode(), "--estimates", free
+        script = Path(folder, "receiver.py")
+        process = stack.enter_context(subprocess.Popen([sys.executable, script, *flags]))
+        stack.callback(process.kill)
+        slots.recv()
+        peer.join(estimates, free)
+        yield peer.Link(None, slots, estimates), process
+
+
+class Load:
+    """Frame numbers go on from one call to the next."""
+
+    def __init__(self, link, replay):
+        self._link, self._replay, self._next = link, replay, 0
+        self.run(1, 0.2)
+        self.run(0.5, 1)
+
+    def run(self, load, seconds=SECONDS):
+        """The share dropped, latencies in periods, and estimates in a period."""
+        period_s = PERIOD_G * common.unit_s(20)
+        frames = range(self._next, self._next + int(seconds * load / period_s))
+        self._next = frames.stop
+        latencies, rate = play(self._link, self._replay, frames, load / period_s)
+        lost = 1 - len(latencies) / (self._replay.users * len(frames))
+        return lost, latencies / period_s, rate * period_s
+
+
+def stolen_share(function, *args):
+    """The share of the cores' time that the host kept from this virtual machine, and a result."""
+
+    def ticks():
+        return np.array(Path("/proc/stat").read_text().split()[1:9], float)
+
+    before, result = ticks(), function(*args)
+    spent = ticks() - before
+    return spent[-1] / spent.sum(), result
+
+
+def steady(name, receiver, replay):
+    with receiver as (link, process):
+        load, rows = Load(link, replay), []
+        for _ in range(ROUNDS):
+            stolen, (lost, latencies, _) = stolen_share(load.run, 1)
+            rows.append([100 * lost, *np.percentile(latencies, [50, 99]), 100 * stolen])
+        cells = (
+            f"{b:.2f} ({a:.2f} to {c:.2f})" for a, b, c in np.percentile(rows, [0, 50, 100], 0).T
+        )
+        print(f"{name:28}", *cells, f"{common.peak_mib(process.pid):.0f} MiB", sep=" | ")
+
+
+def stall(load, process):
+    """Frames of each user, after the receiver has stood still, until it is fresh again."""
+
+    def freeze():
+        process.send_signal(signal.SIGSTOP)
+        time.sleep(0.5)
+        process.send_signal(signal.SIGCONT)
+
+    threading.Timer(0.5, freeze).start()
+    latencies = load.run(1, 2)[1]
+    after = latencies[np.argmax(latencies > 20) :]
+    return np.argmax(after < 3) / 4
+
+
+def overload(name, replay, cores):
+    with command() as (link, process):
+        for thread in Path(f"/proc/{process.pid}/task").iterdir():
+            os.sched_setaffinity(int(thread.name), cores)
+        load, levels = Load(link, replay), (0.75, 1, 1.25, 1.5, 3)
+        rates = np.median([[load.run(each, 2)[2] for each in levels] for _ in range(3)], axis=0)
+        cells = (f"x {level}: {rate:.2f}" for level, rate in zip(levels, rates, strict=True))
+        print(f"{name:28}", *cells, f"{rates[-1] / rates.max():.0%} of the peak", sep=" | ")
+        if len(cores) > 1:
+            stale = np.median([stall(load, process) for _ in range(3)])
+            memory = common.peak_mib(process.pid)
+            print(f"  after a stall, {stale:.1f} stale estimates a user; {memory:.0f} MiB")
+
+
+if __name__ == "__main__":
+    common.print_machine()
+    slots, whole, cores = Replay(4), Replay(4, whole=True), sorted(os.sched_getaffinity(0))[:2]
+    print("median (range) of the rounds | dropped, % | p50, periods | p99 | stolen by the host, %")
+    steady("nfbpd receive", command(), slots)
+    steady("receiver.grc", flowgraph(), slots)
+    steady("whole frames, --paths-only", command("--paths-only"), whole)
+    print("estimates in a period, at so many times the load")
+    overload("two cores", slots, cores)
+    overload("receiver on one core", slots, cores[:1])
+    overload("two cores, whole frames", whole, cores)
