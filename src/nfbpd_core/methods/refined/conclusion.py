@@ -18,7 +18,7 @@ _DOUBTFUL = 0.06  # of the power: with more error than this, the paths may be do
 _HOPEFUL = 1.25  # what paths foresee may be too low by so much; what the field does is measured
 _WELL_MEASURED = 0.1  # of the noise: so strong a field holds the faint and rough paths too
 _LOOK_EVERY = 16  # quiet tracked frames, between looks at how rough the paths are
-_LOOK_AGAIN = 4  # the same if they were rough: a calibration may be mending that
+_ROUGH, _LOOK_AGAIN = 1e-4, 4  # the same above this NMSE, which a calibration may be mending
 
 
 class Outcome(NamedTuple):
@@ -107,7 +107,7 @@ class Conclusion:
         return not left.is_quiet and holds_channel(frame, self._paths.antennas)
 
     def _rough_error(self, signal: float, is_quiet: bool) -> float:
-        every = _LOOK_AGAIN if self._roughness else _LOOK_EVERY
+        every = _LOOK_AGAIN if self._roughness > _ROUGH else _LOOK_EVERY
         self._age = (self._age + 1) % every * is_quiet
         if not self._age:
             self._roughness = rough_error(self._whitener, self._paths) / max(signal, 1e-300)
