@@ -50,6 +50,10 @@ _SYSTEM_HELP = {
     "passband": "a file of each subcarrier's complex gain",
     "chain_gains": "a file of each RF chain's complex gain",
     "chain_skews_s": "each RF chain's delay, such as 0,12ps,-8ps,3ps",
+    "cyclic_prefix": "samples before each OFDM symbol (M / 4)",
+    "data_symbols": "OFDM symbols after the pilots (0)",
+    "num_users": "K, who send at once over IQ, or whom hybrid beams serve (1)",
+    "modulation": "of the data: qpsk (the default), 16qam or 64qam",
 }
 _IMPAIRMENT_HELP = {
     "phase_walk_deg": "random phase step a slot",

@@ -10,7 +10,7 @@ from . import checks
 from .config import SystemConfig, ascending_rows, pilot_mask
 
 
-def _random_phases(label: str, seed: int, shape: tuple[int, ...], bits: int) -> np.ndarray:
+def random_phases(label: str, seed: int, shape: tuple[int, ...], bits: int) -> np.ndarray:
     """Unit phasors from SHAKE-256, which is the same in every numpy version and language."""
     stream = hashlib.shake_256(f"nfbpd {label} {seed}".encode()).digest(2 * int(np.prod(shape)))
     steps = np.frombuffer(stream, "<u2").reshape(shape) % np.uint32(2**bits)
@@ -34,7 +34,7 @@ def random_combiner(config: SystemConfig) -> np.ndarray:
         return np.tile(np.eye(count, dtype=np.complex64), (slots, 1, 1))
     if config.combiner_layout == "dft":
         return _dft_beams(config)
-    phases = _random_phases(
+    phases = random_phases(
         "combiner", config.combiner_seed, config.combiner_shape, config.combiner_bits
     )
     wired = np.ones((chains, count), bool)
@@ -87,18 +87,23 @@ def combiner_checksum(combiner: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(combiner, "<c8").tobytes())
 
 
+def zadoff_chu(length: int) -> np.ndarray:
+    """The sequence of root 1. It has one magnitude in time as well as in frequency."""
+    k = np.arange(length)
+    return np.exp(-1j * np.pi * k * (k + length % 2) / length)
+
+
 def pilot_symbols(config: SystemConfig) -> np.ndarray:
     """s (P, M), in the order of a slot's rows, with 0 where there is no pilot."""
     mask, rows = pilot_mask(config), ascending_rows(config)
     symbols = np.ones((config.num_slots, config.num_subcarriers), complex)
     used = rows[mask[rows]]
     if config.pilots == "zadoff-chu":
-        k, length = np.arange(len(used)), len(used)
-        symbols[:, used] = np.exp(-1j * np.pi * k * (k + length % 2) / length)
+        symbols[:, used] = zadoff_chu(len(used))
     elif config.pilots == "qpsk":
         shape = (config.num_slots, len(used))
         corner = np.exp(0.25j * np.pi)
-        symbols[:, used] = _random_phases("pilots", config.combiner_seed, shape, 2) * corner
+        symbols[:, used] = random_phases("pilots", config.combiner_seed, shape, 2) * corner
     elif config.pilots != "ones":
         symbols[:] = config.pilots
     return symbols * mask

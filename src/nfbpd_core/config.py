@@ -14,6 +14,7 @@ from . import antennas, checks, limits
 SPEED_OF_LIGHT = 299792458.0
 LAYOUTS = ("full", "subarrays", "digital", "dft")
 PILOT_NAMES = ("ones", "zadoff-chu", "qpsk")
+MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 6}  # bits a symbol
 SUBCARRIER_GRIDS = ("centred", "fft", "from-carrier")
 _GAIN_RANGE, _MAX_SKEW_S = 1e4, 1e-3
 
@@ -64,6 +65,10 @@ class SystemConfig:
         passband: the complex gain of all antennas at each row of a slot, (M,); as `calibration`.
         chain_gains: each RF chain's complex gain at the middle of the band, (N_RF,).
         chain_skews_s: each RF chain's delay, (N_RF,).
+        cyclic_prefix: samples before each OFDM symbol; None is a quarter of M.
+        data_symbols: OFDM symbols after the pilots of a frame.
+        num_users: K, who send at once over IQ, and whom hybrid beams serve together.
+        modulation: of their data: "qpsk", "16qam" or "64qam".
     """
 
     num_antennas: int = 256
@@ -97,6 +102,10 @@ class SystemConfig:
     passband: Any = None
     chain_gains: Any = None
     chain_skews_s: Any = None
+    cyclic_prefix: int | None = None
+    data_symbols: int = 0
+    num_users: int = 1
+    modulation: str = "qpsk"
 
     def __post_init__(self) -> None:
         self._check_sizes()
@@ -106,6 +115,7 @@ class SystemConfig:
         self._check_hardware()
         self._check_pilots()
         self._check_calibration()
+        self._check_frame()
 
     @property
     def centre_hz(self) -> float:
@@ -272,6 +282,13 @@ class SystemConfig:
                     f"{name} ranges from {sizes.min():g} to {sizes.max():g} in magnitude, but must "
                     f"be within 80 dB of 1; leave out what is dead with {remedy}"
                 )
+
+    def _check_frame(self) -> None:
+        if self.cyclic_prefix is not None:
+            self._set("cyclic_prefix", checks.whole, 0, self.num_subcarriers)
+        self._set("data_symbols", checks.whole, 0, limits.MAX_SLOTS)
+        self._set("num_users", checks.whole, 1, limits.MAX_USERS)
+        self._set("modulation", checks.choice, MODULATIONS)
 
     def _check_pilots(self) -> None:
         count = self.num_subcarriers

@@ -44,3 +44,18 @@ def judged_nmse(estimate: np.ndarray, truth: np.ndarray, common_phase: bool) -> 
     if known.all():
         return nmse(estimate, truth, common_phase)
     return nmse(estimate[known], truth[known], common_phase) if known.any() else None
+
+
+def aligned(estimate: np.ndarray, truth: np.ndarray, frequencies_hz: np.ndarray) -> np.ndarray:
+    """The estimate with the common phase and delay that suit the truth best. IQ tells neither."""
+    order, count = np.argsort(frequencies_hz), len(truth)
+    overlaps = np.nan_to_num(np.sum(np.conj(estimate, dtype=complex) * truth, axis=1))[order]
+    x = np.arange(count) - count / 2
+    slope = 2 * np.pi * np.abs(np.fft.fft(overlaps, 8 * count)).argmax() / (8 * count)
+    for _ in range(4):  # Newton's method on the phases' slope
+        turned = overlaps * np.exp(-1j * slope * x)
+        turned *= np.exp(-1j * np.angle(turned.sum()))
+        away = x - turned.real @ x / (turned.real.sum() or 1)
+        slope += turned.imag @ away / (turned.real @ away**2 or 1)
+    turns = np.exp(1j * (slope * x + np.angle(overlaps @ np.exp(-1j * slope * x))))
+    return estimate * turns[np.argsort(order), None]

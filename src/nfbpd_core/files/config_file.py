@@ -144,6 +144,8 @@ def parse_value(key: str, value: Any, folder: Path) -> Any:
         return [parse_quantity(key, part) for part in re.split("[,x]", value.lower().strip("[]()"))]
     if key == "combiner_layout":
         return checks.choice(key, value.strip().lower(), LAYOUTS)
+    if key == "modulation":
+        return value.strip().lower().replace("-", "")
     if key == "subcarrier_grid":
         return value.strip().lower().replace("_", "-").replace("centered", "centred")
     return parse_quantity(key, value)
