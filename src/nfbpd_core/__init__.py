@@ -11,16 +11,19 @@ from .files.config_file import load_config
 from .files.recording import Recording
 from .files.traces import Trace
 from .grid import PolarGrid
+from .hybrid import Beams, hybrid_beams
 from .methods import METHODS, make_estimator
 from .metrics import nmse
 from .sim.emulator import Emulator
 from .sim.impairments import Impairments
 from .sim.link import LinkFaults
 from .sim.scene import ChannelModel
+from .stream.link_wire import read_beams
 from .stream.wire import read_estimate
 
 __all__ = [
     "METHODS",
+    "Beams",
     "ChannelModel",
     "Emulator",
     "Estimate",
@@ -33,9 +36,11 @@ __all__ = [
     "SystemConfig",
     "Trace",
     "beamforming_weights",
+    "hybrid_beams",
     "load_config",
     "make_estimator",
     "nmse",
     "random_combiner",
+    "read_beams",
     "read_estimate",
 ]

@@ -152,18 +152,7 @@ class Array:
 
     def tiles(self, count: int) -> np.ndarray:
         """(N,): which of `count` compact tiles of equal size each antenna is in."""
-        tile_at = np.arange(len(self.groups)) * count // len(self.groups)
-        tiles = np.empty_like(tile_at)
-        waiting = [(np.arange(len(tiles)), tile_at)]
-        while waiting:
-            antennas, numbers = waiting.pop()
-            tiles[antennas] = numbers[0]
-            if numbers[0] < numbers[-1]:  # cut across the longest side
-                places = self.coordinates[:, antennas]
-                order = antennas[np.argsort(places[np.ptp(places, axis=1).argmax()], kind="stable")]
-                first = numbers <= (numbers[0] + numbers[-1]) // 2
-                waiting += [(order[part], numbers[part]) for part in (first, ~first)]
-        return tiles
+        return compact_tiles(self.coordinates, count)
 
     def line_step_m(self) -> float | None:
         """The signed step from antenna to antenna, if they form one uniform line in order."""
@@ -206,3 +195,19 @@ def _merged(points: np.ndarray, wavelength_m: float) -> tuple[np.ndarray, np.nda
 @lru_cache(maxsize=8)
 def array_of(config: SystemConfig) -> Array:
     return Array(config)
+
+
+def compact_tiles(coordinates: np.ndarray, count: int) -> np.ndarray:
+    """`Array.tiles` for antennas at these coordinates, (axes, any)."""
+    tile_at = np.arange(coordinates.shape[1]) * count // coordinates.shape[1]
+    tiles = np.empty_like(tile_at)
+    waiting = [(np.arange(len(tiles)), tile_at)]
+    while waiting:
+        antennas, numbers = waiting.pop()
+        tiles[antennas] = numbers[0]
+        if numbers[0] < numbers[-1]:  # cut across the longest side
+            places = coordinates[:, antennas]
+            order = antennas[np.argsort(places[np.ptp(places, axis=1).argmax()], kind="stable")]
+            first = numbers <= (numbers[0] + numbers[-1]) // 2
+            waiting += [(order[part], numbers[part]) for part in (first, ~first)]
+    return tiles

@@ -40,10 +40,7 @@ def beamforming_weights(
     """
     checks.choice("mode", mode, MODES)
     lines = min(checks.whole("delay_lines", delay_lines, 1), config.num_antennas)
-    if not estimates or any(np.shape(each.channel) != config.channel_shape for each in estimates):
-        shape = checks.dimensions(config.channel_shape)
-        raise ValueError(f"give one or more estimates, each with a channel of {shape}")
-    estimates = [_usable(each) for each in estimates]
+    estimates = checked_estimates(config, estimates)
     if mode in ("phase-only", "delay-phase"):
         return np.stack(
             [_focus(config, e, lines if mode == "delay-phase" else 0) for e in estimates]
@@ -52,14 +49,21 @@ def beamforming_weights(
     directions, norms = _normalised(at_antennas(config, channels))
     if mode == "maximum-ratio" or len(estimates) == 1:
         return directions
-    noise = _mean_noise(estimates) if mode == "mmse" else 0.0
+    noise = mean_noise(estimates) if mode == "mmse" else 0.0
     loading = _LOADING + np.minimum(noise / np.maximum(norms.T, 1e-100) ** 2, 1e12)
     rows = directions.transpose(1, 0, 2)
     gram = rows @ rows.conj().transpose(0, 2, 1) + loading[:, None] * np.eye(len(estimates))
     return _normalised((np.linalg.inv(gram).astype(np.complex64) @ rows).transpose(1, 0, 2))[0]
 
 
-def _mean_noise(estimates: Sequence[Estimate]) -> float:
+def checked_estimates(config: SystemConfig, estimates: Sequence[Estimate]) -> list[Estimate]:
+    if not estimates or any(np.shape(each.channel) != config.channel_shape for each in estimates):
+        shape = checks.dimensions(config.channel_shape)
+        raise ValueError(f"give one or more estimates, each with a channel of {shape}")
+    return [_usable(each) for each in estimates]
+
+
+def mean_noise(estimates: Sequence[Estimate]) -> float:
     """Users share a receiver, so those whose noise is known speak for the others."""
     known = [each.noise_variance for each in estimates if math.isfinite(each.noise_variance)]
     if not known:

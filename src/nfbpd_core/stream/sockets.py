@@ -24,6 +24,7 @@ from .curve import Curve
 
 SLOT_ADDRESS = "tcp://127.0.0.1:5555"
 ESTIMATE_ADDRESS = "tcp://127.0.0.1:5556"
+BEAM_ADDRESS = "tcp://127.0.0.1:5557"
 ANY_PORT = "tcp://127.0.0.1:*"
 
 _WAIT_MS, _NOW = 50, int(zmq.NOBLOCK)

@@ -17,7 +17,7 @@ from ..metrics import decibels
 from ..rays import channel_from_amplitudes, fit_amplitudes
 
 MAGIC, VERSION = b"NFBP", 1
-SLOT, ESTIMATE, FRAME, PATHS = 1, 2, 3, 4
+SLOT, ESTIMATE, FRAME, PATHS, BEAMS, SAMPLES = range(1, 7)
 KINDS = {SLOT: (SLOT, FRAME), ESTIMATE: (ESTIMATE, PATHS)}  # that a receiver of each takes
 HEADER = struct.Struct("<4sBBHIIQQIIHHI")
 _SAMPLE = np.dtype("<c8")
@@ -51,6 +51,33 @@ class WireError(ValueError):
 def topic(kind: int, user: int) -> bytes:
     """The subscription that selects one user."""
     return struct.pack("<4sBBH", MAGIC, VERSION, kind, user)
+
+
+def read_header(message: bytes | memoryview, kinds: tuple[int, ...]) -> Header:
+    if len(message) < HEADER.size:
+        raise WireError(
+            "length", f"message has {len(message)} bytes, but a header alone has {HEADER.size}"
+        )
+    header = Header._make(HEADER.unpack_from(message))
+    if header.magic != MAGIC:
+        raise WireError(
+            "magic",
+            f"message starts with {header.magic!r}, but this receiver expects {MAGIC!r}; "
+            "is the sender a stock ZMQ block, or big-endian?",
+        )
+    if header.version != VERSION:
+        raise WireError(
+            "version",
+            f"message has version {header.version}, but this receiver reads {VERSION}",
+        )
+    if header.kind not in kinds:
+        raise WireError(
+            "kind",
+            f"message is of kind {header.kind}, but this receiver expects "
+            f"{' or '.join(map(str, kinds))} (1 is a slot, 2 an estimate, 3 a frame, 4 paths, "
+            "5 beams, 6 samples); check the address",
+        )
+    return header
 
 
 class Codec:
@@ -128,29 +155,7 @@ class Codec:
         return b"".join((header, np.ascontiguousarray(values, _SAMPLE).data, text))
 
     def _decode(self, kind: int, message: bytes | memoryview) -> tuple[Header, np.ndarray]:
-        if len(message) < HEADER.size:
-            raise WireError(
-                "length", f"message has {len(message)} bytes, but a header alone has {HEADER.size}"
-            )
-        header = Header._make(HEADER.unpack_from(message))
-        if header.magic != MAGIC:
-            raise WireError(
-                "magic",
-                f"message starts with {header.magic!r}, but this receiver expects {MAGIC!r}; "
-                "is the sender a stock ZMQ block, or big-endian?",
-            )
-        if header.version != VERSION:
-            raise WireError(
-                "version",
-                f"message has version {header.version}, but this receiver reads {VERSION}",
-            )
-        if header.kind not in KINDS[kind]:
-            raise WireError(
-                "kind",
-                f"message is of kind {header.kind}, but this receiver expects {kind} "
-                f"or {KINDS[kind][1]} (1 is a slot, 2 an estimate, 3 a frame, 4 paths); "
-                "check the address",
-            )
+        header = read_header(message, KINDS[kind])
         shape, count = self._shape(kind), header.slots if header.kind == FRAME else 1
         if header.kind == PATHS:
             shape = header.rows, array_of(self._config).num_groups

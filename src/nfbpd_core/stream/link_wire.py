@@ -1,0 +1,108 @@
+"""The messages of the IQ link: beams for an array, and samples from a radio."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import checks, limits
+from ..config import SystemConfig, check_config
+from ..frames import FrameId
+from ..hybrid import OFF, Beams
+from .wire import BEAMS, HEADER, MAGIC, SAMPLES, VERSION, Header, WireError, read_header
+
+SAMPLES_BYTES = 2**18  # in one message that we send
+
+
+def _encode(kind: int, name: FrameId, values: np.ndarray, slots: int, text: bytes = b"") -> bytes:
+    sender = 0, name.stream, 0, name.frame, name.time_ns
+    header = HEADER.pack(MAGIC, VERSION, kind, *sender, *values.shape, 0, slots, len(text))
+    return b"".join((header, np.ascontiguousarray(values, "<c8").data, text))
+
+
+def _decode(config: SystemConfig, kind: int, message: bytes) -> tuple[Header, np.ndarray]:
+    header = read_header(message, (kind,))
+    if header.columns != config.num_rf_chains:
+        raise WireError(
+            "size",
+            f"message is for {header.columns} RF chains, but this receiver expects "
+            f"{config.num_rf_chains}; check num_rf_chains on both ends",
+        )
+    if header.json_bytes > limits.MAX_JSON_BYTES:
+        raise WireError(
+            "json", f"JSON has {header.json_bytes} bytes; the limit is {limits.MAX_JSON_BYTES}"
+        )
+    count = header.rows * header.columns
+    if len(message) != (expected := HEADER.size + 8 * count + header.json_bytes):
+        raise WireError(
+            "length", f"message has {len(message)} bytes, but its header implies {expected}"
+        )
+    return header, np.frombuffer(message, "<c8", count, HEADER.size).reshape(-1, header.columns)
+
+
+def encode_samples(stream: int, first: int, samples: np.ndarray) -> Iterator[bytes]:
+    step = max(SAMPLES_BYTES // (8 * samples.shape[1]), 1)
+    for start in range(0, len(samples), step):
+        yield _encode(SAMPLES, FrameId(0, first + start, stream), samples[start : start + step], 0)
+
+
+def decode_samples(config: SystemConfig, message: bytes) -> tuple[int, np.ndarray]:
+    """The index of the first, and the samples (any, N_RF)."""
+    header, samples = _decode(config, SAMPLES, message)
+    return header.frame, samples
+
+
+def beams_bytes(config: SystemConfig) -> int:
+    """Roughly."""
+    return (
+        8 * config.num_rf_chains * (config.num_users * config.num_subcarriers + config.num_antennas)
+    )
+
+
+def encode_beams(name: FrameId, beams: Beams) -> bytes:
+    details = {"users": beams.users, "bits": beams.bits}
+    details |= {key: getattr(beams, key).tolist() for key in ("codes", "lines", "delays_s")}
+    text = json.dumps(details, separators=(",", ":")).encode()
+    if len(text) > limits.MAX_JSON_BYTES:
+        raise ValueError(
+            f"the beams take {len(text)} bytes of JSON; the limit is {limits.MAX_JSON_BYTES}"
+        )
+    return _encode(BEAMS, name, np.concatenate(beams.digital), len(beams.users), text)
+
+
+def read_beams(config: SystemConfig, message: bytes) -> Beams:
+    """The `Beams` in a message from `nfbpd receive --beams` or the ZMQ Beam Sink block."""
+    header, values = _decode(check_config(config), BEAMS, message)
+    shape = config.num_rf_chains, config.num_antennas
+    try:
+        details = json.loads(bytes(message[len(message) - header.json_bytes :]))
+        bits = checks.whole("bits", details["bits"], 1, 16)
+        users = tuple(checks.whole("user", each, 0, 2**16 - 1) for each in details["users"])
+        codes, lines, delays_s = (
+            checks.numeric_array(key, details[key]) for key in ("codes", "lines", "delays_s")
+        )
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+        raise WireError("json", f"cannot read the beams' JSON: {error}") from None
+    if (
+        codes.shape != shape
+        or lines.shape != shape
+        or len(values) != len(users) * config.num_subcarriers
+    ):
+        raise WireError(
+            "size",
+            f"beams have {checks.dimensions(codes.shape)} codes and {len(values)} rows for "
+            f"{len(users)} users, but this receiver expects {checks.dimensions(shape)} and "
+            f"{config.num_subcarriers} a user; check num_antennas and num_subcarriers on both ends",
+        )
+    if not (
+        codes.dtype.kind == lines.dtype.kind == "i"
+        and delays_s.shape[:-1] == shape[:1]
+        and OFF <= codes.min() <= codes.max() < 2**bits
+        and 0 <= lines.min() <= lines.max() < delays_s.shape[1]
+    ):
+        raise WireError(
+            "json", "the beams' codes or lines are not whole numbers within their range"
+        )
+    return Beams(
+        bits, codes, lines, delays_s, values.reshape(len(users), *config.slot_shape), users
+    )
