@@ -66,7 +66,7 @@ def test_a_comb_covers_the_band_for_delays_in_its_window():
 
 
 def test_the_emulator_warns_of_delays_that_a_comb_cannot_tell_apart(caplog):
-    Emulator(change(TABLE_2, pilot_comb=2))
+    next(Emulator(change(TABLE_2, pilot_comb=2)))
     assert "min_delay_s" in caplog.text
 
 

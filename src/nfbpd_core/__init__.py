@@ -17,6 +17,7 @@ from .metrics import nmse
 from .sim.emulator import Emulator
 from .sim.impairments import Impairments
 from .sim.link import LinkFaults
+from .sim.radio import RadioFaults
 from .sim.scene import ChannelModel
 from .stream.link_wire import read_beams
 from .stream.wire import read_estimate
@@ -32,6 +33,7 @@ __all__ = [
     "LinkFaults",
     "Path",
     "PolarGrid",
+    "RadioFaults",
     "Recording",
     "SystemConfig",
     "Trace",

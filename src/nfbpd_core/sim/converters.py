@@ -23,13 +23,17 @@ def with_image(config: SystemConfig, frame: np.ndarray, level_db: float) -> np.n
 def quantised(config: SystemConfig, frame: np.ndarray, bits: int) -> np.ndarray:
     """Each slot is one OFDM symbol. Each chain's gain is set for the frame, and then undone."""
     rows = np.roll(ascending_rows(config), -np.argsort(ascending_rows(config))[carrier_row(config)])
-    samples = scipy.fft.ifft(frame[:, rows], axis=1)
+    result = np.empty_like(frame)
+    result[:, rows] = scipy.fft.fft(converted(scipy.fft.ifft(frame[:, rows], axis=1), bits), axis=1)
+    return result
+
+
+def converted(samples: np.ndarray, bits: int) -> np.ndarray:
+    """The same for samples, (any, any, N_RF)."""
     step, gain = _best_step(bits)
     steps = step * np.sqrt(np.mean(np.abs(samples) ** 2, axis=(0, 1), dtype=float) / 2).clip(1e-300)
     real, imag = (_rounded(part / steps, bits) for part in (samples.real, samples.imag))
-    result = np.empty_like(frame)
-    result[:, rows] = scipy.fft.fft((real + 1j * imag) * (steps / gain), axis=1)
-    return result
+    return (real + 1j * imag) * (steps / gain)
 
 
 def _rounded(values: np.ndarray, bits: int) -> np.ndarray:

@@ -32,6 +32,8 @@ class EmulatedFrame:
     channel: np.ndarray  # (M, N)
     paths: tuple[Path, ...]  # empty for a trace
     noise_variance: float
+    parts: tuple[tuple[np.ndarray, float], ...] = ()  # of the channel, each with its turn in a slot
+    power: float = 1.0  # that the SNR and the levels of disturbances refer to
 
 
 class Emulator:
@@ -69,8 +71,8 @@ class Emulator:
         if faults.doppler_deg and self.trace:
             raise ValueError("doppler_deg turns each path, and a trace has none; leave one out")
         self._offset_s, self._doppler_rad = faults.timing_offset_s, math.radians(faults.doppler_deg)
-        self._front_end = FrontEnd(config, combiner, faults, seed)
-        self.combiner = self._front_end.combiner
+        self.front_end = FrontEnd(config, combiner, faults, seed)
+        self.combiner = self.front_end.combiner
         # Separate generators: the channels of a seed do not depend on the noise or the slot count.
         self._noise = np.random.default_rng([seed, 0])
         self._scenes = [
@@ -78,7 +80,7 @@ class Emulator:
             for user in range(self.users)
         ]
         self._count = itertools.count()
-        self._check_comb()
+        self._has_checked_comb = False
 
     @property
     def snr_db(self) -> float:
@@ -92,6 +94,17 @@ class Emulator:
         return self
 
     def __next__(self) -> EmulatedFrame:
+        if not self._has_checked_comb:
+            self._check_comb()
+        frame = self._draw()
+        heard = frame.parts, frame.noise_variance, frame.power, self._noise
+        return dataclasses.replace(frame, observations=self.front_end.observe_turning(*heard))
+
+    def next_round(self) -> list[EmulatedFrame]:
+        """All users' next frames, without observations, for a radio to make its own."""
+        return [self._draw() for _ in range(self.users)]
+
+    def _draw(self) -> EmulatedFrame:
         frame, user = divmod(next(self._count), self.users)
         paths: tuple[Path, ...] = ()
         if self.trace is None:
@@ -103,12 +116,11 @@ class Emulator:
             # Subcarriers that a measurement leaves empty do not lower the noise on the others.
             power = total_power(channel) / max(channel.any(axis=1).sum() * channel.shape[1], 1)
             parts = [(channel, 0.0)]
-        parts = [(self._front_end.received(part), turn) for part, turn in parts]
+        parts = [(self.front_end.received(part), turn) for part, turn in parts]
         channel = functools.reduce(np.add, (part for part, _ in parts))
         paths = tuple(dataclasses.replace(p, delay_s=p.delay_s + self._offset_s) for p in paths)
         noise = power / 10 ** (self._snr_db / 10)
-        observations = self._front_end.observe_turning(parts, noise, power, self._noise)
-        return EmulatedFrame(user, frame, observations, channel, paths, noise)
+        return EmulatedFrame(user, frame, np.empty(0), channel, paths, noise, tuple(parts), power)
 
     def _count_users(self, users: int | None) -> int:
         held = self.trace.users if self.trace else 1
@@ -118,7 +130,7 @@ class Emulator:
         return count
 
     def _check_comb(self) -> None:
-        config = self.config
+        config, self._has_checked_comb = self.config, True
         start, period = (taps / config.bandwidth_hz for taps in delay_window(config))
         first, last = (r / SPEED_OF_LIGHT + self._offset_s for r in self._model.distance_m)
         if config.pilot_comb > 1 and not self.trace and not start <= first <= last < start + period:

@@ -15,6 +15,12 @@ from .impairments import Impairments, draw_errors
 from .scene import ChannelModel, Scene, complex_normal
 
 
+def matrix_root(covariances: np.ndarray) -> np.ndarray:
+    powers, directions = np.linalg.eigh(covariances)
+    powers[powers < 1e-13 * powers[:, -1:]] = 0
+    return directions * np.sqrt(powers)[:, None] @ directions.conj().transpose(0, 2, 1)
+
+
 class FrontEnd:
     """The `seed` draws what is fixed: the hardware's errors, the spurs and the interferer."""
 
@@ -22,16 +28,14 @@ class FrontEnd:
         self, config: SystemConfig, combiner: Any, impairments: Impairments, seed: int = 0
     ) -> None:
         impairments.check_sizes(config)
-        self._config, self._impairments = config, impairments
+        self._config, self.impairments = config, impairments
         self.combiner = check_combiner(config, combiner)
         alive = self.combiner.astype(complex)
         alive[:, list(config.dead_rf_chains)] = 0
         calibrated = alive * np.array(config.calibration or 1.0)
         self._matrix = Matrix(calibrated.reshape(-1, config.num_antennas).T)
         # A_p n has the covariance A_p A_p^H, so N_RF draws through its root stand for N.
-        powers, directions = np.linalg.eigh(alive @ alive.conj().transpose(0, 2, 1))
-        powers[powers < 1e-13 * powers[:, -1:]] = 0
-        root = directions * np.sqrt(powers)[:, None] @ directions.conj().transpose(0, 2, 1)
+        root = matrix_root(alive @ alive.conj().transpose(0, 2, 1))
         root[:, list(config.dead_rf_chains)] = 0
         self._colour = root.transpose(0, 2, 1).astype(np.complex64)
         self._pilots = pilot_symbols(config).astype(np.complex64)[:, :, None]
@@ -42,20 +46,21 @@ class FrontEnd:
         chains = self.errors.chains * chain_response(
             config, config.chain_gains, config.chain_skews_s
         )
-        self._chains = None if (chains == 1).all() else chains.astype(np.complex64)
-        self._spurs = rng.permutation(config.num_subcarriers)[: impairments.spurs]
-        self._leak = np.exp(2j * np.pi * rng.random(config.num_rf_chains))
+        self.chains = None if (chains == 1).all() else chains.astype(np.complex64)
+        self.spurs = rng.permutation(config.num_subcarriers)[: impairments.spurs]
+        self.leak = np.exp(2j * np.pi * rng.random(config.num_rf_chains))
         self._sizes = np.linalg.norm(alive, axis=2).astype(np.float32)[:, None]
         self.interferer: Path | None = None
         if impairments.interferer_db is not None:
             channel, (path,) = Scene(config, ChannelModel(1), rng).render()
-            self._other = self._sense(self.received(channel / math.sqrt(path.power)))
+            self.interference = self.received(channel / math.sqrt(path.power))
+            self._other = self._sense(self.interference)
             self._other *= np.array(config.passband or [1], np.complex64)[:, None]
             self.interferer = path
 
     def received(self, channel: np.ndarray) -> np.ndarray:
         """The true channel: with the timing offset, and through the antennas and the passband."""
-        config, faults = self._config, self._impairments
+        config, faults = self._config, self.impairments
         if faults.timing_offset_s or faults.passband_ripple_db:
             delayed = np.exp(-2j * np.pi * config.frequencies_hz * faults.timing_offset_s)
             channel = channel * (delayed * self.errors.passband).astype(np.complex64)[:, None]
@@ -77,7 +82,7 @@ class FrontEnd:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """The same for a channel of this power, whose parts each turn by so many radians a slot."""
-        config, faults, slots = self._config, self._impairments, self._config.num_slots
+        config, faults, slots = self._config, self.impairments, self._config.num_slots
         frame = complex_normal(rng, *config.frame_shape) @ self._colour
         frame *= math.sqrt(noise_variance)
         for channel, radians in parts:
@@ -87,8 +92,8 @@ class FrontEnd:
         if faults.phase_walk_deg or faults.phase_step_deg:
             degrees = np.cumsum(rng.normal(faults.phase_step_deg, faults.phase_walk_deg, slots))
             frame *= np.exp(1j * np.radians(degrees)).astype(np.complex64)[:, None, None]
-        if self._chains is not None:
-            frame *= self._chains
+        if self.chains is not None:
+            frame *= self.chains
         if faults.iq_image_db is not None:
             frame = with_image(config, frame, faults.iq_image_db)
         return quantised(config, frame, faults.adc_bits) if faults.adc_bits else frame
@@ -98,7 +103,7 @@ class FrontEnd:
         return self._matrix.apply(channel).reshape(count, slots, chains).transpose(1, 0, 2)
 
     def _disturb(self, frame: np.ndarray, power: float, rng: np.random.Generator) -> None:
-        config, faults = self._config, self._impairments
+        config, faults = self._config, self.impairments
 
         def size(level_db: float) -> float:
             return math.sqrt(power * 10 ** (level_db / 10))
@@ -108,7 +113,7 @@ class FrontEnd:
             frame[where] += size(level_db) * sizes * complex_normal(rng, *sizes.shape)
 
         if faults.spurs:
-            add_noise(np.s_[:, self._spurs], faults.spur_db)
+            add_noise(np.s_[:, self.spurs], faults.spur_db)
         if faults.bursts:
             add_noise(rng.permutation(len(frame))[: faults.bursts], faults.burst_db)
         if faults.noisy_chain_db is not None:
@@ -116,7 +121,7 @@ class FrontEnd:
                 np.s_[..., np.flatnonzero(self._sizes.any(axis=(0, 1)))[-1]], faults.noisy_chain_db
             )
         if faults.carrier_leak_db is not None:
-            leak = size(faults.carrier_leak_db) * self._leak * self._sizes.mean(axis=(0, 1))
+            leak = size(faults.carrier_leak_db) * self.leak * self._sizes.mean(axis=(0, 1))
             frame[:, carrier_row(config)] += leak
         if faults.interferer_db is not None:
             data = complex_normal(rng, *frame.shape[:2], 1)

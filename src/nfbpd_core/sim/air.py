@@ -1,0 +1,108 @@
+"""The users' samples through their channels and the array's settings, as linear filters."""
+
+import logging
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from ..config import at_antennas
+from ..hybrid import Beams
+from ..iq.waveform import Waveform
+from .emulator import EmulatedFrame
+from .front_end import FrontEnd, matrix_root
+
+log = logging.getLogger("nfbpd")
+
+_SPILT = 0.05  # of a channel's power outside the prefix, from which that is said
+
+
+class Air:
+    """A *setting* is a slot's combiner, or as number P, that of the data symbols.
+
+    Attributes:
+        lead: samples by which a filter looks ahead.
+        colours: (P + 1, N_RF, N_RF): white noise times these has each setting's covariance.
+    """
+
+    def __init__(self, waveform: Waveform, front_end: FrontEnd) -> None:
+        self._waveform, self._front_end, config = waveform, front_end, waveform.config
+        count = config.num_subcarriers
+        self.lead, self._x = (count - waveform.prefix) // 2, np.fft.fftfreq(count, 1.0)
+        self._bins = np.fft.ifftshift(waveform.rows)  # the row at each bin of the FFT
+        self._alive = ~np.isin(np.arange(config.num_rf_chains), config.dead_rf_chains)
+        self._combiner = front_end.combiner * self._alive[:, None]
+        self._advances: dict[int, int] = {}
+        self._has_warned = False
+
+    def set(self, frames: Sequence[EmulatedFrame], beams: Beams | None, power: float) -> None:
+        """The channels from now on. With no beams, data comes through slot 0's combiner."""
+        config, front_end, combiner = self._waveform.config, self._front_end, self._combiner
+        analog = (
+            beams.analog(config) * self._alive[:, None, None] if beams else combiner[0][:, None]
+        )
+        flat = analog.reshape(len(analog), -1)
+        covariances = [
+            *combiner @ combiner.conj().transpose(0, 2, 1),
+            flat @ flat.conj().T / analog.shape[1],
+        ]
+        self.colours = matrix_root(np.array(covariances)).transpose(0, 2, 1).astype(np.complex64)
+        sources = [each.parts for each in frames]
+        if front_end.interferer:
+            size = np.float32(math.sqrt(power))
+            sources.append(((front_end.interference * size, 0.0),))
+        self._parts = []
+        for source, parts in enumerate(sources):
+            responses = np.array([self._respond(at_antennas(config, h), analog) for h, _ in parts])
+            advance = self._advance(source, responses.sum(axis=0)[:-1])
+            responses *= np.exp(2j * np.pi * self._x * advance).astype(np.complex64)
+            self._parts.append((responses, np.array([turn for _, turn in parts])))
+
+    def filter(
+        self, windows: np.ndarray, settings: np.ndarray, slots: np.ndarray, early: np.ndarray
+    ) -> np.ndarray:
+        """(symbols, length + 1, N_RF) from what each source sent about them.
+
+        Args:
+            windows: (symbols, sources, length + M); the last `lead` + 1 come after the symbol.
+            settings, slots: each symbol's setting, and its time in slots from the pilots' middle.
+            early: the fraction of a sample by which it is sampled late, and so seems early.
+        """
+        count, size = len(self._x), scipy.fft.next_fast_len(windows.shape[2])
+        ramps = np.exp(2j * np.pi * np.outer(early - self.lead, self._x)).astype(np.complex64)
+        total = np.zeros((len(windows), len(self._alive), size), np.complex64)
+        for source, (responses, turns) in enumerate(self._parts):
+            turned = np.exp(1j * np.outer(turns, slots)).astype(np.complex64)[..., None, None]
+            taps = scipy.fft.ifft((responses[:, settings] * turned).sum(axis=0) * ramps[:, None])
+            total += scipy.fft.fft(taps, size) * scipy.fft.fft(windows[:, source, None], size)
+        return scipy.fft.ifft(total)[..., count - 1 : windows.shape[2]].transpose(0, 2, 1)
+
+    def _respond(self, channel: np.ndarray, analog: np.ndarray) -> np.ndarray:
+        """(P + 1, N_RF, M), in the order of the FFT."""
+        slots, chains, count = self._combiner.shape
+        pilots = (self._combiner.reshape(-1, count) @ channel.T).reshape(slots, chains, -1)
+        both = np.concatenate([pilots, (analog * channel).sum(axis=2)[None]])
+        if self._front_end.chains is not None:
+            both *= self._front_end.chains.T
+        return both[..., self._bins].astype(np.complex64)
+
+    def _advance(self, source: int, responses: np.ndarray) -> int:
+        """As a user's timing advance does, keep its echoes early in the prefix."""
+        prefix, count = self._waveform.prefix, len(self._x)
+        taper = np.cos(np.pi * self._x).astype(np.float32)
+        profile = (np.abs(scipy.fft.ifft(responses * taper)) ** 2).sum(axis=(0, 1), dtype=float)
+        profile /= max(profile.sum(), 1e-300)
+        corners = [-1, math.ceil(prefix / 16), prefix / 2, prefix, prefix + 1]
+        wanted = np.interp(np.arange(count), corners, [0, 1, 0.99, 0.9, 0])
+        fits = np.fft.ifft(np.fft.fft(profile) * np.fft.fft(wanted).conj()).real
+        if source not in self._advances or fits[self._advances[source]] < fits.max() - 0.02:
+            self._advances[source] = int(fits.argmax())
+        if profile.any() and fits.max() < 0.9 - _SPILT and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "the channel is longer than the cyclic prefix of %d samples, so symbols will "
+                "overlap; raise cyclic_prefix, or narrow the distances or the band",
+                prefix,
+            )
+        return self._advances[source]
