@@ -1,4 +1,4 @@
-"""Stored observations, for the commands that read them: a recording, or an array of frames."""
+"""Stored observations, for the commands that read them: a recording, an array, or samples."""
 
 import contextlib
 import logging
@@ -10,9 +10,11 @@ import numpy as np
 
 from nfbpd_core import Recording, SystemConfig, checks
 from nfbpd_core.files.arrays import open_array, split_name
+from nfbpd_core.files.captures import Capture
 from nfbpd_core.files.config_file import KEYS
 from nfbpd_core.files.stored import StoredArray, framed, with_parts_joined
 from nfbpd_core.frames import Frame, FrameId, usable_slots
+from nfbpd_core.iq.receiver import Receiver
 
 from . import options
 
@@ -27,10 +29,15 @@ class Observations(NamedTuple):
     leading: tuple[int, ...]  # the axes in front of a frame's
 
 
-def open_observations(args: options.Args) -> Observations:
-    stored = open_array(args.observations, args.name, usual_names=("y", "observations"))
+def open_observations(args: options.Args, decoder: Any = None) -> Observations:
+    """With --iq, `decoder` is called with the config, and returns what takes each frame's data."""
+    if args.iq:
+        return _from_samples(args, decoder)
+    if len(args.observations) > 1 or args.iq_format:
+        raise ValueError("several files, and --iq-format, are for samples; give --iq")
+    stored = open_array(args.observations[0], args.name, usual_names=("y", "observations"))
     if stored.axes:
-        path, name = split_name(args.observations)
+        path, name = split_name(args.observations[0])
         recording = Recording(path, name or args.name)
         recording.require("slots")
         config, combiner = options.system(args, **{k: getattr(recording.config, k) for k in KEYS})
@@ -47,6 +54,36 @@ def open_observations(args: options.Args) -> Observations:
         [{}] * math.prod(leading),
         leading,
     )
+
+
+def _from_samples(args: options.Args, decoder: Any) -> Observations:
+    """The capture is read once now, to count its frames, and again for each use of them."""
+    config, combiner = options.system(args)
+    capture, receiver = (
+        Capture(args.observations, config, args.name, args.iq_format),
+        Receiver(config),
+    )
+    take, count = decoder and decoder(config), 0
+    for heard in receiver.receive(capture):
+        count += 1
+        if take:
+            take(heard.data)
+    if not count:
+        raise ValueError(f"no frame in {capture.label}: {receiver.why_no_frame()}")
+    found = receiver.counters()
+    broken = f", and {found['broken_frames']} that had lost samples" * bool(found["broken_frames"])
+    print(
+        f"found {count} frames{broken}; frequency offset {found['frequency_offset_hz']:.4g} Hz, "
+        f"clock offset {found['clock_offset_ppm']:.1f} ppm"
+    )
+
+    def frames() -> Iterator[Frame]:
+        for name, slots, _ in Receiver(config).receive(capture):
+            for user, own in enumerate(slots):
+                yield Frame(name._replace(user=user), own, usable_slots(config, own))
+
+    leading = (count, config.num_users)[: 1 + (config.num_users > 1)]
+    return Observations(config, combiner, frames, [{}] * math.prod(leading), leading)
 
 
 def _first_system(args: options.Args, stored: StoredArray) -> tuple[SystemConfig, np.ndarray]:
@@ -81,7 +118,8 @@ def _as_frames(
         raise ValueError(
             f"{stored.label} is {checks.dimensions(stored.shape)}, but the config and combiner "
             f"expect {slots} x {expected} x {chains} (observations are num_slots x "
-            "num_subcarriers x num_rf_chains, with or without frames in front)"
+            "num_subcarriers x num_rf_chains, with or without frames in front; "
+            "for samples, give --iq)"
         )
     if not stored.is_complex:
         log.warning("%s is real; are its imaginary parts elsewhere?", stored.label)

@@ -14,6 +14,7 @@ from nfbpd_core.files.config_file import KEYS, build_config, parse_quantity
 from nfbpd_core.files.stored import StoredArray
 from nfbpd_core.grid import GRIDS
 from nfbpd_core.methods import DEFAULT_METHOD
+from nfbpd_core.sim.radio import link_model
 from nfbpd_core.sim.scene import GAIN_MODELS
 from nfbpd_core.stream.factory import Settings
 
@@ -177,7 +178,7 @@ def add_channel(parser: Parser) -> None:
     group = parser.add_argument_group("channel")
     add = group.add_argument
     add("--snr-db", type=float, default=5.0, metavar="S", help="per antenna (5)")
-    add("--users", type=int, metavar="K", help="(1, or as many as the trace has)")
+    add("--users", type=int, metavar="K", help="(num_users, or as many as the trace has)")
     add("--seed", type=int, default=0, help="of channels and noise (0)")
     add("--trace", metavar="FILE", help="play this, not the paper's model")
     add_trace_format(group)
@@ -187,9 +188,8 @@ def add_channel(parser: Parser) -> None:
         "--distance-m",
         type=metres,
         nargs=2,
-        default=(10, 30),
         metavar=("MIN", "MAX"),
-        help="(10 30)",
+        help="(10 30; over IQ, what fits the cyclic prefix)",
     )
     add(
         "--angle-deg",
@@ -212,16 +212,14 @@ def add_channel(parser: Parser) -> None:
     add(
         "--motion-m",
         type=metres,
-        default=0.01,
         metavar="X",
-        help="of a scatterer in a frame (0.01)",
+        help="of a scatterer in a frame (0.01; over IQ, 0.0001)",
     )
     add(
         "--turnover",
         type=float,
-        default=0.02,
         metavar="X",
-        help="chance a frame that a path is replaced (0.02)",
+        help="chance a frame that a path is replaced (0.02; over IQ, 0)",
     )
     text = "The receiver is not told of these. Levels are over the user's signal."
     add = parser.add_argument_group("emulated hardware", text).add_argument
@@ -231,27 +229,32 @@ def add_channel(parser: Parser) -> None:
         add(flag, type=kind, default=field.default, metavar="X", help=text)
 
 
-def channel(args: Args, chosen: SystemConfig) -> dict[str, Any]:
+def channel(args: Args, chosen: SystemConfig, over_iq: bool = False) -> dict[str, Any]:
     """Keyword arguments for an emulator."""
+    usual = link_model(chosen) if over_iq else ChannelModel(motion_m=0.01, turnover=0.02)
     if not args.trace and (args.axes or args.name or args.conjugate or args.trace_fft_order):
         raise ValueError("--axes, --name, --conjugate and --trace-fft-order need --trace")
     return {
         "snr_db": args.snr_db,
-        "users": args.users,
+        "users": chosen.num_users if over_iq else _several(chosen, args.users),
         "seed": args.seed,
         "trace": trace(args, chosen) if args.trace else None,
         "model": ChannelModel(
-            distance_m=tuple(args.distance_m),
+            distance_m=tuple(args.distance_m or usual.distance_m),
             angle_rad=_radians("--angle-deg", args.angle_deg),
             gains=args.gains,
-            motion_m=args.motion_m,
-            turnover=args.turnover,
+            motion_m=usual.motion_m if args.motion_m is None else args.motion_m,
+            turnover=usual.turnover if args.turnover is None else args.turnover,
             elevation_rad=_radians("--elevation-deg", args.elevation_deg),
             spreading=args.spreading,
             **clusters(args),
         ),
         "impairments": Impairments(**{key: getattr(args, key) for key in _IMPAIRMENT_HELP}),
     }
+
+
+def _several(chosen: SystemConfig, users: int | None) -> int | None:
+    return chosen.num_users if users is None and chosen.num_users > 1 else users
 
 
 def _radians(flag: str, degrees: list[float]) -> tuple[float, float]:
@@ -272,6 +275,11 @@ def add_link(parser: Parser) -> argparse._ArgumentGroup:
 
 def link(args: Args) -> dict[str, Any]:
     return {"lossless": args.lossless, "curve_key": args.curve_key, "curve_peers": args.curve_peer}
+
+
+def add_shifter_bits(parser: argparse._ActionsContainer, default: int = 0) -> None:
+    text = f"of the array's phase shifters ({default or 'combiner_bits'})"
+    parser.add_argument("--shifter-bits", type=int, default=default, metavar="B", help=text)
 
 
 def add_overwrite(parser: argparse._ActionsContainer) -> None:

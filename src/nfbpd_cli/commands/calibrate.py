@@ -12,7 +12,7 @@ from nfbpd_core.files.calibration_file import Calibration, write_calibration
 from nfbpd_core.files.output import check_output
 from nfbpd_core.methods.calibration.offline import Outcome, calibrate
 
-from .. import observations, options
+from .. import observations, options, radio_options
 from ..calibration_plot import plot_calibration
 
 _MOST_CHAINS = 16  # that are printed
@@ -21,7 +21,7 @@ _MOST_CHAINS = 16  # that are printed
 def configure(parser: options.Parser) -> None:
     add = parser.add_argument
     text = "slots from `nfbpd receive --record-slots`, or an array (frames, P, M, N_RF)"
-    add("observations", metavar="RECORDING", help=text)
+    add("observations", nargs="+", metavar="RECORDING", help=text)
     text = "give it to the config as `calibration`"
     add("-o", "--output", type=pathlib.Path, required=True, metavar="FILE.json", help=text)
     add("--plot", type=pathlib.Path, metavar="FILE.png", help="(beside the output)")
@@ -33,6 +33,7 @@ def configure(parser: options.Parser) -> None:
     add("--source-angle-deg", type=float, metavar="X", help="its azimuth")
     add("--source-elevation-deg", type=float, metavar="X", help="unless the array is a line (0)")
     add("--source-distance-m", type=options.quantity("distance_m"), metavar="X", help="(far away)")
+    radio_options.add_capture(parser)
     options.add_system(parser)
 
 
@@ -55,7 +56,7 @@ def run(args: options.Args) -> int:
         print("the last frame is still a poor fit; a channel of a few strong paths calibrates best")
     notes = {"dead_antennas": outcome.dead_antennas, "not_yet_known": outcome.not_yet_known}
     write_calibration(args.output, Calibration(*outcome[:4]), **notes)
-    plot_calibration(plot, f"Calibration from {args.observations}", stored.config, outcome)
+    plot_calibration(plot, f"Calibration from {args.observations[0]}", stored.config, outcome)
     print(f"wrote {args.output} and {plot}")
     return 0
 

@@ -12,23 +12,30 @@ from nfbpd_core.stream.causes import likely_cause
 from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.pool import Trackers
 
-from .. import options
+from .. import options, radio_options
+from ..captured_data import CapturedData
 from ..observations import open_observations
 from ..tables import describe_conditions, path_table
 
 
 def configure(parser: options.Parser) -> None:
     text = "an array (P, M, N_RF) or (frames, P, M, N_RF), a SigMF recording, or a raw .cf32"
-    parser.add_argument("observations", metavar="OBSERVATIONS", help=text)
+    parser.add_argument("observations", nargs="+", metavar="OBSERVATIONS", help=text)
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="H.npy", help="or .mat")
     parser.add_argument("--name", help="which array, in a file that holds several")
     options.add_overwrite(parser)
+    text = "write the file that each user sent here"
+    add = radio_options.add_capture(parser).add_argument
+    add("--data", type=Path, action="append", default=[], metavar="FILE", help=f"{text}; repeat it")
     options.add_estimator(parser)
     options.add_system(parser)
 
 
 def run(args: options.Args) -> int:
-    config, combiner, frames, recorded, leading = open_observations(args)
+    if args.data and not args.iq:
+        raise ValueError("--data needs --iq")
+    data = CapturedData(args.data, args.overwrite)
+    config, combiner, frames, recorded, leading = open_observations(args, data.begin)
     shape = (*leading, *config.channel_shape)
     check_export(args.output, shape, args.overwrite)
     last: list[tuple[Frame, Estimate]] = []
@@ -49,7 +56,7 @@ def run(args: options.Args) -> int:
         print(("" if leading in ((), (1,)) else "last frame: ") + _describe(estimate))
         if estimate.poor_fit:
             print(f"poor fit: {likely_cause(config, combiner, frame)}")
-    return 0
+    return data.finish()
 
 
 def _describe(estimate: Estimate) -> str:

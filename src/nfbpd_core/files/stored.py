@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import logging
 import math
+import mmap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from .. import checks, limits
 log = logging.getLogger("nfbpd")
 
 Index = tuple[Any, ...]
+_MOST_HELD = 2**25  # bytes of a mapped file
 _COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
@@ -29,12 +31,20 @@ class StoredArray:
     flat: bool = False  # (samples, channels): the file does not record a shape
     axes: str | None = None  # the axis order, if it is one of our recordings
     delays: "StoredArray | None" = None  # with these, it holds the coefficients of paths
+    rate_hz: Any = None  # of samples, if the file says
 
     @classmethod
     def of(cls, label: str, array: Any, **known: Any) -> "StoredArray":
+        mapping, held = _mapping(array), 0
+
         def read(index: Index) -> np.ndarray:
+            nonlocal held
             with reading(label):
                 values = np.asarray(array[index])
+            held += values.nbytes
+            if mapping and held > _MOST_HELD:  # or all that was read would stay in this process
+                mapping.madvise(mmap.MADV_DONTNEED)
+                held = 0
             fields = _complex_fields(values.dtype)
             return values[fields[0]] + 1j * values[fields[1]] if fields else values
 
@@ -68,6 +78,12 @@ def reading(label: Any) -> Iterator[None]:
             error = ValueError(f"it lacks {error}")
         reason = error.strerror if isinstance(error, OSError) and error.strerror else error
         raise ValueError(f"cannot read {label}: {' '.join(str(reason).split())}") from None
+
+
+def _mapping(array: Any) -> mmap.mmap | None:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, mmap.mmap) else None
 
 
 def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:

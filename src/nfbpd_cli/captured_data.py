@@ -1,0 +1,44 @@
+"""The data in a capture: each user's errors, and the files that they sent."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from nfbpd_core import SystemConfig
+from nfbpd_core.files.output import check_output, replacing
+from nfbpd_core.iq.equaliser import Decoder, Tally, describe
+
+
+class CapturedData:
+    def __init__(self, paths: list[Path], overwrite: bool) -> None:
+        for path in paths:
+            check_output(path, overwrite)
+        self._paths, self._tallies = paths, list[Tally]()
+
+    def begin(self, config: SystemConfig) -> Callable[[np.ndarray], object] | None:
+        """Return what takes each frame's data symbols, if frames have any."""
+        if len(self._paths) > config.num_users or len(set(self._paths)) < len(self._paths):
+            raise ValueError(
+                f"--data takes different names, one for each of {config.num_users} users"
+            )
+        if config.data_symbols <= config.num_users and not self._paths:
+            return None
+        decoder = Decoder(config)
+        self._tallies = decoder.tallies
+        return decoder.decode
+
+    def finish(self) -> int:
+        """Print and write; return the exit status."""
+        status = 0
+        for user, tally in enumerate(self._tallies):
+            print(f"user {user}: {describe(tally.counters())}")
+        for path, tally in zip(self._paths, self._tallies, strict=False):
+            if tally.packets.file is None:
+                print(f"not all of {path} came; send it for longer, or with a lower modulation")
+                status = 1
+                continue
+            with replacing(path) as temporary:
+                temporary.write_bytes(tally.packets.file)
+            print(f"wrote {path}: {len(tally.packets.file)} bytes")
+        return status

@@ -1,0 +1,50 @@
+"""`nfbpd waveform`."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from nfbpd_core import checks
+from nfbpd_core.files.captures import check_samples_output, write_samples
+from nfbpd_core.iq.transmitter import transmit
+from nfbpd_core.iq.waveform import Waveform
+
+from .. import options
+
+
+def configure(parser: options.Parser) -> None:
+    add = parser.add_argument
+    text = "or .cf32, .sc16, .sigmf-meta, .sigmf"
+    add("-o", "--output", type=Path, required=True, metavar="TX.npy", help=text)
+    add("--user", type=int, default=0, help="from 0 to num_users - 1 (0)")
+    add("--data", metavar="FILE", help="to send in the data symbols (a test pattern)")
+    add("--frames", type=int, metavar="N", help="(1, or as many as hold the data)")
+    add("--amplitude", type=float, default=1, metavar="X", help="rms; 0.2 suits a radio (1)")
+    options.add_overwrite(parser)
+    options.add_system(parser)
+
+
+def run(args: options.Args) -> int:
+    check_samples_output(args.output, args.overwrite)
+    config = options.config(args)
+    wave, peak = Waveform(config), 0.0
+    sent = transmit(wave, args.user, args.data, args.amplitude)
+    count = checks.whole("--frames", sent.round if args.frames is None else args.frames, 1)
+
+    def frames() -> Iterator[np.ndarray]:
+        nonlocal peak
+        for frame in itertools.islice(sent.frames, count):
+            peak = max(peak, float(np.abs(frame).max()))
+            yield frame
+
+    write_samples(args.output, config, count * wave.num_samples, frames())
+    print(
+        f"wrote {args.output}: {count} x {wave.num_samples} samples at {config.bandwidth_hz:g} Hz, "
+        f"peak {peak:.2f}\n"
+        f"a frame is {wave.num_sync} sync, {wave.num_pilots} pilot and {config.data_symbols} data "
+        f"symbols of {wave.prefix} + {config.num_subcarriers} samples, "
+        f"and carries {wave.payload_bytes} bytes"
+    )
+    return 0

@@ -1,0 +1,57 @@
+"""Flags of the commands that work on IQ."""
+
+import argparse
+import dataclasses
+
+from nfbpd_core import RadioFaults, SystemConfig
+from nfbpd_core.beamforming import DELAY_LINES
+from nfbpd_core.files.numpy_files import RAW_TYPES
+from nfbpd_core.iq.waveform import Waveform
+
+from . import options
+
+
+def add_capture(parser: options.Parser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("samples")
+    text = "the input is IQ, (samples, N_RF): in one file, or in a file for each RF chain"
+    group.add_argument("--iq", action="store_true", help=text)
+    text = "of raw files whose ending does not say"
+    group.add_argument("--iq-format", choices=RAW_TYPES, default="", help=text)
+    return group
+
+
+def add_beams(group: argparse._ActionsContainer, bits: int = 0) -> None:
+    options.add_shifter_bits(group, bits)
+    text = "true time delays in each RF chain; 0 is none (%(default)s)"
+    group.add_argument("--delay-lines", type=int, default=DELAY_LINES, metavar="D", help=text)
+
+
+def add_radio(parser: options.Parser, flag: str) -> None:
+    add = parser.add_argument_group("emulated radio", f"With {flag}.").add_argument
+    add("--frequency-offset", type=float, metavar="X", help="in subcarriers (0.2)")
+    add("--clock-ppm", type=float, metavar="X", help="by how much the receiver is fast (15)")
+    add("--settling", type=int, metavar="N", help="samples after each switch (prefix / 8)")
+    add("--start", type=int, metavar="N", help="samples before the capture starts (1000)")
+    add("--overflow", type=float, metavar="X", help="chance a frame that samples are lost (0)")
+
+
+def given_faults(args: options.Args) -> dict[str, float]:
+    names = (field.name for field in dataclasses.fields(RadioFaults))
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def refuse_faults(args: options.Args, flag: str) -> None:
+    for name in given_faults(args):
+        raise ValueError(f"--{name.replace('_', '-')} needs {flag}")
+
+
+def faults(args: options.Args, config: SystemConfig) -> RadioFaults:
+    usual = RadioFaults(0.2, 15, Waveform(config).prefix // 8, 1000)
+    return dataclasses.replace(usual, **given_faults(args))  # type: ignore[arg-type]
+
+
+def with_users(args: options.Args) -> options.Args:
+    """Over IQ, --users is `num_users`."""
+    return (
+        args if args.users is None else argparse.Namespace(**vars(args) | {"num_users": args.users})
+    )
