@@ -7,9 +7,14 @@
 - Emulation:
   - nfbpd_channel_emulator
   - nfbpd_data_emulator
+  - nfbpd_emulated_radio
 - Files:
   - nfbpd_slot_player
   - nfbpd_estimate_recorder
+- IQ:
+  - nfbpd_iq_transmitter
+  - nfbpd_iq_receiver
+  - nfbpd_data_equaliser
 - Instruments:
   - nfbpd_nmse_probe
   - nfbpd_beam_probe
@@ -20,3 +25,5 @@
   - nfbpd_zmq_slot_source
   - nfbpd_zmq_estimate_sink
   - nfbpd_zmq_estimate_source
+  - nfbpd_zmq_beam_sink
+  - nfbpd_zmq_iq_source

@@ -173,6 +173,31 @@ parameters:
   options: ['True', 'False']
   option_labels: ['Yes', 'No']
   hide: ${ 'all' if file else 'part' }
+- id: num_users
+  label: Users K
+  category: IQ
+  dtype: int
+  default: '1'
+  hide: ${ 'all' if file else 'part' }
+- id: cyclic_prefix
+  label: Cyclic Prefix (samples)
+  category: IQ
+  dtype: raw
+  default: 'None'
+  hide: ${ 'all' if file else 'part' }
+- id: data_symbols
+  label: Data Symbols
+  category: IQ
+  dtype: int
+  default: '0'
+  hide: ${ 'all' if file else 'part' }
+- id: modulation
+  label: Modulation
+  category: IQ
+  dtype: string
+  default: 'qpsk'
+  options: [qpsk, 16qam, 64qam]
+  hide: ${ 'all' if file else 'part' }
 value: ${ nfbpd.system_config(file=file, num_antennas=None if array_shape or antenna_positions_m else num_antennas,
   num_rf_chains=num_rf_chains, num_subcarriers=num_subcarriers,
   num_slots=num_slots, carrier_hz=carrier_hz, bandwidth_hz=bandwidth_hz, combiner=combiner, combiner_seed=combiner_seed,
@@ -180,8 +205,8 @@ value: ${ nfbpd.system_config(file=file, num_antennas=None if array_shape or ant
   guard_subcarriers=guard_subcarriers, dc_subcarriers=dc_subcarriers, pilot_comb=pilot_comb, pilot_comb_offset=pilot_comb_offset,
   min_delay_s=min_delay_s, calibration=calibration, dead_rf_chains=dead_rf_chains, correct_slot_phase=correct_slot_phase,
   array_shape=array_shape, antenna_positions_m=antenna_positions_m, antenna_groups=antenna_groups,
-  combiner_layout=combiner_layout, beam_split=beam_split, subcarrier_grid=subcarrier_grid, self_calibrate=self_calibrate)
-  }
+  combiner_layout=combiner_layout, beam_split=beam_split, subcarrier_grid=subcarrier_grid, self_calibrate=self_calibrate,
+  num_users=num_users, cyclic_prefix=cyclic_prefix, data_symbols=data_symbols, modulation=modulation) }
 asserts:
 - ${ file or num_antennas >= 2 }
 - ${ file or min(num_rf_chains, num_subcarriers, num_slots) >= 1 }
@@ -220,7 +245,11 @@ templates:
         combiner_layout=${combiner_layout},
         beam_split=${beam_split},
         subcarrier_grid=${subcarrier_grid},
-        self_calibrate=${self_calibrate})
+        self_calibrate=${self_calibrate},
+        num_users=${num_users},
+        cyclic_prefix=${cyclic_prefix},
+        data_symbols=${data_symbols},
+        modulation=${modulation})
 documentation: |-
   The base station and its pilots, typed once. The other blocks refer to this one by its ID, which they expect to be "config".
 
@@ -238,4 +267,6 @@ documentation: |-
   Groups File: N integers. A path has its own gain in each group: a polarisation, or a panel with no phase lock.
   Combiner Layout: of the seeded combiner. Digital needs an RF chain for each antenna.
   Beam Split: No for channels whose array response is the carrier's at every subcarrier.
+  Users: who send at once over IQ, and whom hybrid beams serve together.
+  Cyclic Prefix: None is a quarter of M.
 file_format: 1

@@ -191,3 +191,13 @@ def test_a_panel_in_companion(tmp_path):
     command = compiled("loopback", tmp_path, edit)
     assert "array_shape=(8, 16)" in (tmp_path / "loopback.py").read_text()
     assert nmse_of(run(*command, "--frames", 5)[1])[0] < -28
+
+
+def test_the_link_examples(tmp_path):
+    status, output = run(
+        *compiled("link", tmp_path), "--frames", 16, "--beams", f"ipc://{tmp_path}/b"
+    )
+    assert status == 0, output
+    assert max(map(float, re.findall(r"EVM (\S+) dB", output)[-4:])) < -12
+    compiled("link_uhd", tmp_path)
+    assert "uhd.usrp_source" in (tmp_path / "link_uhd.py").read_text()

@@ -1,15 +1,21 @@
 """GNU Radio blocks for near-field wideband channel estimation; docs/blocks.md lists them."""
 
 from .apply_weights import apply_weights
+from .beam_sink import zmq_beam_sink
 from .beamformer import beamformer
 from .block import exit_on_failure
 from .data_emulator import data_emulator
 from .displays import path_map, strip_chart
 from .emulator import channel_emulator, slot_player
+from .equaliser import data_equaliser
 from .estimator import channel_estimator
+from .iq_receiver import iq_receiver
+from .iq_source import zmq_iq_source
 from .probes import beam_probe, nmse_probe
+from .radio import emulated_radio
 from .recorder import estimate_recorder
 from .system import system_config
+from .transmitter import iq_transmitter
 from .zmq_sinks import zmq_estimate_sink, zmq_slot_sink
 from .zmq_sources import zmq_estimate_source, zmq_slot_source
 
@@ -20,15 +26,21 @@ __all__ = [
     "channel_emulator",
     "channel_estimator",
     "data_emulator",
+    "data_equaliser",
+    "emulated_radio",
     "estimate_recorder",
     "exit_on_failure",
+    "iq_receiver",
+    "iq_transmitter",
     "nmse_probe",
     "path_map",
     "slot_player",
     "strip_chart",
     "system_config",
+    "zmq_beam_sink",
     "zmq_estimate_sink",
     "zmq_estimate_source",
+    "zmq_iq_source",
     "zmq_slot_sink",
     "zmq_slot_source",
 ]

@@ -22,6 +22,7 @@ _OTHERS = (
     "poor_fit",
     "paths",
     "users",
+    "evm_db",
     "response",
     "interferers",
     "not_yet_known",
@@ -49,11 +50,20 @@ def _frame_name(user: int, frame: int, stream: int) -> Any:
     return _dictionary(dict(zip(("user", "frame", "stream"), values, strict=True)))
 
 
+def slot_info(name: SlotId) -> Any:
+    own = {"slot": pmt.from_uint64(name.slot), "time_ns": pmt.from_uint64(name.time_ns)}
+    return _dictionary(own, _frame_name(name.user, name.frame, name.stream))
+
+
+def name_info(name: FrameId, **levels: float) -> Any:
+    """The `frame_info` of data, which has no estimate."""
+    own = {key: pmt.from_double(value) for key, value in levels.items()}
+    return _dictionary(own | {"time_ns": pmt.from_uint64(name.time_ns)}, _frame_name(*name[:3]))
+
+
 def tag_slot(block: Any, index: int, name: SlotId) -> None:
     """Tag one of the slots about to be written."""
-    own = {"slot": pmt.from_uint64(name.slot), "time_ns": pmt.from_uint64(name.time_ns)}
-    value = _dictionary(own, _frame_name(name.user, name.frame, name.stream))
-    block.add_item_tag(0, block.nitems_written(0) + index, SLOT_INFO, value, name)
+    block.add_item_tag(0, block.nitems_written(0) + index, SLOT_INFO, slot_info(name), name)
 
 
 def tag_slots(block: Any, names: Sequence[SlotId]) -> None:

@@ -18,7 +18,7 @@ _TIDY_S = 0.2
 _LINGER_S = 0.7
 
 
-class _Sink(Block):
+class Sink(Block):
     def __init__(
         self, name: str, port: Any, endpoint: Endpoint, size: int, burst: int, wait_s: float
     ) -> None:
@@ -66,7 +66,7 @@ class _Sink(Block):
         return 0
 
 
-class zmq_slot_sink(_Sink):
+class zmq_slot_sink(Sink):
     """Sends each slot as one message.
 
     Args:
@@ -102,7 +102,7 @@ class zmq_slot_sink(_Sink):
         return map(self._codec.encode_slot, self._names.read(len(items)), items)
 
 
-class zmq_estimate_sink(_Sink):
+class zmq_estimate_sink(Sink):
     """Sends each estimate, with its paths, as one message. Arguments are `zmq_slot_sink`'s.
 
     With `paths_only`, the paths' amplitudes go in place of the channel.

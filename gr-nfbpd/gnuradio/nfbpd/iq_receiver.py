@@ -1,0 +1,95 @@
+"""The IQ Receiver block."""
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from nfbpd_core import SystemConfig
+from nfbpd_core.frames import SlotId
+from nfbpd_core.iq.receiver import Heard, Receiver
+
+from .block import Arrays, Block, log, optional, vector
+from .outbox import Outbox
+from .samples import BUFFER, RX_TIME, read_time, streams
+from .tags import FRAME_INFO, SLOT_INFO, name_info, slot_info
+
+_IDLE_S = 0.2  # without samples, after which a whole frame waits no longer for the next sync
+_PATIENCE = 50  # frames' worth of samples without a frame, after which the causes are listed
+
+
+def data_shape(config: SystemConfig) -> tuple[int, int, int]:
+    """Of an item of data. A port cannot be empty."""
+    return max(config.data_symbols, 1), *config.slot_shape
+
+
+class iq_receiver(Block):
+    """A stream of samples from each RF chain in. Output 0 is all users' slots; optional output 1
+    is each frame's data symbols, (data_symbols, M, N_RF) with the subcarriers ascending.
+
+    Args:
+        config: the system.
+    """
+
+    def __init__(self, config: SystemConfig) -> None:
+        self._receiver = Receiver(config)
+        ports = optional(1, vector(config.slot_shape), vector(data_shape(config)))
+        super().__init__("IQ Receiver", streams(config.num_rf_chains), ports)
+        self.set_relative_rate(1, BUFFER // 2)  # which sizes the inputs' buffers
+        self.set_min_output_buffer(0, 4 * config.num_slots * config.num_users)
+        self.set_min_output_buffer(1, 16)  # a call writes no more slots than this output has room
+        self._outbox, self._heard_at = Outbox(self), 0.0
+        self._is_flushed, self._has_explained = True, False
+
+    def counters(self) -> dict[str, Any]:
+        """`samples` taken in; `frames` given out, and `broken_frames` that had lost samples; how
+        often the sync was found anew, in `locks`; `gaps` in `rx_time`; and the offsets."""
+        return self._receiver.counters()
+
+    def _open(self) -> None:
+        self._receiver.warm()
+
+    def _close(self) -> None:
+        self._explain(1)
+
+    def _has_own_work(self) -> bool:
+        return bool(self._outbox) or (not self._is_flushed and self._receiver.holds_a_frame)
+
+    def _work(self, inputs: Arrays, outputs: Arrays) -> int:
+        if self._outbox:
+            self._heard_at = time.monotonic()
+        elif count := min(map(len, inputs)):
+            self._take(inputs, min(count, BUFFER))
+            self._heard_at, self._is_flushed = time.monotonic(), False
+            self._explain(_PATIENCE * self._receiver.waveform.num_samples)
+        elif time.monotonic() > self._heard_at + _IDLE_S:
+            self._put(self._receiver.flush())
+            self._is_flushed = True
+        else:
+            time.sleep(0.001)
+        return self._outbox.write(outputs)
+
+    def _take(self, inputs: Arrays, count: int) -> None:
+        first = self.nitems_read(0)
+        tags = self.get_tags_in_range(0, first, first + count, RX_TIME)
+        times = {0: None} | {tag.offset - first: read_time(tag.value) for tag in tags}
+        samples, starts = np.stack([each[:count] for each in inputs], axis=1), sorted(times)
+        for start, end in zip(starts, [*starts[1:], count], strict=True):
+            self._put(self._receiver.add(samples[start:end], times[start]))
+        for port in range(len(inputs)):
+            self.consume(port, count)
+
+    def _put(self, frames: Iterable[Heard]) -> None:
+        for name, slots, data in frames:
+            for user, own in enumerate(slots):
+                value = slot_info(SlotId(user, name.frame, 0, name.stream, name.time_ns))
+                self._outbox.put(0, own, [(0, SLOT_INFO, value)])
+            if len(data):
+                self._outbox.put(1, data[None], [(0, FRAME_INFO, name_info(name))])
+
+    def _explain(self, samples: int) -> None:
+        counts = self.counters()
+        if counts["samples"] >= samples and not (counts["frames"] or self._has_explained):
+            self._has_explained = True
+            log.warning("IQ Receiver has found no frame: %s", self._receiver.why_no_frame())

@@ -1,0 +1,105 @@
+"""The Emulated Radio block."""
+
+from typing import Any
+
+import numpy as np
+
+from nfbpd_core import (
+    ChannelModel,
+    Emulator,
+    Impairments,
+    RadioFaults,
+    SystemConfig,
+    checks,
+    read_beams,
+)
+from nfbpd_core.config import check_config
+from nfbpd_core.sim.radio import Radio, link_model
+from nfbpd_core.stream.link_wire import beams_bytes
+from nfbpd_core.stream.notices import Notices
+from nfbpd_core.stream.sockets import Endpoint, Listener
+from nfbpd_core.stream.wire import WireError
+
+from .block import Arrays, Block
+from .outbox import Outbox
+from .samples import BUFFER, Chains, streams
+from .system import as_combiner
+
+
+class emulated_radio(Block):
+    """Each user's samples in; out, each RF chain's, with `rx_time` tags as from UHD.
+
+    The array follows the pilot schedule, and for the data the newest beams that it has been sent.
+
+    Args:
+        config, combiner, snr_db, trace, impairments, seed: as for `nfbpd_core.Emulator`. The SNR is
+            for a transmitter's amplitude of 1.
+        model: None is the paper's, with distances that fit the cyclic prefix.
+        faults: offsets, settling and lost samples.
+        beams: the address of a live ZMQ Beam Sink; "" is none.
+    """
+
+    def __init__(
+        self,
+        config: SystemConfig,
+        combiner: Any = None,
+        *,
+        snr_db: float = 5.0,
+        model: ChannelModel | None = None,
+        trace: Any = None,
+        impairments: Impairments | None = None,
+        faults: RadioFaults | None = None,
+        beams: str = "",
+        seed: int = 0,
+    ) -> None:
+        self._emulator = Emulator(
+            config,
+            as_combiner(check_config(config), combiner),
+            snr_db=snr_db,
+            model=model or link_model(config),
+            trace=None if isinstance(trace, str) and not trace else trace,
+            users=config.num_users,
+            impairments=impairments,
+            seed=seed,
+        )
+        self._radio = Radio(self._emulator, faults, checks.whole("seed", seed, 0))
+        self._endpoint = Endpoint(beams, bind=False) if beams else None
+        super().__init__("Emulated Radio", streams(config.num_users), streams(config.num_rf_chains))
+        self._outbox, self._notices = Outbox(self), Notices()
+        self._chains = Chains(config, self._outbox)
+        self._listener: Listener | None = None
+        self.beams_taken = 0
+
+    def set_snr_db(self, snr_db: float) -> None:
+        self._emulator.snr_db = snr_db
+
+    def _open(self) -> None:
+        if self._endpoint:
+            self._listener = Listener(self._endpoint, beams_bytes(self._emulator.config), 8)
+
+    def _close(self) -> None:
+        if self._listener:
+            self._listener.close()
+
+    def _has_own_work(self) -> bool:
+        return bool(self._outbox)
+
+    def _work(self, inputs: Arrays, outputs: Arrays) -> int:
+        if not self._outbox and (count := min(*map(len, inputs), BUFFER)):
+            self._take_beams()
+            for piece in self._radio.hear(np.stack([each[:count] for each in inputs], axis=1)):
+                self._chains.put(*piece)
+            for port in range(len(inputs)):
+                self.consume(port, count)
+        return self._outbox.write(outputs)
+
+    def _take_beams(self) -> None:
+        if not self._listener:
+            return
+        self._listener.tidy()
+        while (message := self._listener.receive(wait=False)) is not None:
+            try:
+                self._radio.beams = read_beams(self._emulator.config, message)
+                self.beams_taken += 1
+            except WireError as error:
+                self._notices.skipping(error.reason, error)

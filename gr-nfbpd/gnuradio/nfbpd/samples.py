@@ -1,0 +1,45 @@
+"""What the blocks that carry samples share: their ports, and UHD's `rx_time` tag."""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import pmt
+
+from nfbpd_core import SystemConfig
+
+from .outbox import Outbox
+
+RX_TIME = pmt.intern("rx_time")
+BUFFER = 2**16  # samples; with GNU Radio's 8,192, calls into Python take most of the time
+
+
+def streams(count: int) -> list[Any]:
+    return [np.complex64] * count
+
+
+def read_time(value: Any) -> Fraction | None:
+    """Seconds, from a tuple of the whole ones and the rest; None for anything else."""
+    try:
+        return pmt.to_uint64(pmt.tuple_ref(value, 0)) + Fraction(
+            pmt.to_double(pmt.tuple_ref(value, 1))
+        )
+    except (ValueError, RuntimeError, OverflowError):
+        return None
+
+
+class Chains:
+    """Gives each RF chain its own output, with `rx_time` at the start and after a gap."""
+
+    def __init__(self, config: SystemConfig, outbox: Outbox) -> None:
+        self._rate_hz, self._outbox, self._next = Fraction(config.bandwidth_hz), outbox, -1
+
+    def put(self, first: int, samples: np.ndarray) -> None:
+        tags = []
+        if first != self._next and len(samples):
+            whole, rest = divmod(first / self._rate_hz, 1)
+            value = pmt.make_tuple(pmt.from_uint64(whole), pmt.from_double(float(rest)))
+            tags.append((0, RX_TIME, value))
+        for port, chain in enumerate(samples.T):
+            self._outbox.put(port, chain, tags)
+        self._next = first + len(samples) if len(samples) else self._next

@@ -1,0 +1,112 @@
+id: nfbpd_emulated_radio
+label: Emulated Radio
+flags: [python, throttle]
+parameters:
+- id: config
+  label: System Config
+  dtype: raw
+  default: config
+  hide: part
+- id: snr_db
+  label: SNR (dB)
+  dtype: real
+  default: '5'
+- id: beams
+  label: Beam Address
+  dtype: string
+  default: 'tcp://127.0.0.1:5557'
+- id: trace
+  label: Trace File
+  dtype: file_open
+  default: ''
+  hide: ${ 'none' if trace else 'part' }
+- id: seed
+  label: Seed
+  dtype: int
+  default: '0'
+  hide: part
+- id: model
+  label: Channel Model
+  dtype: raw
+  default: 'None'
+  hide: part
+- id: frequency_offset
+  label: Frequency Offset (subcarriers)
+  category: Faults
+  dtype: real
+  default: '0.2'
+  hide: part
+- id: clock_ppm
+  label: Clock Offset (ppm)
+  category: Faults
+  dtype: real
+  default: '15'
+  hide: part
+- id: settling
+  label: Settling (samples)
+  category: Faults
+  dtype: int
+  default: '0'
+  hide: part
+- id: start
+  label: Late Start (samples)
+  category: Faults
+  dtype: int
+  default: '1000'
+  hide: part
+- id: overflow
+  label: Overflow (1/frame)
+  category: Faults
+  dtype: real
+  default: '0'
+  hide: part
+- id: impairments
+  label: Impairments
+  category: Faults
+  dtype: raw
+  default: 'None'
+  hide: part
+inputs:
+- label: user
+  domain: stream
+  dtype: complex
+  multiplicity: ${ config.num_users }
+outputs:
+- label: chain
+  domain: stream
+  dtype: complex
+  multiplicity: ${ config.num_rf_chains }
+asserts:
+- ${ -100 <= snr_db <= 300 }
+- ${ abs(clock_ppm) <= 200 }
+- ${ min(seed, settling, start) >= 0 }
+- ${ 0 <= overflow <= 1 }
+templates:
+  imports: |-
+    from gnuradio import nfbpd
+    import nfbpd_core
+  make: |-
+    nfbpd.emulated_radio(
+        ${config},
+        ${config}.combiner,
+        snr_db=${snr_db},
+        beams=${beams},
+        trace=${trace},
+        seed=${seed},
+        model=${model},
+        impairments=${impairments},
+        faults=nfbpd_core.RadioFaults(frequency_offset=${frequency_offset}, clock_ppm=${clock_ppm}, settling=${settling}, start=${start}, overflow=${overflow}))
+  callbacks:
+  - set_snr_db(${snr_db})
+documentation: |-
+  A simulated radio and phased array. It follows the pilot schedule, and for the data the newest beams that it has been sent.
+
+  Inputs: each user's samples. Outputs: each RF chain's, with rx_time tags as from UHD.
+
+  SNR: per antenna, for a transmitter's amplitude of 1. It can change while running.
+  Beam Address: that of a live ZMQ Beam Sink. If it is empty, data comes through slot 0's combiner.
+  Channel Model: such as nfbpd_core.ChannelModel(num_paths=2, distance_m=(10, 11)). None is six paths that fit the cyclic prefix.
+  Settling: after each switch of the array, its phases are random for this long.
+  Overflow: the chance in each frame that a run of samples is lost.
+  Impairments: such as nfbpd_core.Impairments(adc_bits=4).
+file_format: 1

@@ -1,0 +1,38 @@
+id: nfbpd_iq_receiver
+label: IQ Receiver
+flags: [python]
+parameters:
+- id: config
+  label: System Config
+  dtype: raw
+  default: config
+  hide: part
+inputs:
+- label: chain
+  domain: stream
+  dtype: complex
+  multiplicity: ${ config.num_rf_chains }
+outputs:
+- label: slots
+  domain: stream
+  dtype: complex
+  vlen: ${ config.num_subcarriers * config.num_rf_chains }
+- label: data
+  domain: stream
+  dtype: complex
+  vlen: ${ max(config.data_symbols, 1) * config.num_subcarriers * config.num_rf_chains }
+  optional: true
+asserts:
+- ${ config.cyclic_prefix != 0 }
+templates:
+  imports: from gnuradio import nfbpd
+  make: |-
+    nfbpd.iq_receiver(
+        ${config})
+documentation: |-
+  Finds the frames in the samples, and corrects the offsets of frequency and clock. It uses rx_time tags if there are any.
+
+  Inputs: the samples of each RF chain, at a rate of the config's bandwidth.
+  Output slots: one item is one slot, M x RF chains, tagged slot_info. It carries all users.
+  Output data: one item is one frame's data symbols, for the Data Equaliser.
+file_format: 1
