@@ -8,7 +8,7 @@ from nfbpd_core.methods import DEFAULT_METHOD
 from nfbpd_core.metrics import quotient
 from nfbpd_core.stream.sockets import ANY_PORT
 
-from .. import flowgraph, options
+from .. import flowgraph, link_demo, options, radio_options
 
 log = logging.getLogger("nfbpd")
 
@@ -17,9 +17,10 @@ _RATE_HZ = 30  # emulator and probes share the process; much faster, and latency
 
 def configure(parser: options.Parser) -> None:
     add = parser.add_argument
-    add("--frames", type=int, default=150, metavar="N", help="for each user (150)")
+    add("--frames", type=int, metavar="N", help="for each user (150)")
     add("--rate", type=float, metavar="HZ", help="frames a second a user; 0 runs free (30 in all)")
     add("--beamformer", choices=MODES, help="(maximum-ratio for one user, else zero-forcing)")
+    link_demo.configure(parser)
     options.add_estimator(parser)
     options.add_channel(parser)
     options.add_system(parser)
@@ -27,12 +28,17 @@ def configure(parser: options.Parser) -> None:
 
 def run(args: options.Args) -> int:
     flowgraph.exit_at_once_on_signals()
+    if args.link:
+        return link_demo.run(args)
+    if args.file or args.output:
+        raise ValueError("--file and --output need --link")
+    radio_options.refuse_faults(args, "--link")
     config, combiner = options.system(args)
     channel = options.channel(args, config)
-    frames = checks.whole("--frames", args.frames, 1)
+    frames = checks.whole("--frames", 150 if args.frames is None else args.frames, 1)
     gr, nfbpd = flowgraph.import_blocks()
 
-    users = args.users or (channel["trace"].users if args.trace else 1)
+    users = channel["users"] or (channel["trace"].users if args.trace else 1)
     rate_hz = _RATE_HZ / users if args.rate is None else args.rate
     mode = args.beamformer or ("zero-forcing" if users > 1 else "maximum-ratio")
     link = {"combiner": combiner, "lossless": True}

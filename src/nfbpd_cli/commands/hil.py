@@ -13,10 +13,11 @@ from nfbpd_core.stream.curve import make_curve
 from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.sockets import ANY_PORT, Endpoint, Listener, Sender
 
-from .. import flowgraph, options
+from .. import flowgraph, options, radio_options
 from ..hil import report
 from ..hil.bench import Bench, Run
 from ..hil.device import own_receiver
+from ..hil.feeds import SampleFeed, SlotFeed
 
 _MIN_FRAMES, _LEARNING = 20, 40
 
@@ -55,6 +56,7 @@ def configure(parser: options.Parser) -> None:
     group.add_argument("--plot", type=Path, metavar="R.png", help="(beside --report)")
     options.add_overwrite(group)
     add = options.add_link(parser).add_argument
+    add("--iq", action="store_true", help="send IQ samples from an emulated radio, and not slots")
     add("--device-input", metavar="ADDR", help="we bind here and send slots (our own receiver)")
     add("--device-output", metavar="ADDR", help="we connect here for its estimates")
     add(
@@ -62,6 +64,7 @@ def configure(parser: options.Parser) -> None:
     )
     options.add_estimator(parser)
     options.add_channel(parser)
+    radio_options.add_radio(parser, "--iq")
     options.add_system(parser)
 
 
@@ -89,8 +92,10 @@ def run(args: options.Args) -> int:
         raise ValueError("--report, --junit and --plot need different names")
     for path in paths:
         check_output(path, args.overwrite)
-    config, combiner = options.system(args)
-    emulator = Emulator(config, combiner, **options.channel(args, config))
+    if not args.iq:
+        radio_options.refuse_faults(args, "--iq")
+    config, combiner = options.system(radio_options.with_users(args) if args.iq else args)
+    emulator = Emulator(config, combiner, **options.channel(args, config, args.iq))
 
     result = report.judge(
         _play(args, emulator), limits, args.trace or "simulated channel", args.snr_db
@@ -120,11 +125,12 @@ def _play(args: options.Args, emulator: Emulator) -> Run:
     timeout_s = checks.positive("--timeout-s", args.timeout_s)
     codec = wire.Codec(config, combiner_checksum(emulator.combiner))
     link = args.lossless, make_curve(args.curve_key, args.curve_peer)
+    feed = SlotFeed(emulator, codec)
+    if args.iq:
+        feed = SampleFeed(emulator, codec, radio_options.faults(args, config), args.seed)
     with contextlib.ExitStack() as stack:
         slots = Endpoint(args.device_input or ANY_PORT, not args.device_binds, *link)
-        sender = Sender(
-            slots, codec.message_bytes(wire.SLOT), 2 * emulator.users * config.num_slots
-        )
+        sender = Sender(slots, *feed.queue)
         stack.callback(sender.close)
         address = args.device_output
         if not address:
@@ -135,7 +141,9 @@ def _play(args: options.Args, emulator: Emulator) -> Run:
             )
         listener = Listener(Endpoint(address, False, *link), codec.message_bytes(wire.ESTIMATE), 64)
         stack.callback(listener.close)
-        played = Bench(emulator, codec, sender, listener, timeout_s).run(warm_up + frames, rate_hz)
+        played = Bench(emulator, feed, codec, sender, listener, timeout_s).run(
+            warm_up + frames, rate_hz
+        )
     played.outcomes = [each for each in played.outcomes if each.frame >= warm_up]
     return played
 
@@ -148,4 +156,4 @@ def _receiver_flags(args: options.Args) -> list[str]:
         f"--curve-key={args.curve_key}",
         *(f"--curve-peer={peer}" for peer in args.curve_peer),
     ]
-    return flags + ["--lossless"] * args.lossless
+    return flags + ["--lossless"] * args.lossless + ["--iq"] * args.iq

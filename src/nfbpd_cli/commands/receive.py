@@ -2,15 +2,17 @@
 
 import logging
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from nfbpd_core import checks
+from nfbpd_core import SystemConfig, checks
 from nfbpd_core.files.sigmf_files import base_name
 from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S
 from nfbpd_core.stream.pool import BACKLOG
 from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS, SLOT_ADDRESS
 
-from .. import flowgraph, options
+from .. import flowgraph, options, radio_options
 from ..status import Status, account
 
 log = logging.getLogger("nfbpd")
@@ -32,7 +34,13 @@ def configure(parser: options.Parser) -> None:
     add("--bind-input", action="store_true", help="bind the input instead")
     add("--connect-output", action="store_true", help="connect the output instead")
     add("--paths-only", action="store_true", help="send the paths, and not the whole channel")
+    add("--iq", action="store_true", help="the input is IQ samples, and not slots")
     add("--subscribe", type=int, nargs="+", default=[], metavar="USER", help="only these users")
+    group = parser.add_argument_group("beams for hybrid hardware")
+    group.add_argument(
+        "--beams", metavar="ADDR", help="bind here, and send them for --num-users users"
+    )
+    radio_options.add_beams(group)
     add = options.add_estimator(parser).add_argument
     add("--workers", type=int, default=0, metavar="W", help="users at once (one per core)")
     add(
@@ -116,23 +124,29 @@ def run(args: options.Args) -> int:
     if args.record_estimates:
         keywords = {"combiner": combiner, "overwrite": args.overwrite}
         sinks.append(nfbpd.estimate_recorder(config, args.record_estimates, **keywords))
-    source = nfbpd.zmq_slot_source(
-        config, args.input, bind=args.bind_input, users=args.subscribe, idle_s=args.idle_s, **link
-    )
+    chain, counters = _input(nfbpd, args, config, combiner)
+    source = chain[0]
+    if args.beams:  # always live: an array wants the newest, and must not hold the estimates back
+        hardware = {"bits": args.shifter_bits, "delay_lines": args.delay_lines, "lossless": False}
+        sinks.append(nfbpd.zmq_beam_sink(config, args.beams, **link | hardware))
+        log.info("beams to %s", sinks[-1].address)
     link |= {"bind": not args.connect_output, "paths_only": args.paths_only}
     sinks.append(nfbpd.zmq_estimate_sink(config, args.output, **link))
     estimator.prepare()
     top = gr.top_block("nfbpd receive")
-    top.connect(source, estimator)
+    for port in range(config.num_rf_chains * args.iq):
+        top.connect((source, port), (chain[1], port))
+    top.connect(chain[-1], estimator)
     for sink in sinks:
         top.connect(estimator, sink)
-    log.info("ready: slots from %s, estimates to %s", source.address, sinks[-1].address)
+    coming = "samples" if args.iq else "slots"
+    log.info("ready: %s from %s, estimates to %s", coming, source.address, sinks[-1].address)
 
     received, quiet_since = 0, time.monotonic()
 
     def tick() -> None:
         nonlocal received, quiet_since
-        heard = source.counters()
+        heard = counters()
         counts = account(heard, estimator.counters())
         status.update(counts)
         if counts["received"] != received or counts["pending"]:
@@ -142,6 +156,34 @@ def run(args: options.Args) -> int:
         if estimator.finished or (all_sent and time.monotonic() > quiet_since + _LAST_WAIT_S):
             source.finish()
 
-    result = flowgraph.run(top, [source, estimator, *sinks], source.finish, tick)
-    status.update(account(source.counters(), estimator.counters()), final=True)
+    result = flowgraph.run(top, [*chain, estimator, *sinks], source.finish, tick)
+    status.update(account(counters(), estimator.counters()), final=True)
     return result
+
+
+def _input(
+    nfbpd: Any, args: options.Args, config: SystemConfig, combiner: Any
+) -> tuple[list[Any], Callable[[], dict[str, Any]]]:
+    """The blocks from the socket to the slots, and what gives a slot source's counters."""
+    link = options.link(args) | {"bind": args.bind_input, "idle_s": args.idle_s}
+    if not args.iq:
+        source = nfbpd.zmq_slot_source(
+            config, args.input, users=args.subscribe, combiner=combiner, **link
+        )
+        return [source], source.counters
+    if args.subscribe:
+        raise ValueError("samples hold all users; leave out --subscribe")
+    source, receiver = nfbpd.zmq_iq_source(config, args.input, **link), nfbpd.iq_receiver(config)
+
+    def counters() -> dict[str, Any]:
+        malformed, found = source.counters()["malformed"], receiver.counters()
+        frames, broken = (found[key] * config.num_users for key in ("frames", "broken_frames"))
+        return dict.fromkeys(("dropped", "dropped_frames", "queued"), 0) | {
+            "received": frames * config.num_slots + sum(malformed.values()),
+            "malformed": malformed,
+            "passed": frames * config.num_slots,
+            "frames": frames,
+            "missing_frames": broken,
+        }
+
+    return [source, receiver], counters

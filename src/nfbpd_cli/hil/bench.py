@@ -3,7 +3,6 @@
 import itertools
 import logging
 import queue
-import secrets
 import threading
 import time
 from collections import Counter
@@ -13,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from nfbpd_core import Emulator
-from nfbpd_core.frames import SlotId
-from nfbpd_core.metrics import judged_nmse
 from nfbpd_core.sim.emulator import EmulatedFrame
 from nfbpd_core.stream.sockets import Listener, Sender
 from nfbpd_core.stream.wire import Codec, WireError
+
+from .feeds import SlotFeed
 
 log = logging.getLogger("nfbpd")
 
@@ -46,11 +45,17 @@ class Run:
 
 class Bench:
     def __init__(
-        self, emulator: Emulator, codec: Codec, sender: Sender, listener: Listener, timeout_s: float
+        self,
+        emulator: Emulator,
+        feed: SlotFeed,
+        codec: Codec,
+        sender: Sender,
+        listener: Listener,
+        timeout_s: float,
     ) -> None:
         self._emulator, self._codec, self._sender = emulator, codec, sender
         self._listener, self._timeout_s = listener, timeout_s
-        self._stream = secrets.randbits(32)
+        self._feed = feed
         self._arrivals: queue.Queue[tuple[float, bytes]] = queue.Queue(64)
         self._stopping = threading.Event()
         self._waiting: dict[tuple[int, int], tuple[Outcome, np.ndarray, float]] = {}
@@ -66,9 +71,9 @@ class Bench:
         listening.start()
         users = self._emulator.users
         try:
-            first_round = list(itertools.islice(self._emulator, users))
-            if self._knock(first_round[0]):
-                later = (list(itertools.islice(self._emulator, users)) for _ in range(frames - 1))
+            first_round = self._feed.next_round()
+            if self._knock(first_round):
+                later = (self._feed.next_round() for _ in range(frames - 1))
                 self._play(itertools.chain([first_round], later), rate_hz)
         finally:
             self._stopping.set()
@@ -77,13 +82,13 @@ class Bench:
         self._run.outcomes += [Outcome(index % users, index // users) for index in unsent]
         return self._run
 
-    def _knock(self, frame: EmulatedFrame) -> bool:
+    def _knock(self, frames: list[EmulatedFrame]) -> bool:
         """Repeat an unmeasured frame until one is answered: both links are then up."""
         deadline = time.monotonic() + self._timeout_s
         while not self._run.answered and time.monotonic() < deadline:
             if self._sender.has_receiver():
                 self._first += 1
-                self._knocked_at.append(self._send(frame, self._first - 1, deadline))
+                self._knocked_at.append(self._send(frames, 0, self._first - 1, deadline))
                 pause_s = min(_KNOCK_S * _KNOCK_GROWTH ** (self._first - 1), self._timeout_s / 4)
                 self._collect(time.monotonic() + pause_s, lambda: self._run.answered)
         return self._run.answered
@@ -98,7 +103,7 @@ class Bench:
                 outcome = Outcome(frame.user, frame.frame)
                 self._run.outcomes.append(outcome)
                 number = self._first + frame.frame
-                sent_at = self._send(frame, number, time.monotonic() + self._timeout_s)
+                sent_at = self._send(frames, frame.user, number, time.monotonic() + self._timeout_s)
                 self._waiting[frame.user, number] = outcome, frame.channel, sent_at
                 if len(self._waiting) * frame.channel.nbytes > _MAX_WAITING_BYTES:
                     del self._waiting[next(iter(self._waiting))]
@@ -123,12 +128,10 @@ class Bench:
             heard = self._heard_at
             self._collect(time.monotonic() + patience_s, lambda h=heard: self._heard_at != h)
 
-    def _send(self, frame: EmulatedFrame, number: int, deadline: float) -> float:
-        """Return when the last slot left."""
+    def _send(self, frames: list[EmulatedFrame], user: int, number: int, deadline: float) -> float:
+        """Return when the last message left."""
         sent_at = time.monotonic()
-        for slot, values in enumerate(frame.observations):
-            name = SlotId(frame.user, number, slot, self._stream, time.time_ns())
-            message = self._codec.encode_slot(name, values)
+        for message in self._feed.messages(frames, user, number):
             sent_at = time.monotonic()
             while not self._sender.send(message) and sent_at < deadline:
                 self._collect(0, lambda: False)
@@ -169,12 +172,11 @@ class Bench:
             return
         if entry := self._waiting.pop((name.user, name.frame), None):
             outcome, truth, sent_at = entry
-            common_phase = self._emulator.config.correct_slot_phase
-            outcome.nmse = judged_nmse(estimate.channel, truth, common_phase)
+            outcome.nmse = self._feed.nmse(estimate.channel, truth)
             outcome.empty_subcarriers = int((~truth.any(axis=1)).sum())
             outcome.latency_s = arrived_at - sent_at
             self._heard_at, self._slowest_s = arrived_at, max(self._slowest_s, outcome.latency_s)
-        elif name.user == 0 and name.frame < self._first:
+        elif name.frame < self._first:
             self._run.answered, self._heard_at = True, arrived_at
             self._slowest_s = max(self._slowest_s, arrived_at - self._knocked_at[name.frame])
         else:

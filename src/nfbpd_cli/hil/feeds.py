@@ -1,0 +1,69 @@
+"""What a device is fed: each user's slots, or the samples of all users at once."""
+
+import secrets
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from nfbpd_core import Emulator, RadioFaults
+from nfbpd_core.frames import SlotId
+from nfbpd_core.metrics import aligned, judged_nmse
+from nfbpd_core.sim.emulator import EmulatedFrame
+from nfbpd_core.sim.radio import Radio
+from nfbpd_core.stream.link_wire import SAMPLES_BYTES, encode_samples
+from nfbpd_core.stream.wire import SLOT, Codec
+
+
+class SlotFeed:
+    """`queue` is the size of a message, and how many a socket must hold."""
+
+    def __init__(self, emulator: Emulator, codec: Codec) -> None:
+        self._config, self._codec, self._stream = emulator.config, codec, secrets.randbits(32)
+        self.queue = codec.message_bytes(SLOT), 2 * emulator.users * self._config.num_slots
+        self._emulator = emulator
+
+    def next_round(self) -> list[EmulatedFrame]:
+        return [next(self._emulator) for _ in range(self._emulator.users)]
+
+    def messages(self, frames: list[EmulatedFrame], user: int, number: int) -> Iterator[bytes]:
+        """Those that are due for one user of a round."""
+        for slot, values in enumerate(frames[user].observations):
+            name = SlotId(user, number, slot, self._stream, time.time_ns())
+            yield self._codec.encode_slot(name, values)
+
+    def nmse(self, estimate: np.ndarray, truth: np.ndarray) -> float | None:
+        return judged_nmse(estimate, truth, self._config.correct_slot_phase)
+
+
+class SampleFeed(SlotFeed):
+    """Each round ends with the next one's sync, which tells a receiver that nothing was lost."""
+
+    def __init__(self, emulator: Emulator, codec: Codec, faults: RadioFaults, seed: int) -> None:
+        super().__init__(emulator, codec)
+        self._frames: list[EmulatedFrame] = []
+        self._radio = Radio(emulator, faults, seed, iter(lambda: self._frames, None))
+        wave = self._radio.waveform
+        sent = np.stack([wave.samples(user) for user in range(emulator.users)], axis=1)
+        ahead = wave.num_sync * wave.length + self._radio.lookahead
+        self._first, self._sent = sent[:ahead], np.roll(sent, -ahead, axis=0)
+        self.queue = (
+            SAMPLES_BYTES,
+            16 * wave.num_samples * self._config.num_rf_chains // SAMPLES_BYTES + 8,
+        )
+
+    def next_round(self) -> list[EmulatedFrame]:
+        return self._emulator.next_round()
+
+    def messages(self, frames: list[EmulatedFrame], user: int, number: int) -> Iterator[bytes]:
+        if not user:
+            self._frames, sent, self._first = (
+                frames,
+                np.vstack([self._first, self._sent]),
+                self._first[:0],
+            )
+            for piece in self._radio.hear(sent):
+                yield from encode_samples(self._stream, *piece)
+
+    def nmse(self, estimate: np.ndarray, truth: np.ndarray) -> float | None:
+        return judged_nmse(aligned(estimate, truth, self._config.frequencies_hz), truth, False)
