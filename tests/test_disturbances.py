@@ -77,7 +77,7 @@ def test_another_transmitter_is_cancelled_and_placed(name, level_db):
     config = SYSTEMS[name]
     found, trials, level = estimates(config, interferer_db=level_db)
     assert level < -32
-    true = Emulator(config, impairments=Impairments(interferer_db=level_db))._front_end.interferer
+    true = Emulator(config, impairments=Impairments(interferer_db=level_db)).front_end.interferer
     (other,) = found[0].interferers
     assert other.angle_rad == pytest.approx(true.angle_rad, abs=0.01)
     assert db(other.power) == pytest.approx(level_db, abs=0.5)
@@ -88,7 +88,7 @@ def test_another_transmitter_is_cancelled_and_placed(name, level_db):
 @pytest.mark.parametrize("aside", [0, 0.001, 0.003])
 def test_a_path_from_the_interferers_own_direction_is_kept(aside, track):
     faults = Impairments(interferer_db=10)
-    other = Emulator(TABLE_2, impairments=faults)._front_end.interferer
+    other = Emulator(TABLE_2, impairments=faults).front_end.interferer
     channel = frames(TABLE_2, 1)[0].channel + 0.5 * source(TABLE_2, other.angle_rad + aside, 0, 17)
     trials = frames(TABLE_2, 4, trace=channel, impairments=faults)
     assert mean_db(make_estimator("bpd-refined", TABLE_2, track=track), trials) < -24
