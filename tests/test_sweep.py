@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 from helpers import ROOT, SMALL, SMALL_FLAGS, run, run_nfbpd
 
+from nfbpd_core.plots import new_figure
 from nfbpd_core.sweep import run_sweep
+from nfbpd_core.sweep.table import Row, draw
 
 QUICK = {"config": SMALL, "points": [0, 10], "trials": 25, "progress": False}
 METHODS = ["bpd-refined", "bpd", "bound"]
@@ -131,3 +133,10 @@ def test_a_sweep_draws_clusters(nfbpd, tmp_path):
         with open(tmp_path / str(rays) / "snr-default.csv") as file:
             levels.append(float(next(csv.DictReader(file))["nmse_db"]))
     assert levels[1] > levels[0] + 3
+
+
+@pytest.mark.parametrize(("trials", "bands"), [(2, 0), (20, 1)])
+def test_bands_are_drawn_only_for_enough_trials(trials, bands):
+    axes = new_figure(4, 3).subplots()
+    draw(axes, "snr", [Row(point, "ls", -1, -9, 7, trials) for point in (0, 5)])
+    assert (len(axes.lines), len(axes.collections)) == (1, bands)

@@ -19,7 +19,7 @@ from ..sim.scene import ChannelModel
 from ..stream.pool import available_cores
 from . import journal
 from .experiments import BATCH, BOUND, EXPERIMENTS, ORACLE, Factory, Plan, run_batch
-from .table import Row, summarise, write_csv, write_png
+from .table import BAND_TRIALS, Row, summarise, write_csv, write_png
 
 log = logging.getLogger("nfbpd")
 
@@ -108,7 +108,8 @@ def run_sweep(
         write_csv(stem.with_suffix(".csv"), experiment, rows)
     if stem and (todo or not stem.with_suffix(".png").exists()):
         rich = f"{model.num_paths} x {model.rays} rays, " * (model.rays > 1)
-        title = f"Simulated: {rich}{grid} grid, {gains} gains, {trials} trials, 95% intervals"
+        title = f"Simulated: {rich}{grid} grid, {gains} gains, {trials} trials"
+        title += ", 95% intervals" * (trials >= BAND_TRIALS)
         write_png(stem.with_suffix(".png"), experiment, rows, title)
     return rows
 

@@ -14,6 +14,7 @@ from ..metrics import decibels
 from ..plots import new_figure, plain, save_figure
 from .experiments import BOUND, EXPERIMENTS, ORACLE
 
+BAND_TRIALS = 10  # with fewer, the intervals are so wide that they hide the curves
 _STYLES: dict[str, dict[str, Any]] = {
     "bpd-refined": {"color": "#D55E00", "marker": "o", "linewidth": 2.2},
     "bpd": {"color": "#0072B2", "marker": "s", "linewidth": 2.2},
@@ -64,13 +65,14 @@ def write_csv(path: Path, experiment: str, rows: Sequence[Row]) -> None:
 def draw(axes: Any, experiment: str, rows: Sequence[Row]) -> None:
     _, label, unit, _ = EXPERIMENTS[experiment]
     for method in dict.fromkeys(row.method for row in rows):
-        points, _, means, lows, highs, _ = zip(
+        points, _, means, lows, highs, trials = zip(
             *(r for r in rows if r.method == method), strict=True
         )
         x = np.array(points) / unit
         style = _STYLES.get(method, {"marker": "*", "linewidth": 2.2})
         (line,) = axes.plot(x, means, label=plain(method), markersize=5, **style)
-        axes.fill_between(x, lows, highs, color=line.get_color(), alpha=0.2, linewidth=0)
+        if min(trials) >= BAND_TRIALS:
+            axes.fill_between(x, lows, highs, color=line.get_color(), alpha=0.2, linewidth=0)
     axes.set(xlabel=label, ylabel="NMSE (dB)")
     axes.grid(alpha=0.3)
 
