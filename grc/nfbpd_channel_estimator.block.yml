@@ -94,6 +94,11 @@ parameters:
   options: ['False', 'True']
   option_labels: ['No', 'Yes']
   hide: part
+- id: report_s
+  label: Print Every (s)
+  dtype: real
+  default: '0'
+  hide: ${ 'none' if report_s else 'part' }
 inputs:
 - label: slots
   domain: stream
@@ -104,6 +109,7 @@ outputs:
   domain: stream
   dtype: complex
   vlen: ${ config.num_subcarriers * config.num_antennas }
+  optional: true
 - domain: message
   id: info
   optional: true
@@ -120,6 +126,7 @@ asserts:
 - ${ 0 <= min_share <= 1 }
 - ${ timeout_s > 0 }
 - ${ frames >= 0 }
+- ${ report_s >= 0 }
 templates:
   imports: from gnuradio import nfbpd
   make: |-
@@ -140,15 +147,16 @@ templates:
         record=${record},
         overwrite=${overwrite},
         noise_variance=${noise_variance},
-        max_work=${max_work})
+        max_work=${max_work},
+        report_s=${report_s})
   callbacks:
-  - set_method(${method})
+  - set_method(${method}, wait=False)
 documentation: |-
   Collects P slots, whitens them and estimates the channel. Users run in parallel, each in order.
 
   Input slots: one item is one slot, M x RF chains. Untagged items count on from the last slot_info tag.
   Output estimates: one item is one channel, M x N, tagged frame_info.
-  Message info: that tag's dictionary, with paths, noise variance, SNR and predicted NMSE.
+  Message info: that tag's dictionary, with paths, noise variance, SNR and predicted NMSE. It can be used alone.
 
   Method: it can change while running.
   When Behind: hold the input back for a file or any other source that is not paced.
@@ -157,5 +165,6 @@ documentation: |-
   Noise Variance: per antenna, if you know it; 0 estimates it.
   Most Work a Frame: a unit is about 10 ms at the default sizes; 0 is no limit.
   Timeout: of silence, after which a frame is estimated from the slots that came.
+  Print Every: the rate, SNR and counters; 0 never prints.
   Record Slots As: a SigMF name.
 file_format: 1

@@ -9,7 +9,7 @@ import pmt
 import pytest
 from gnuradio import blocks, gr, nfbpd
 from helpers import MOVING, SMALL, change, db, frames, gaussian
-from peer import ANY_PORT
+from peer import ANY_PORT, FATES
 
 from nfbpd_core import ChannelModel, LinkFaults, SystemConfig, make_estimator, nmse
 
@@ -294,3 +294,38 @@ def test_a_tag_without_elevations_keeps_its_paths():
     assert list(paths["angle_rad"]) == [0.4]
     assert np.isnan(paths["elevation_rad"]).all()
     assert np.isfinite(sink.data()).all()
+
+
+@pytest.mark.parametrize("lost", [0, 2])
+def test_the_info_port_alone(lost):
+    """With slots lost, only a timeout ends the last frame."""
+    slots = np.concatenate([each.observations for each in frames(SMALL, 9)])
+    top, messages = gr.top_block(), blocks.message_debug()
+    estimator = nfbpd.channel_estimator(SMALL, lossless=True, timeout_s=0.2)
+    top.connect(source_of(slots[: len(slots) - lost], SLOT), estimator)
+    top.msg_connect(estimator, "info", messages, "store")
+    run(top)
+    found = [pmt.to_python(messages.get_message(i)) for i in range(messages.num_messages())]
+    assert [info["frame"] for info in found] == list(range(9))
+    assert (found[-1]["slots_used"], max(i["predicted_nmse_db"] for i in found) < -20) == (
+        8 - lost,
+        True,
+    )
+
+
+def test_counters_have_the_commands_names_and_the_older_ones():
+    emulator = nfbpd.channel_emulator(
+        SMALL, frames=6, faults=LinkFaults(corrupt=0.1, duplicate=0.1)
+    )
+    sink = nfbpd.zmq_slot_sink(SMALL, ANY_PORT, lossless=True)
+    source = nfbpd.zmq_slot_source(SMALL, sink.address, lossless=True, idle_s=0.5)
+    top, estimator = gr.top_block(), nfbpd.channel_estimator(SMALL, lossless=True)
+    top.connect(emulator, sink)
+    top.connect(source, estimator, blocks.null_sink(8 * CHANNEL))
+    run(top)
+    counts = estimator.counters(source)
+    assert sum(counts[fate] for fate in FATES.split()) == counts["received"] == counts["slots"] > 48
+    assert counts["partial_estimates"] == counts["partial"] > 0
+    assert counts["not_finite"] == counts["skipped"]["not_finite"]
+    assert (counts["poor_fits"], counts["pending"]) == (counts["poor_fit"], counts["held"])
+    assert {"malformed", "malformed_by_reason", "queued", "pending"} < set(source.counters())

@@ -1,27 +1,11 @@
 """Text that several commands print."""
 
 import math
-from typing import Any
 
 from nfbpd_core import Estimate
-from nfbpd_core.estimate import NOISY
 from nfbpd_core.metrics import total_power
 
-_MAX_ROWS, _MAX_NAMED = 12, 4
-
-
-def describe_conditions(conditions: dict[str, Any]) -> list[str]:
-    """A phrase for each of an estimate's `conditions`."""
-    phrases = []
-    for key, noun in zip(NOISY, ("subcarrier", "slot", "RF chain"), strict=True):
-        if found := conditions.get(key):
-            named = f"noisy {noun}{'s' * (len(found) > 1)} {' '.join(map(str, found))}"
-            phrases.append(named if len(found) <= _MAX_NAMED else f"{len(found)} noisy {noun}s")
-    for each in conditions.get("interferers", ()):
-        phrases.append(f"cancelled an interferer at {math.degrees(each['angle_rad']):.0f} degrees")
-    if unknown := conditions.get("not_yet_known"):
-        phrases.append(f"not yet known: {' / '.join(unknown)}")
-    return phrases
+_MAX_ROWS = 12
 
 
 def path_table(estimate: Estimate) -> list[str]:

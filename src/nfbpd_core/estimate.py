@@ -78,6 +78,7 @@ GAINS, ANTENNAS, ANGLE = (
 )  # not yet known
 POOR_FIT_DB = -15.0  # of the predicted NMSE
 NOISY = ("noisy_subcarriers", "noisy_slots", "noisy_chains")
+_MAX_NAMED = 4  # of those, in words
 
 
 def _finite(values: dict[str, float]) -> dict[str, float | None]:
@@ -99,6 +100,21 @@ def conditions(estimate: Estimate) -> dict[str, list[Any]]:
     """What disturbed the frame and what is not yet known, as JSON, without the empty lists."""
     fields = vars(estimate)
     return {name: list(map(kind, fields[name])) for name, kind in _CONDITIONS if len(fields[name])}
+
+
+def describe_conditions(conditions: dict[str, Any]) -> list[str]:
+    """A phrase for each of an estimate's `conditions`."""
+    phrases = []
+    for key, noun in zip(NOISY, ("subcarrier", "slot", "RF chain"), strict=True):
+        if found := conditions.get(key):
+            named = f"noisy {noun}{'s' * (len(found) > 1)} {' '.join(map(str, found))}"
+            phrases.append(named if len(found) <= _MAX_NAMED else f"{len(found)} noisy {noun}s")
+    for each in conditions.get("interferers", ()):
+        degrees = math.nan if each["angle_rad"] is None else math.degrees(each["angle_rad"])
+        phrases.append(f"cancelled an interferer at {degrees:.0f} degrees")
+    if unknown := conditions.get("not_yet_known"):
+        phrases.append(f"not yet known: {' / '.join(unknown)}")
+    return phrases
 
 
 def to_json(estimate: Estimate) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -19,20 +20,30 @@ from nfbpd_core.stream.causes import FitWatch
 from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S, Collector
 from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.pool import BACKLOG, Pool, Trackers
+from nfbpd_core.stream.status import SKIPS, Status, account
 
-from .block import DONE, WAIT_S, Arrays, Block, vector
+from .block import DONE, WAIT_S, Arrays, Block, log, optional, vector
+from .linger import Linger
 from .system import as_combiner
-from .tags import Item, SlotNames, write_item
+from .tags import Item, SlotNames, frame_info, write_item
 from .unread import Unread
 
 _INFO = pmt.intern("info")
 # A worker cannot wake the scheduler. So while frames are under way, the block waits for them in
 # `_work`. Our own blocks wake it there. Another's output is looked for more often.
 _WAIT_S, _POLL_S = 0.01, 0.001
+_OLDER_NAMES = {
+    "slots": "received",
+    "partial": "partial_estimates",
+    "poor_fit": "poor_fits",
+    "held": "pending",
+}
 
 
 class channel_estimator(Block):
     """Slots in, one channel estimate a frame out, with its `frame_info` on the port "info" too.
+
+    Either output may be left unconnected.
 
     Args:
         config: the system.
@@ -48,6 +59,7 @@ class channel_estimator(Block):
         record: a SigMF name, under which to record the slots of every frame that is estimated.
         overwrite: that recording may replace another.
         noise_variance, max_work: as for `make_estimator`; 0 is unknown, and no limit.
+        report_s: print the counters this often, and at the end; 0 never prints.
     """
 
     def __init__(
@@ -70,15 +82,19 @@ class channel_estimator(Block):
         overwrite: bool = False,
         noise_variance: float = 0.0,
         max_work: float = 0.0,
+        report_s: float = 0.0,
     ) -> None:
         check_config(config)
         super().__init__(
-            "Channel Estimator", [vector(config.slot_shape)], [vector(config.channel_shape)]
+            "Channel Estimator",
+            [vector(config.slot_shape)],
+            optional(0, vector(config.channel_shape)),
         )
         self.message_port_register_out(_INFO)
         self.set_min_output_buffer(0, 8)
         self.config, self.combiner = config, as_combiner(config, combiner)
         self._settings = Settings(method, grid, max_paths, threads, track, noise_variance, max_work)
+        self._wanted, self._changing = self._settings, threading.Lock()
         self._names = SlotNames(self, config.num_slots)
         self._collector = Collector(
             config, min_share, timeout_s, observing_slots(config, self.combiner)
@@ -90,7 +106,11 @@ class channel_estimator(Block):
             Recorder(record, "slots", config, self.combiner, overwrite) if record else None
         )
         self._called_at, self._clock_s = time.monotonic(), 0.0
-        self._counts = dict.fromkeys(("slots", "used", "estimates", "partial", "poor_fit"), 0)
+        self._counts = dict.fromkeys(
+            ("received", "used", "estimates", "partial_estimates", "poor_fits"), 0
+        )
+        self._status = Status(report_s, False) if checks.number("report_s", report_s, 0) else None
+        self._linger: Linger | None = None
 
     def estimator_factory(self) -> Callable[[], Estimator]:
         """Return what makes one user's estimator. Override it to run your own."""
@@ -101,24 +121,57 @@ class channel_estimator(Block):
         if self._pool.trackers is None:
             self._pool.trackers = Trackers(self.estimator_factory(), self._settings)
 
-    def set_method(self, method: str) -> None:
-        """Change the method, also while running. The old one serves until the new one is warm."""
-        self._settings = dataclasses.replace(self._settings, method=method)
-        if self._pool.trackers is not None:
-            self._pool.trackers = Trackers(self.estimator_factory(), self._settings)
+    def set_method(self, method: str, wait: bool = True) -> None:
+        """Change the method, also while running. The old one serves until the new one is warm.
 
-    def counters(self) -> dict[str, Any]:
-        """Of the `slots` that came in: `used`, `skipped` by reason, `dropped`, and `held` now."""
-        pool = self._pool
-        return self._counts | {
-            "skipped": dict(self._collector.skipped),
+        Without `wait` it returns at once, as a window needs, and a failure is only logged.
+        """
+        self._wanted = dataclasses.replace(self._settings, method=method)
+        if wait or self._pool.trackers is None:
+            self._change_method()
+        else:
+            threading.Thread(target=self._change_method_aside, daemon=True).start()
+
+    def _change_method(self) -> None:
+        with self._changing:
+            before, self._settings = self._settings, self._wanted
+            try:
+                if self._pool.trackers is not None:
+                    self._pool.trackers = Trackers(self.estimator_factory(), self._settings)
+            except ValueError:
+                self._settings = before
+                raise
+
+    def _change_method_aside(self) -> None:
+        try:
+            self._change_method()
+        except ValueError as error:
+            log.error("keeping %s: %s", self._settings.method, error)
+
+    def counters(self, source: Any = None) -> dict[str, Any]:
+        """What `nfbpd receive --json` prints. The slot source that feeds it adds its own counts."""
+        pool, skipped = self._pool, dict(self._collector.skipped)
+        counts = self._counts | {
+            **{reason: skipped.get(reason, 0) for reason in SKIPS},
             "dropped": pool.dropped,
             "dropped_frames": pool.dropped_frames,
-            "held": self._collector.held + pool.held,
-            "busy_s": pool.busy_s,
+            "pending": self._collector.held + pool.held,
             "snr_db": self._last.snr_db,
             "conditions": conditions(self._last),
         }
+        extras = {"busy_s": pool.busy_s, "skipped": skipped, "snr_db": self._last.snr_db}
+        extras |= {old: counts[new] for old, new in _OLDER_NAMES.items()}
+        return account(source and source.counters(), counts) | extras
+
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        (wanted,) = super().forecast(noutput_items, ninputs)
+        return [wanted + (self._linger.kept if self._linger else 0)]
+
+    def general_work(self, input_items: Arrays, output_items: Arrays) -> int:
+        if not len(output_items):
+            self._linger = self._linger or Linger(self)
+            input_items = [self._linger.fresh(input_items[0])]
+        return super().general_work(input_items, output_items)
 
     def _open(self) -> None:
         self.prepare()
@@ -134,6 +187,11 @@ class channel_estimator(Block):
         if self._recorder:
             self._recorder.close()
         self._watch.finish()
+        if self._linger:
+            self._linger.end()
+            self._linger = None
+        if self._status:
+            self._status.update(self.counters(), final=True)
 
     def _has_own_work(self) -> bool:
         return bool(self._collector.held or self._pool.held or self.finished)
@@ -155,7 +213,9 @@ class channel_estimator(Block):
         if self.finished:
             return DONE
         taken = self._collect(inputs[0])
-        room = int(min(len(outputs[0]), self._limit - self._counts["estimates"]))
+        room = int(
+            min(len(outputs[0]) if outputs else BACKLOG, self._limit - self._counts["estimates"])
+        )
         if taken < len(inputs[0]):
             finished = self._pool.take(room, _POLL_S)
         elif self._writer:
@@ -165,14 +225,18 @@ class channel_estimator(Block):
         for index, (frame, result, settings) in enumerate(finished):
             if self._recorder:
                 self._recorder.write(frame.id, frame.observations, settings=vars(settings))
-            self.message_port_pub(_INFO, write_item(self, 0, outputs[0], index, Item(*result)))
+            item = Item(*result)
+            info = write_item(self, 0, outputs[0], index, item) if outputs else frame_info(item)
+            self.message_port_pub(_INFO, info)
             self._counts["used"] += frame.slots_used
             self._counts["estimates"] += 1
-            self._counts["partial"] += frame.slots_used < self.config.num_slots
-            self._counts["poor_fit"] += result.estimate.poor_fit
+            self._counts["partial_estimates"] += frame.slots_used < self.config.num_slots
+            self._counts["poor_fits"] += result.estimate.poor_fit
             self._last = result.estimate
             self._watch.note(frame, result.estimate.poor_fit)
-        return len(finished)
+        if self._status and self._status.is_due:
+            self._status.update(self.counters())
+        return len(finished) if outputs else 0
 
     def _collect(self, slots: Any) -> int:
         count = len(slots) if self._pool.has_room else 0
@@ -182,7 +246,7 @@ class channel_estimator(Block):
         for index, first, length, last_ns in self._names.runs(count, count):
             frames += self._collector.add_run(first, last_ns, values[index : index + length], now)
         self.consume(0, count)
-        self._counts["slots"] += count
+        self._counts["received"] += count
         for frame in frames + self._collector.expire(now):
             self._pool.submit(frame)
         return count

@@ -53,8 +53,8 @@ class zmq_iq_source(Block):
         self._finishing = True
 
     def counters(self) -> dict[str, Any]:
-        """Messages that were `malformed`, by reason."""
-        return {"malformed": dict(self._malformed)}
+        """Messages that were skipped, in `malformed_by_reason`."""
+        return {"malformed_by_reason": dict(self._malformed)}
 
     def _close(self) -> None:
         if self._listener and (self._finishing or not self._endpoint.lossless):

@@ -33,21 +33,19 @@ class _Source(Block):
         self._finishing = True
 
     def counters(self) -> dict[str, Any]:
-        """Messages `received`; of those, `malformed` by reason, and `dropped` when behind.
-
-        `frames` have been heard of, and `missing_frames` are the gaps in their numbers.
-        """
+        """Under the names that `nfbpd receive --json` has; docs/blocks.md lists them."""
         reader = self._reader
-        return {
+        counts = {
             "received": reader.received,
-            "malformed": dict(reader.malformed),
+            "malformed_by_reason": dict(reader.malformed),
             "dropped": reader.inbox.dropped,
             "dropped_frames": reader.inbox.dropped_frames,
             "passed": reader.inbox.taken,
-            "queued": reader.inbox.size,
+            "pending": reader.inbox.size,
             "frames": reader.frames,
             "missing_frames": reader.missing_frames,
         }
+        return counts | {"malformed": counts["malformed_by_reason"], "queued": counts["pending"]}
 
     def _write(self, parts: list[Any], output: np.ndarray) -> None:
         raise NotImplementedError

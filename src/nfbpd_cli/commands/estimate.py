@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from nfbpd_core import Estimate, checks
-from nfbpd_core.estimate import conditions
+from nfbpd_core.estimate import conditions, describe_conditions
 from nfbpd_core.files.output import check_export, export
 from nfbpd_core.frames import Frame, Result
 from nfbpd_core.stream.causes import likely_cause
@@ -15,7 +15,8 @@ from nfbpd_core.stream.pool import Trackers
 from .. import options, radio_options
 from ..captured_data import CapturedData
 from ..observations import open_observations
-from ..tables import describe_conditions, path_table
+from ..playback import estimated
+from ..tables import path_table
 
 
 def configure(parser: options.Parser) -> None:

@@ -11,9 +11,9 @@ from nfbpd_core.files.sigmf_files import base_name
 from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S
 from nfbpd_core.stream.pool import BACKLOG
 from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS, SLOT_ADDRESS
+from nfbpd_core.stream.status import Status, account
 
 from .. import flowgraph, options, radio_options
-from ..status import Status, account
 
 log = logging.getLogger("nfbpd")
 
@@ -176,11 +176,11 @@ def _input(
     source, receiver = nfbpd.zmq_iq_source(config, args.input, **link), nfbpd.iq_receiver(config)
 
     def counters() -> dict[str, Any]:
-        malformed, found = source.counters()["malformed"], receiver.counters()
+        malformed, found = source.counters()["malformed_by_reason"], receiver.counters()
         frames, broken = (found[key] * config.num_users for key in ("frames", "broken_frames"))
-        return dict.fromkeys(("dropped", "dropped_frames", "queued"), 0) | {
+        return {
             "received": frames * config.num_slots + sum(malformed.values()),
-            "malformed": malformed,
+            "malformed_by_reason": malformed,
             "passed": frames * config.num_slots,
             "frames": frames,
             "missing_frames": broken,

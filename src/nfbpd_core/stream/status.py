@@ -6,37 +6,39 @@ import sys
 import time
 from typing import Any
 
-from .tables import describe_conditions
+from ..estimate import describe_conditions
 
-_SKIPS = ("duplicate", "late", "not_finite", "too_few", "over_user_limit")
+SKIPS = ("duplicate", "late", "not_finite", "too_few", "over_user_limit")
+_AS_THEY_ARE = ("used", *SKIPS, "estimates", "partial_estimates", "poor_fits", "conditions")
 
 
-def account(source: dict[str, Any], estimator: dict[str, Any]) -> dict[str, Any]:
-    """Every message received is in exactly one of the counts from `used` to `pending`."""
-    in_between = source["passed"] - estimator["slots"]
+def account(source: dict[str, Any] | None, estimator: dict[str, Any]) -> dict[str, Any]:
+    """The counters of a slot source, if there is one, and of the estimator that it feeds, as one.
+
+    Each slot `received` is in just one of `used`, `malformed`, `SKIPS`, `dropped` and `pending`.
+    """
+    source = source or {}
+    by_reason = source.get("malformed_by_reason", {})
+    in_between = source.get("passed", estimator["received"]) - estimator["received"]
+    added = {key: source.get(key, 0) + estimator[key] for key in ("dropped", "dropped_frames")}
     return {
-        "received": source["received"],
-        "used": estimator["used"],
-        "malformed": sum(source["malformed"].values()),
-        **{reason: estimator["skipped"].get(reason, 0) for reason in _SKIPS},
-        "dropped": source["dropped"] + estimator["dropped"],
-        "pending": source["queued"] + in_between + estimator["held"],
-        "malformed_by_reason": source["malformed"],
-        "estimates": estimator["estimates"],
-        "partial_estimates": estimator["partial"],
-        "poor_fits": estimator["poor_fit"],
-        "dropped_frames": source["dropped_frames"] + estimator["dropped_frames"],
-        "missing_frames": source["missing_frames"],
+        "received": source.get("received", estimator["received"]),
+        **{key: estimator[key] for key in _AS_THEY_ARE},
+        **added,
+        "malformed": sum(by_reason.values()),
+        "pending": source.get("pending", 0) + in_between + estimator["pending"],
+        "malformed_by_reason": by_reason,
+        "missing_frames": source.get("missing_frames", 0),
         "snr_db": round(estimator["snr_db"], 2) if math.isfinite(estimator["snr_db"]) else None,
-        "conditions": estimator["conditions"],
     }
 
 
 def _in_words(counts: dict[str, Any]) -> str:
-    keys = ("malformed", *_SKIPS, "dropped", "pending")
+    snr_db = math.nan if counts["snr_db"] is None else counts["snr_db"]
+    keys = ("malformed", *SKIPS, "dropped", "pending")
     others = "".join(f", {counts[key]} {key.replace('_', ' ')}" for key in keys if counts[key])
     quality = f", {counts['poor_fits']} poor fits" if counts["poor_fits"] else ""
-    quality += "" if counts["snr_db"] is None else f", SNR {counts['snr_db']:.1f} dB"
+    quality += "" if math.isnan(snr_db) else f", SNR {snr_db:.1f} dB"
     quality += "".join(f", {each}" for each in describe_conditions(counts["conditions"]))
     missing = f", {counts['missing_frames']} never came" if counts["missing_frames"] else ""
     return (
@@ -53,9 +55,13 @@ class Status:
         self._period_s, self._as_json = period_s, as_json
         self._shown_at, self._shown = time.monotonic(), {"estimates": 0, "received": 0}
 
+    @property
+    def is_due(self) -> bool:
+        return 0 < self._period_s <= time.monotonic() - self._shown_at
+
     def update(self, counts: dict[str, Any], final: bool = False) -> None:
         elapsed = time.monotonic() - self._shown_at
-        if not final and (not self._period_s or elapsed < self._period_s):
+        if not (final or self.is_due):
             return
         rate = (counts["estimates"] - self._shown["estimates"]) / max(elapsed, 1e-9)
         if self._as_json:
