@@ -16,7 +16,7 @@ parameters:
 - id: report_s
   label: Print Every (s)
   dtype: real
-  default: '0'
+  default: '1'
   hide: ${ 'none' if report_s else 'part' }
 inputs:
 - label: weights

@@ -272,7 +272,7 @@ templates:
   make: |-
     nfbpd.channel_emulator(
         ${config},
-        ${config}.combiner,
+        nfbpd.companion.combiner(${config}),
         snr_db=${snr_db},
         users=${users},
         rate_hz=${rate_hz},

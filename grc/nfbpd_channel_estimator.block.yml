@@ -132,7 +132,7 @@ templates:
   make: |-
     nfbpd.channel_estimator(
         ${config},
-        ${config}.combiner,
+        nfbpd.companion.combiner(${config}),
         method=${method},
         track=${track},
         lossless=${lossless},

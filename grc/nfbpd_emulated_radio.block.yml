@@ -88,7 +88,7 @@ templates:
   make: |-
     nfbpd.emulated_radio(
         ${config},
-        ${config}.combiner,
+        nfbpd.companion.combiner(${config}),
         snr_db=${snr_db},
         beams=${beams},
         trace=${trace},

@@ -31,7 +31,7 @@ templates:
         ${config},
         path=${path},
         overwrite=${overwrite},
-        combiner=${config}.combiner)
+        combiner=nfbpd.companion.combiner(${config}))
 documentation: |-
   Records estimates as SigMF, with their paths, the config and the combiner.
 

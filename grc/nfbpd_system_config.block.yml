@@ -198,28 +198,26 @@ parameters:
   default: 'qpsk'
   options: [qpsk, 16qam, 64qam]
   hide: ${ 'all' if file else 'part' }
-value: ${ nfbpd.system_config(file=file, num_antennas=None if array_shape or antenna_positions_m else num_antennas,
-  num_rf_chains=num_rf_chains, num_subcarriers=num_subcarriers,
-  num_slots=num_slots, carrier_hz=carrier_hz, bandwidth_hz=bandwidth_hz, combiner=combiner, combiner_seed=combiner_seed,
-  combiner_bits=combiner_bits, antenna_spacing_m=antenna_spacing_m, pilots=pilots, fft_order=fft_order,
-  guard_subcarriers=guard_subcarriers, dc_subcarriers=dc_subcarriers, pilot_comb=pilot_comb, pilot_comb_offset=pilot_comb_offset,
-  min_delay_s=min_delay_s, calibration=calibration, dead_rf_chains=dead_rf_chains, correct_slot_phase=correct_slot_phase,
-  array_shape=array_shape, antenna_positions_m=antenna_positions_m, antenna_groups=antenna_groups,
-  combiner_layout=combiner_layout, beam_split=beam_split, subcarrier_grid=subcarrier_grid, self_calibrate=self_calibrate,
-  num_users=num_users, cyclic_prefix=cyclic_prefix, data_symbols=data_symbols, modulation=modulation) }
+value: ${ nfbpd.companion.value(locals(), globals()) }
 asserts:
-- ${ file or num_antennas >= 2 }
-- ${ file or min(num_rf_chains, num_subcarriers, num_slots) >= 1 }
-- ${ file or carrier_hz >= 1e6 }
-- ${ file or 1e3 <= bandwidth_hz < 2 * carrier_hz }
+- ${ nfbpd.companion.check(locals()) }
 templates:
   imports: |-
     from gnuradio import nfbpd
     nfbpd.exit_on_failure()
   var_make: |-
-    self.${id} = ${id} = nfbpd.system_config(
+    <%
+        import os
+        graph = id._param.parent_flowgraph
+        folder = os.path.dirname(os.path.abspath(graph.grc_file_path or 'unsaved'))
+        named = [each.name for each in graph.iter_enabled_blocks() if each.key == 'nfbpd_system_config']
+        is_taken = any(each.name == 'config' for each in graph.iter_enabled_blocks())
+    %>\
+    ${'self.config = config = ' * (not is_taken and min(named, default='') == id)}self.${id} = ${id} = nfbpd.companion.load(
+        __file__,
+        ${repr(folder)},
         file=${file},
-        num_antennas=${num_antennas} if not (${array_shape} or ${antenna_positions_m}) else None,
+        num_antennas=${num_antennas},
         num_rf_chains=${num_rf_chains},
         num_subcarriers=${num_subcarriers},
         num_slots=${num_slots},
@@ -231,6 +229,7 @@ templates:
         antenna_spacing_m=${antenna_spacing_m},
         pilots=${pilots},
         fft_order=${fft_order},
+        subcarrier_grid=${subcarrier_grid},
         guard_subcarriers=${guard_subcarriers},
         dc_subcarriers=${dc_subcarriers},
         pilot_comb=${pilot_comb},
@@ -238,22 +237,22 @@ templates:
         min_delay_s=${min_delay_s},
         calibration=${calibration},
         dead_rf_chains=${dead_rf_chains},
+        self_calibrate=${self_calibrate},
         correct_slot_phase=${correct_slot_phase},
         array_shape=${array_shape},
         antenna_positions_m=${antenna_positions_m},
         antenna_groups=${antenna_groups},
         combiner_layout=${combiner_layout},
         beam_split=${beam_split},
-        subcarrier_grid=${subcarrier_grid},
-        self_calibrate=${self_calibrate},
         num_users=${num_users},
         cyclic_prefix=${cyclic_prefix},
         data_symbols=${data_symbols},
         modulation=${modulation})
 documentation: |-
-  The base station and its pilots, typed once. The other blocks refer to this one by its ID, which they expect to be "config".
+  The base station and its pilots, typed once. The other blocks refer to it as "config", which works whatever its ID. Give a second one's ID to the blocks that are to use it.
+  In a hier block, use a Parameter with the ID config and the value nfbpd.system_config() in place of this block.
 
-  Config File: a TOML file that replaces the fields here, as the command's --config.
+  Config File: a TOML file that replaces the fields here, as the command's --config. Files may be named relative to the flowgraph.
   Calibration File: from `nfbpd calibrate`, or each antenna's complex gain. Self-Calibrate learns the errors that remain.
   Combiner File: an array (P, RF chains, N), real or complex. Empty is the seeded random one.
   Antenna Spacing: None is half the carrier's wavelength.

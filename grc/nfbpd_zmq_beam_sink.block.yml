@@ -72,7 +72,7 @@ templates:
         timeout_s=${timeout_s},
         curve_key=${curve_key},
         curve_peers=${curve_peers},
-        combiner=${config}.combiner)
+        combiner=nfbpd.companion.combiner(${config}))
 documentation: |-
   Makes beams for hybrid hardware from each frame's estimates, and sends them as one message: phase-shifter codes, time delays and a digital combiner.
 

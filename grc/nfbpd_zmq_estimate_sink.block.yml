@@ -68,7 +68,7 @@ templates:
         curve_key=${curve_key},
         curve_peers=${curve_peers},
         paths_only=${paths_only},
-        combiner=${config}.combiner)
+        combiner=nfbpd.companion.combiner(${config}))
 documentation: |-
   Sends each estimate as one ZMQ message in the nfbpd wire format.
 

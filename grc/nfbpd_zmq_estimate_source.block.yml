@@ -68,7 +68,7 @@ templates:
         idle_s=${idle_s},
         curve_key=${curve_key},
         curve_peers=${curve_peers},
-        combiner=${config}.combiner)
+        combiner=nfbpd.companion.combiner(${config}))
 documentation: |-
   Receives estimates in the nfbpd wire format. A malformed message is counted, explained once and skipped.
 

@@ -60,7 +60,7 @@ templates:
         wait_s=${wait_s},
         curve_key=${curve_key},
         curve_peers=${curve_peers},
-        combiner=${config}.combiner)
+        combiner=nfbpd.companion.combiner(${config}))
 documentation: |-
   Sends each slot as one ZMQ message in the nfbpd wire format.
 

@@ -39,6 +39,15 @@ def shared(name: str) -> Path:
     return package / "share" / name if (package / "share").is_dir() else package.parents[1] / name
 
 
+def has_screen() -> bool:
+    return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
+
+
+def require_screen(who: str) -> None:
+    if not (has_screen() or os.environ.get("QT_QPA_PLATFORM")):
+        raise OSError(f"{who} needs a screen, but DISPLAY is not set; over ssh, use ssh -X")
+
+
 def _places(owner: Owner) -> tuple[Path, Path]:
     """The stub, and the folder of definitions."""
     answer = subprocess.run([owner.python, "-I", "-c", _ASK], capture_output=True, text=True)

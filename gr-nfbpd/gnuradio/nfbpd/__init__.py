@@ -1,5 +1,6 @@
 """GNU Radio blocks for near-field wideband channel estimation; docs/blocks.md lists them."""
 
+from . import companion  # noqa: F401  # for the blocks' definitions
 from .apply_weights import apply_weights
 from .beam_sink import zmq_beam_sink
 from .beamformer import beamformer

@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -59,8 +60,23 @@ def exit_on_failure() -> None:
     """Make a failure in any of these blocks end the program, with status 1.
 
     Scripts that Companion generates call this; they would otherwise exit with 0, or not at all.
+    A value that a block refuses is then one line, and no traceback.
     """
     Block.ends_program = True
+    if sys.excepthook is sys.__excepthook__:
+        sys.excepthook = _explain
+
+
+def _explain(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(trace)]
+    if (
+        isinstance(error, ValueError)
+        and modules
+        and modules[-1].startswith(("nfbpd_", __package__))
+    ):
+        print(f"nfbpd: error: {error}", file=sys.stderr)
+    else:
+        sys.__excepthook__(kind, error, trace)
 
 
 def _exit_failed() -> None:

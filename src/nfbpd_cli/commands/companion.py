@@ -1,8 +1,8 @@
 """`nfbpd companion`."""
 
 import argparse
-import json
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -51,8 +51,7 @@ def run(args: argparse.Namespace) -> int:
     script = shutil.which("gnuradio-companion")
     if not script:
         raise OSError("gnuradio-companion is not on PATH; run `sudo apt-get install gnuradio`")
-    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
-        raise OSError("Companion needs a screen, but DISPLAY is not set; over ssh, use ssh -X")
+    desktop.require_screen("Companion")
     folders = filter(None, [str(desktop.shared("grc")), os.environ.get("GRC_BLOCKS_PATH")])
     os.environ["GRC_BLOCKS_PATH"] = os.pathsep.join(folders)
     # Companion imports blocks, and runs flowgraphs, with the interpreter that starts it.
@@ -62,14 +61,18 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _dashboard_for(config: Path) -> Path:
+    import yaml  # Companion's own dependency
+
     load_config(config)
     target = config.with_suffix(".grc")
     if target.exists():
         raise ValueError(f"{target} exists; open it with `nfbpd companion {target}`")
-    # Companion evaluates this field, so the name goes in as a Python string, quoted for YAML.
-    setting = f" file: {json.dumps(repr(str(config.resolve())))}"
-    text = (desktop.shared("examples") / "dashboard.grc").read_text()
-    target.write_text(text.replace(" file: ''", setting))
+    graph = yaml.safe_load((desktop.shared("examples") / "dashboard.grc").read_text())
+    name = re.sub(r"\W", "_", config.stem, flags=re.ASCII)
+    graph["options"]["parameters"] |= {"id": f"dashboard_{name}", "title": f"Dashboard: {name}"}
+    system = next(block for block in graph["blocks"] if block["name"] == "config")
+    system["parameters"]["file"] = repr(config.name)  # Companion evaluates this field
+    target.write_text(yaml.safe_dump(graph, sort_keys=False))
     return target
 
 
