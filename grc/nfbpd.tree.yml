@@ -1,6 +1,7 @@
 '[NFBPD]':
 - nfbpd_system_config
 - nfbpd_channel_estimator
+- nfbpd_monitor
 - Beamforming:
   - nfbpd_beamformer
   - nfbpd_apply_weights

@@ -31,8 +31,8 @@ def compiled(name, folder, edit=lambda text: text, source="examples"):
 
 
 @contextlib.contextmanager
-def running(*command):
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+def running(*command, **keywords):
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **keywords) as process:
         try:
             yield process
             process.send_signal(signal.SIGTERM)
@@ -121,12 +121,12 @@ def test_front_end_and_receiver_apart(tmp_path):
     slots, estimates = ("--slots", f"ipc://{tmp_path}/s"), f"ipc://{tmp_path}/e"
     with contextlib.ExitStack() as stack:
         stack.enter_context(running(*compiled("front_end", tmp_path), *slots))
-        stack.enter_context(
-            running(*compiled("receiver", tmp_path), *slots, "--estimates", estimates)
-        )
+        command = *compiled("receiver", tmp_path), *slots, "--estimates", estimates
+        receiver = stack.enter_context(running(*command, stderr=subprocess.STDOUT))
         (socket := peer.open_socket(stack, zmq.SUB)).connect(estimates)
         socket.subscribe(b"")
         assert all(peer.parse(socket.recv())[2]["predicted_nmse_db"] < -30 for _ in range(5))
+        assert any("estimates, SNR" in line for line in receiver.stdout)
 
 
 def test_stock_zmq_blocks_on_both_sides(tmp_path):
@@ -169,17 +169,13 @@ print("driven")
 """
 
 
-def test_the_dashboard_on_a_virtual_screen(tmp_path):
-    command = compiled("dashboard", tmp_path)
+def test_the_released_displays_on_a_virtual_screen(tmp_path):
+    compiled("dashboard", tmp_path, source="tests/stored")
     environment = os.environ | {"XDG_CONFIG_HOME": str(tmp_path)}
     status, output = run(
         "xvfb-run", "-a", sys.executable, "-c", DRIVER, cwd=tmp_path, env=environment
     )
     assert (status, output.split()[-1]) == (0, "driven"), output
-    status, output = run(
-        "xvfb-run", "-a", "timeout", "--preserve-status", 12, *command, env=environment
-    )
-    assert (status, "Traceback" in output) == (0, False), output
 
 
 def test_a_panel_in_companion(tmp_path):

@@ -12,6 +12,7 @@ from .equaliser import data_equaliser
 from .estimator import channel_estimator
 from .iq_receiver import iq_receiver
 from .iq_source import zmq_iq_source
+from .monitor import monitor
 from .probes import beam_probe, nmse_probe
 from .radio import emulated_radio
 from .recorder import estimate_recorder
@@ -33,6 +34,7 @@ __all__ = [
     "exit_on_failure",
     "iq_receiver",
     "iq_transmitter",
+    "monitor",
     "nmse_probe",
     "path_map",
     "slot_player",

@@ -1,6 +1,5 @@
 """Qt displays. Each block only keeps the latest values; a timer draws them when Qt has time."""
 
-import html
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -11,27 +10,20 @@ from nfbpd_core import Path, SystemConfig, checks
 from nfbpd_core.config import check_config
 
 from .block import Arrays, Block
+from .gui import COLOURS
 from .join import Join
 from .tags import Item
 
 _REDRAW_MS = 100
-_BLUE, _ORANGE = "#0072B2", "#D55E00"
+_BLUE, _ORANGE = COLOURS[:2]
 
 
 def _plot(title: str, x_label: str, y_label: str, redraw: Callable[[], None]) -> Any:
-    from PyQt5 import QtCore  # first, so that pyqtgraph takes the binding that GNU Radio uses
+    from .gui import style
 
-    # isort: split
-    import pyqtgraph
-
-    widget = pyqtgraph.PlotWidget(background="w")
-    widget.setTitle(html.escape(title), color="k")
-    for side, label in (("bottom", x_label), ("left", y_label)):
-        widget.getAxis(side).setTextPen("k")
-        widget.setLabel(side, html.escape(label))
-    widget.showGrid(x=True, y=True, alpha=0.25)
+    widget = style.new_plot(title, x_label, y_label)
     widget.setMinimumSize(360, 240)
-    timer = QtCore.QTimer(widget)
+    timer = style.QtCore.QTimer(widget)
     timer.timeout.connect(redraw)
     timer.start(_REDRAW_MS)
     return widget

@@ -61,6 +61,11 @@ def name_info(name: FrameId, **levels: float) -> Any:
     return _dictionary(own | {"time_ns": pmt.from_uint64(name.time_ns)}, _frame_name(*name[:3]))
 
 
+def read_data_info(value: Any) -> tuple[int, float | None]:
+    """The user of such data, and its EVM if that was measured."""
+    return _get(value, "user", pmt.to_uint64, 0), _get(value, "evm_db", pmt.to_double, None)
+
+
 def tag_slot(block: Any, index: int, name: SlotId) -> None:
     """Tag one of the slots about to be written."""
     block.add_item_tag(0, block.nitems_written(0) + index, SLOT_INFO, slot_info(name), name)

@@ -1,0 +1,141 @@
+"""The Monitor's widget: its plots, a table of the users, and a line of status."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from PyQt5 import QtCore, QtGui, QtWidgets
+
+from nfbpd_core.array import array_of
+from nfbpd_core.estimate import conditions, describe_conditions
+from nfbpd_core.stream.board import Board, Summary
+
+from . import panels
+from .style import INK, colour
+
+_REDRAW_S = 0.2
+_SHARE = 0.04  # of one core, at most: drawing holds the GIL, which the stream needs too
+_SIZE = 1280, 700  # of a window that has none of its own yet
+_ROWS = 4  # of the table, before it scrolls
+_COLUMNS: dict[str, tuple[Callable[[Summary], float], str]] = {
+    "Estimates": (lambda user: user.estimates, ".0f"),
+    "Rate (1/s)": (lambda user: user.estimates_per_s, ".1f"),
+    "Latency (ms)": (lambda user: user.latency_s * 1e3, ".1f"),
+    "Dropped": (lambda user: user.missing_frames, ".0f"),
+    "Poor fits": (lambda user: user.poor_fits, ".0f"),
+    "SNR (dB)": (lambda user: user.latest.snr_db, ".1f"),
+    "Pred. NMSE (dB)": (lambda user: user.latest.predicted_nmse_db, ".1f"),
+    "EVM (dB)": (lambda user: user.evm_db, ".1f"),
+}
+
+
+class Window(QtWidgets.QWidget):
+    """`source` says in words where the estimates come from; any thread may change it."""
+
+    def __init__(self, board: Board, source: str = "") -> None:
+        super().__init__()
+        self._board, self.source, self._is_placed = board, source, False
+        self.setStyleSheet(f"background: white; color: {INK}")
+        self.setAttribute(QtCore.Qt.WA_StyledBackground)
+        self.top_view, self.channel = (
+            panels.TopView(board.config),
+            panels.DelayAndAngle(board.config),
+        )
+        self.nmse = panels.History("Predicted NMSE", "predicted_nmse_db", "nmse_db")
+        self.snr, self.symbols = panels.History("SNR per antenna", "snr_db"), panels.Constellation()
+        self.directions = panels.Directions(board.config)
+        self._panels = {self.top_view: 5, self.directions: 3, self.channel: 4}
+        below = {self.nmse: 3, self.snr: 3, self.symbols: 2}
+        self.table, self.status = _new_table(), QtWidgets.QLabel()
+        self.status.setTextFormat(QtCore.Qt.PlainText)
+        self.status.setSizePolicy(QtWidgets.QSizePolicy.Ignored, QtWidgets.QSizePolicy.Fixed)
+
+        layout = QtWidgets.QVBoxLayout(self)
+        for row, height in ((self._panels, 3), (below, 2)):
+            layout.addLayout(line := QtWidgets.QHBoxLayout(), height)
+            for panel, width in row.items():
+                line.addWidget(panel.widget, width)
+        layout.addWidget(self.table)
+        layout.addWidget(self.status)
+        self._panels |= below
+        self.directions.widget.setVisible(array_of(board.config).rank > 1)
+        self.symbols.widget.hide()
+        policy = QtWidgets.QSizePolicy(*[QtWidgets.QSizePolicy.Expanding] * 2)
+        policy.setVerticalStretch(255)  # or a flowgraph's sliders would share the height
+        self.setSizePolicy(policy)
+
+        self._spent_s = time.thread_time()
+        self._timer = QtCore.QTimer(self)
+        self._timer.timeout.connect(self._tick)
+        self._timer.start(round(1e3 * _REDRAW_S))
+
+    def showEvent(self, event: Any) -> None:
+        """Companion's window is a small scroll area unless it is told otherwise."""
+        top = self.window()
+        if not self._is_placed and not top.isMaximized():
+            room = top.screen().availableGeometry().size() - QtCore.QSize(16, 48)  # for its frame
+            is_cramped = top.width() < 0.7 * _SIZE[0] or top.height() < 0.7 * _SIZE[1]
+            if is_cramped or not top.testAttribute(QtCore.Qt.WA_Resized):
+                top.resize(top.size().expandedTo(QtCore.QSize(*_SIZE)).boundedTo(room))
+        self._is_placed = True
+        super().showEvent(event)
+
+    def redraw(self) -> None:
+        users = self._board.summaries(now_s := self._board.time_s(time.monotonic()))
+        self._fill_table(users)
+        if not users:
+            self.status.setText(f"Waiting for estimates. {self.source}")
+            return
+        chosen = users[max(self.table.currentRow(), 0)]
+        self.symbols.widget.setVisible(any(len(each.symbols) for each in users))
+        for panel in self._panels:
+            if not panel.widget.isHidden():
+                panel.redraw(users, chosen, now_s)
+        notes = ["poor fit"] * chosen.latest.poor_fit + describe_conditions(
+            conditions(chosen.latest)
+        )
+        parts = [
+            self.source,
+            f"User {chosen.user}: {', '.join(notes)}." * bool(notes),
+            "Click a user to see its channel." * (len(users) > 1),
+        ]
+        self.status.setText(" ".join(filter(None, parts)))
+
+    def _tick(self) -> None:
+        before_s, self._spent_s = self._spent_s, time.thread_time()
+        period_s = min(max((self._spent_s - before_s) / _SHARE, _REDRAW_S), 1.0)
+        self._timer.setInterval(round(1e3 * period_s))
+        if self.isVisible() and not self.window().isMinimized():
+            self.redraw()
+
+    def _fill_table(self, users: list[Summary]) -> None:
+        table = self.table
+        table.setRowCount(len(users))
+        rows = min(max(len(users), 1), _ROWS) * table.verticalHeader().defaultSectionSize()
+        table.setFixedHeight(table.horizontalHeader().sizeHint().height() + rows + 2)
+        for row, user in enumerate(users):
+            values = ((read(user), form) for read, form in _COLUMNS.values())
+            texts = [format(value, form) if math.isfinite(value) else "-" for value, form in values]
+            for column, text in enumerate([f"\N{BLACK CIRCLE} {user.user}", *texts]):
+                if not table.item(row, column):
+                    table.setItem(row, column, QtWidgets.QTableWidgetItem())
+                    table.item(row, column).setTextAlignment(QtCore.Qt.AlignCenter)
+                table.item(row, column).setText(text)
+            table.item(row, 0).setForeground(QtGui.QColor(colour(user.user)))
+
+
+def _new_table() -> Any:
+    table = QtWidgets.QTableWidget(0, 1 + len(_COLUMNS))
+    table.setHorizontalHeaderLabels(["User", *_COLUMNS])
+    table.horizontalHeader().setSectionResizeMode(QtWidgets.QHeaderView.Stretch)
+    table.horizontalHeader().setHighlightSections(False)
+    table.verticalHeader().hide()
+    table.verticalHeader().setDefaultSectionSize(table.fontMetrics().height() + 4)
+    table.setSelectionBehavior(table.SelectRows)
+    table.setSelectionMode(table.SingleSelection)
+    table.setEditTriggers(table.NoEditTriggers)
+    table.setFrameShape(table.NoFrame)
+    table.setShowGrid(False)
+    table.setStyleSheet(f"selection-background-color: #DDE8F0; selection-color: {INK}")
+    return table
