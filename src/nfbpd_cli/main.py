@@ -16,6 +16,7 @@ log = logging.getLogger("nfbpd")
 COMMANDS = {
     "demo": "run emulator -> ZMQ -> estimator -> beamformer, and print how well it does",
     "receive": "estimate channels from slots that arrive over ZMQ",
+    "monitor": "show a running receiver's estimates, or a recording, in a window",
     "emulate": "send slots over ZMQ, from the paper's model, a trace or a recording",
     "estimate": "estimate channels from a file of observations, a recording, or IQ samples",
     "waveform": "write the samples that a user transmits",

@@ -11,7 +11,6 @@ import numpy as np
 from nfbpd_core import Recording, SystemConfig, checks
 from nfbpd_core.files.arrays import open_array, split_name
 from nfbpd_core.files.captures import Capture
-from nfbpd_core.files.config_file import KEYS
 from nfbpd_core.files.stored import StoredArray, framed, with_parts_joined
 from nfbpd_core.frames import Frame, FrameId, usable_slots
 from nfbpd_core.iq.receiver import Receiver
@@ -40,8 +39,7 @@ def open_observations(args: options.Args, decoder: Any = None) -> Observations:
         path, name = split_name(args.observations[0])
         recording = Recording(path, name or args.name)
         recording.require("slots")
-        config, combiner = options.system(args, **{k: getattr(recording.config, k) for k in KEYS})
-        combiner = combiner if config.combiner_weights else recording.combiner
+        config, combiner = options.recorded(args, recording)
         return Observations(
             config, combiner, recording.frames, recording.settings(), (len(recording.ids),)
         )

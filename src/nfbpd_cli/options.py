@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nfbpd_core import METHODS, ChannelModel, Impairments, SystemConfig, Trace, checks
+from nfbpd_core import METHODS, ChannelModel, Impairments, Recording, SystemConfig, Trace, checks
 from nfbpd_core.combiner import check_combiner
 from nfbpd_core.files.config_file import KEYS, build_config, parse_quantity
 from nfbpd_core.files.stored import StoredArray
@@ -92,7 +92,7 @@ def quantity(name: str) -> Callable[[str], float]:
 
 def add_system(parser: Parser, combiner: bool = True) -> None:
     group = parser.add_argument_group("system", "Flags override the keys of --config.")
-    group.add_argument("--config", metavar="FILE.toml")
+    group.add_argument("--config", metavar="FILE.toml", help="the array, the band and the pilots")
     if combiner:
         text = "(P, N_RF, N), which also gives those sizes; FILE:NAME chooses in a file (seeded)"
         group.add_argument("--combiner", metavar="A.npy", help=text)
@@ -113,6 +113,12 @@ def system(args: Args, **fallbacks: Any) -> tuple[SystemConfig, np.ndarray]:
     """The config and the combiner. Sizes that nothing else sets come from the combiner."""
     chosen = config(args, **fallbacks)
     return chosen, check_combiner(chosen, None)
+
+
+def recorded(args: Args, recording: Recording) -> tuple[SystemConfig, np.ndarray]:
+    """A recording's config and combiner, unless flags say otherwise."""
+    chosen, combiner = system(args, **{key: getattr(recording.config, key) for key in KEYS})
+    return chosen, combiner if chosen.combiner_weights else recording.combiner
 
 
 def add_estimator(parser: Parser) -> argparse._ArgumentGroup:
@@ -266,11 +272,15 @@ def add_link(parser: Parser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("sockets")
     text = "PUSH/PULL with backpressure, not PUB/SUB; give it on both ends"
     group.add_argument("--lossless", action="store_true", help=text)
+    add_keys(group)
+    return group
+
+
+def add_keys(group: argparse._ActionsContainer) -> None:
     text = "encrypt and authenticate with this .key_secret, from `nfbpd keygen`"
     group.add_argument("--curve-key", default="", metavar="FILE", help=text)
     text = "a .key to trust; may repeat (holders of our own key pair)"
     group.add_argument("--curve-peer", action="append", default=[], metavar="FILE", help=text)
-    return group
 
 
 def link(args: Args) -> dict[str, Any]:

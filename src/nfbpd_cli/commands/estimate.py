@@ -9,8 +9,6 @@ from nfbpd_core.estimate import conditions, describe_conditions
 from nfbpd_core.files.output import check_export, export
 from nfbpd_core.frames import Frame, Result
 from nfbpd_core.stream.causes import likely_cause
-from nfbpd_core.stream.factory import Settings
-from nfbpd_core.stream.pool import Trackers
 
 from .. import options, radio_options
 from ..captured_data import CapturedData
@@ -42,12 +40,8 @@ def run(args: options.Args) -> int:
     last: list[tuple[Frame, Estimate]] = []
 
     def results() -> Iterator[Result]:
-        trackers = None
-        for frame, as_recorded in zip(frames(), recorded, strict=True):
-            settings = Settings(**(as_recorded | options.estimator(args)))
-            if trackers is None or trackers.settings != settings:
-                trackers = Trackers(settings.build(config, combiner).clone, settings)
-            result = trackers.estimate(frame)
+        settings = (each | options.estimator(args) for each in recorded)
+        for frame, result in estimated(config, combiner, frames(), settings):
             last[:] = [(frame, result.estimate)]
             yield result
 

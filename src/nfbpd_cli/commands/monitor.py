@@ -1,0 +1,122 @@
+"""`nfbpd monitor`."""
+
+import logging
+import os
+import signal
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from nfbpd_core import Recording, SystemConfig, checks
+from nfbpd_core.files.output import check_output, replacing
+from nfbpd_core.stream.board import Board
+from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS
+
+from .. import desktop, flowgraph, options
+from ..playback import play
+
+log = logging.getLogger("nfbpd")
+
+_TICK_MS = 100  # Python sees a signal only when Qt calls it
+
+
+def configure(parser: options.Parser) -> None:
+    add = parser.add_argument
+    text = "a live receiver's estimates (%(default)s), or a recording of estimates or slots"
+    add("source", nargs="?", default=ESTIMATE_ADDRESS, metavar="ADDR|RECORDING", help=text)
+    add("--subscribe", type=int, nargs="+", default=[], metavar="USER", help="only these users")
+    add("--seconds", type=float, metavar="S", help="close after this long (never)")
+    text = "save the window as it closes; with --seconds, this needs no screen"
+    add("--snapshot", type=Path, metavar="FILE.png", help=text)
+    options.add_overwrite(parser)
+    options.add_keys(parser.add_argument_group("sockets"))
+    options.add_system(parser)
+
+
+def run(args: options.Args) -> int:
+    flowgraph.exit_at_once_on_signals()
+    if args.snapshot:
+        check_output(args.snapshot, args.overwrite)
+    ends_after_s = args.seconds is not None and checks.positive("--seconds", args.seconds)
+    recording = None if "://" in args.source else Recording(args.source)
+    config = options.config(args) if recording is None else options.recorded(args, recording)[0]
+    if args.snapshot and ends_after_s and not desktop.has_screen():
+        os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+    desktop.require_screen("the Monitor")
+    gr, nfbpd = flowgraph.import_blocks()
+    from PyQt5 import QtCore, QtWidgets
+
+    application = QtWidgets.QApplication(["nfbpd"])
+    feed = _Live(gr, nfbpd, config, args) if recording is None else _Played(recording, config, args)
+    feed.window.setWindowTitle(f"nfbpd monitor: {args.source}")
+    feed.window.show()
+    ends_at = time.monotonic() + (ends_after_s or float("inf"))
+
+    def tick() -> None:
+        if not feed.is_well() or time.monotonic() > ends_at:
+            application.quit()
+
+    timer = QtCore.QTimer()
+    timer.timeout.connect(tick)
+    timer.start(_TICK_MS)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: application.quit())
+    application.exec_()
+    feed.close()
+    if args.snapshot:
+        with replacing(args.snapshot) as temporary:
+            if not feed.window.grab().save(str(temporary), "PNG"):
+                raise OSError(f"cannot write {args.snapshot}")
+        print(f"wrote {args.snapshot}")
+    return int(not feed.is_well())
+
+
+class _Live:
+    """It subscribes, so the receiver never waits for it."""
+
+    def __init__(self, gr: Any, nfbpd: Any, config: SystemConfig, args: options.Args) -> None:
+        keys = {"curve_key": args.curve_key, "curve_peers": args.curve_peer}
+        self._source = nfbpd.zmq_estimate_source(config, args.source, users=args.subscribe, **keys)
+        self._monitor, self._top = nfbpd.monitor(config), gr.top_block("nfbpd monitor")
+        self.window = self._monitor.qwidget()
+        self._top.connect(self._source, self._monitor)
+        self._top.start()
+
+    def is_well(self) -> bool:
+        skipped = self._source.counters()["malformed_by_reason"]
+        self.window.source = f"From {self._source.address}." + bool(skipped) * (
+            f" {sum(skipped.values())} messages were skipped for their {', '.join(skipped)}; "
+            "give the receiver's --config and its address for estimates."
+        )
+        return not (self._source.error or self._monitor.error)
+
+    def close(self) -> None:
+        self._top.stop()
+        self._top.wait()
+
+
+class _Played:
+    def __init__(self, recording: Recording, config: SystemConfig, args: options.Args) -> None:
+        from gnuradio.nfbpd.gui.window import Window
+
+        self._board, self._stopping, self._has_failed = Board(config), threading.Event(), False
+        self.window = Window(self._board, f"Playing {recording.path.name}.")
+        threading.Thread(target=self._play, args=(recording, args), daemon=True).start()
+
+    def _play(self, recording: Recording, args: options.Args) -> None:
+        try:
+            for result in play(recording, *options.recorded(args, recording), self._stopping):
+                if result.id.user in args.subscribe or not args.subscribe:
+                    self._board.add_estimate(result, time.monotonic())
+            self._board.hold(time.monotonic())
+            self.window.source = f"{recording.path.name} has ended."
+        except (ValueError, OSError) as error:
+            log.error("error: %s", error)
+            self._has_failed = True
+
+    def is_well(self) -> bool:
+        return not self._has_failed
+
+    def close(self) -> None:
+        self._stopping.set()

@@ -1,0 +1,50 @@
+"""A recording's estimates, at the pace that they were recorded."""
+
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from nfbpd_core import Recording, SystemConfig
+from nfbpd_core.frames import Frame, Result
+from nfbpd_core.stream.factory import Settings
+from nfbpd_core.stream.pool import Trackers
+
+_LONGEST_PAUSE_S = 1.0
+_UNTIMED_S = 0.05  # between frames that have no time
+
+
+def estimated(
+    config: SystemConfig,
+    combiner: np.ndarray,
+    frames: Iterable[Frame],
+    settings: Iterable[dict[str, Any]],
+) -> Iterator[tuple[Frame, Result]]:
+    """Each frame is estimated with its own settings."""
+    trackers = None
+    for frame, own in zip(frames, (Settings(**each) for each in settings), strict=True):
+        if trackers is None or trackers.settings != own:
+            trackers = Trackers(own.build(config, combiner).clone, own)
+        yield frame, trackers.estimate(frame)
+
+
+def play(
+    recording: Recording, config: SystemConfig, combiner: np.ndarray, stopping: threading.Event
+) -> Iterator[Result]:
+    """Slots are estimated again."""
+    results = recording.results()
+    if recording.content == "slots":
+        pairs = estimated(config, combiner, recording.frames(), recording.settings())
+        results = (result for _, result in pairs)
+    due_s, newest_ns = time.monotonic(), None
+    for result in results:
+        gap_s = (result.id.time_ns - (newest_ns or result.id.time_ns)) / 1e9
+        if not -_LONGEST_PAUSE_S < gap_s < 0:  # users' frames may leave a little out of order
+            newest_ns = result.id.time_ns
+        pause_s = min(max(gap_s, 0), _LONGEST_PAUSE_S) if result.id.time_ns else _UNTIMED_S
+        due_s = max(due_s + pause_s, time.monotonic() - _UNTIMED_S)
+        if stopping.wait(due_s - time.monotonic()):
+            return
+        yield result

@@ -1,0 +1,86 @@
+"""Drives a generated flowgraph's window. test_monitor.py runs it on a virtual screen."""
+
+import importlib
+import math
+import sys
+import threading
+import time
+
+import numpy as np
+from PyQt5 import Qt
+
+from nfbpd_core import Estimate, Path
+from nfbpd_core.frames import FrameId, Result
+
+
+def wait(until):
+    deadline = time.monotonic() + 90
+    while not until():
+        assert time.monotonic() < deadline
+        Qt.qApp.processEvents()
+        time.sleep(0.01)
+
+
+def opens_whole(top, window):
+    wait(lambda: window.table.rowCount() and window.channel.image.image is not None)
+    assert 1000 < top.width() <= 1366
+    assert 600 < top.height() <= 730
+    assert top.top_scroll.verticalScrollBar().maximum() == 0
+    assert top.top_scroll.horizontalScrollBar().maximum() == 0
+    assert window.height() > 0.85 * top.height()
+
+
+def dragged(top):
+    monitor = top.nfbpd_monitor_0
+    opens_whole(top, window := monitor.qwidget())
+    wait(lambda: monitor.counters()[0]["estimates"] > 20)  # the symbols have long ended
+    assert window.symbols.widget.isVisible()
+    assert (monitor.counters()[0]["evm_db"] < -35, window.nmse.items["nmse_db", 0].yData.size) == (
+        True,
+        0,
+    )
+
+    top.stop()
+    top.wait()
+    paths = Path(0.5, 10, 1), Path(-0.5, math.inf, 1)
+    monitor._board.add_estimate(Result(FrameId(3), Estimate(np.ones((256, 256)), paths)), 0)
+    window.redraw()
+    y, x = window.top_view.items["estimated", 3].getData()
+    np.testing.assert_allclose([y, x], [[10 * math.sin(0.5)], [10 * math.cos(0.5)]])
+    y, x = window.top_view.items["estimated bearings", 3].getData()
+    assert (y[0], x[0], round(math.atan2(y[1], x[1]), 6)) == (0, 0, -0.5)
+
+
+def dashboard(top):
+    opens_whole(top, window := top.monitor.qwidget())
+
+    def count():
+        return top.monitor.counters()[0]["estimates"]
+
+    before = count()
+    while count() < before + 20:  # the window is frozen, and the stream is not
+        time.sleep(0.1)
+    top.set_snr_db(25)
+    wait(lambda: window.nmse.items["nmse_db", 0].yData.min(initial=0) < -55)
+    assert window.nmse.widget.viewRange()[1][0] < window.nmse.items["nmse_db", 0].yData.min()
+    assert top.monitor.counters()[0]["evm_db"] < -15
+
+    ready, factory = threading.Event(), top.estimator.estimator_factory
+    top.estimator.estimator_factory = lambda: ready.wait(60) and factory()
+    top.set_method("ls")
+    before = count()
+    wait(lambda: count() > before + 5)  # the old method serves meanwhile
+    ready.set()
+    wait(lambda: window.nmse.items["nmse_db", 0].yData[-1] > -5)
+
+
+if __name__ == "__main__":
+    application, name = Qt.QApplication([]), sys.argv[1]
+    top = getattr(importlib.import_module(name), name)()
+    top.start()
+    top.show()
+    try:
+        globals()[name](top)
+    finally:
+        top.stop()
+        top.wait()
