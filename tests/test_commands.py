@@ -102,3 +102,12 @@ def test_demo_on_a_panel():
     )
     assert status == 0, output
     assert float(re.search(r"NMSE +(\S+)", output)[1]) < -30
+
+
+@pytest.mark.parametrize("command", ["demo", "receive", "emulate", "estimate", "hil", "sweep"])
+def test_help_begins_with_the_few_flags_that_most_need(nfbpd, command):
+    status, output = nfbpd(command, "--help")
+    start = output[: output.index("\noptions:")]
+    assert (status, "--config" in start, "--num-slots" in output) == (0, True, True)
+    assert start.count("\n  -") <= 8
+    assert output.count("\n  --config") == 1

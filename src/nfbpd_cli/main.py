@@ -9,6 +9,8 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from .help_order import put_first
+
 log = logging.getLogger("nfbpd")
 
 # Each is a module of `commands` with `configure(parser)` and `run(args)`. Only the one that is
@@ -51,6 +53,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         if name == chosen:
             module = importlib.import_module(f".commands.{name}", __package__)
             module.configure(command)
+            put_first(name, command)
             command.set_defaults(run=module.run)
     return parser
 
