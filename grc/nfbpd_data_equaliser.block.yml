@@ -52,7 +52,7 @@ documentation: |-
   Separates the users' data symbols, and measures their EVM and error rate. The config's Data Symbols must be more than its Users.
 
   Input data: from the IQ Receiver.
-  Outputs symbols and bytes: one user after another, each from a frame_info tag with its user and evm_db.
+  Outputs symbols and bytes: one user after another, each from a frame_info tag with its user and evm_db. For the bytes alone, connect symbols to a Null Sink.
 
   Print Every: each user's EVM and error rate; 0 never prints.
   Output Files: a list of names, one for each user. Each is written once all of that user's file has come.

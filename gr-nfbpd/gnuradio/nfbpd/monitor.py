@@ -13,7 +13,7 @@ from nfbpd_core.stream.board import Board
 from .block import Arrays, Block, optional, vector
 from .tags import FRAME_INFO, Items, read_data_info
 
-_POLL_MS = 4
+_POLL_MS, _IDLE_MS = 4, 250
 
 
 class monitor(Block):
@@ -31,7 +31,6 @@ class monitor(Block):
 
         shape = check_config(config).channel_shape
         super().__init__("Monitor", optional(1, vector(shape), vector(shape), np.complex64), None)
-        self.set_blkd_input_timer_value(_POLL_MS + 1)
         self._board, self._items = Board(config), [Items(self, port, shape) for port in (0, 1)]
         self._window, self._has_truth = Window(self._board), True
         self._sender: tuple[int, float | None] = 0, None
@@ -53,9 +52,12 @@ class monitor(Block):
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         """As in `Join`: the other inputs' last items stay, so that only input 0 ends the block."""
-        return [int(time.monotonic() < self._worked_at + _POLL_MS / 1000), *[0] * (ninputs - 1)]
+        is_due = self._polls and time.monotonic() > self._worked_at + _POLL_MS / 1000
+        return [int(not is_due), *[0] * (ninputs - 1)]
 
     def _open(self) -> None:
+        self._polls = self.detail().ninputs() > 1
+        self.set_blkd_input_timer_value(_POLL_MS + 1 if self._polls else _IDLE_MS)
         self._seen = [0, 0, 0]  # of each input, the items that are left in its buffer
 
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
