@@ -69,11 +69,7 @@ def run(args: options.Args) -> int:
         top.connect((radio, chain), (receiver, chain))
     top.connect(receiver, estimator, beams)
     top.connect((receiver, 1), equaliser)
-    log.info(
-        "%d users -> emulated radio -> estimator -> %s -> the radio's array",
-        len(parts),
-        beams.address,
-    )
+    log.info("users -> emulated radio -> estimator -> %s -> the radio's array", beams.address)
 
     def finish() -> None:
         for sender in senders:

@@ -43,14 +43,18 @@ def run(args: options.Args) -> int:
     config = options.config(args) if recording is None else options.recorded(args, recording)[0]
     if args.snapshot and ends_after_s and not desktop.has_screen():
         os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
+        os.environ.setdefault("QT_LOGGING_RULES", "default.warning=false")
     desktop.require_screen("the Monitor")
     gr, nfbpd = flowgraph.import_blocks()
+    from gnuradio.nfbpd.gui.window import SIZE
     from PyQt5 import QtCore, QtWidgets
 
     application = QtWidgets.QApplication(["nfbpd"])
     feed = _Live(gr, nfbpd, config, args) if recording is None else _Played(recording, config, args)
     feed.window.setWindowTitle(f"nfbpd monitor: {args.source}")
     feed.window.show()
+    if application.platformName() == "offscreen":  # whose screen is small
+        feed.window.resize(*SIZE)
     ends_at = time.monotonic() + (ends_after_s or float("inf"))
 
     def tick() -> None:

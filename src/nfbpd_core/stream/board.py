@@ -17,7 +17,7 @@ from ..frames import FrameId, Result
 from ..iq import qam
 from ..metrics import decibels, judged_nmse, quotient, total_power
 
-HISTORY_S = 30.0
+_HISTORY_S = 30.0
 _KEEP_S = 0.1  # between the frames that are kept
 _RATE_S = 2.0  # over which the rate and the latency are taken
 _UNMATCHED = 6  # kept frames of one kind that wait for the other
@@ -159,6 +159,6 @@ def _summary(number: int, user: _User, now_s: float) -> Summary:
         statistics.median(user.levels or [math.nan]),
         user.latest,
         user.true_paths,
-        [point for point in user.history if point.time_s >= now_s - HISTORY_S],
+        [point for point in user.history if point.time_s >= now_s - _HISTORY_S],
         user.symbols,
     )

@@ -14,13 +14,14 @@ import pyqtgraph
 from nfbpd_core import Path, SystemConfig
 from nfbpd_core.array import array_of, positions_m
 from nfbpd_core.spectrum import DelayAngle
-from nfbpd_core.stream.board import HISTORY_S, Summary
+from nfbpd_core.stream.board import Summary
 
 from .style import DASHED, DOTTED, GREY, INK, colour, new_plot, set_title
 
 _WEAKEST = 1e-3  # of a user's strongest path, for another to be drawn
 _OUTLYING = 4  # times the median distance, beyond which a path is drawn as a bearing
 _RANGE_DB = 40
+_LEAST_S = 5.0  # of a time axis
 
 
 class Panel:
@@ -163,6 +164,7 @@ class DelayAndAngle(Panel):
         self.widget.showGrid(x=False, y=False)
         self.widget.invertX(True)
         self.widget.setRange(self._area, padding=0)
+        self.widget.getAxis("bottom").setTickSpacing(levels=[(30, 0)])
 
     def _draw(self, users: Sequence[Summary], chosen: Summary, now_s: float) -> None:
         if self._coming and self._coming.done():
@@ -181,7 +183,7 @@ class History(Panel):
     def __init__(self, title: str, field: str, true_field: str = "") -> None:
         super().__init__(title, "Time (s)", "dB")
         self._title, self._fields = title, (field, true_field)[: 1 + bool(true_field)]
-        self.widget.setXRange(-HISTORY_S, 0, padding=0.03)
+        self.widget.setXRange(-_LEAST_S, 0, padding=0.03)
 
     def _draw(self, users: Sequence[Summary], chosen: Summary, now_s: float) -> None:
         ends, has_truth = [], False
@@ -197,7 +199,12 @@ class History(Panel):
                 has_truth |= bool(is_true and len(levels))
         if ends:
             low, high = 5 * math.floor(min(ends) / 5 - 0.1), 5 * math.ceil(max(ends) / 5 + 0.1)
-            self.widget.setYRange(low, high, padding=0.03)
+            self.widget.setYRange(low, high, padding=0.08)
+            self.widget.getAxis("left").setTickSpacing(
+                levels=[(5 * math.ceil((high - low) / 20), 0)]
+            )
+        first_s = min((each.history[0].time_s for each in users if each.history), default=now_s)
+        self.widget.setXRange(min(first_s - now_s, -_LEAST_S), 0, padding=0.03)
         set_title(self.widget, self._title + "; dotted is true" * has_truth)
 
 

@@ -16,7 +16,7 @@ from .style import INK, colour
 
 _REDRAW_S = 0.2
 _SHARE = 0.04  # of one core, at most: drawing holds the GIL, which the stream needs too
-_SIZE = 1280, 700  # of a window that has none of its own yet
+SIZE = 1280, 700  # of a window that has none of its own yet
 _ROWS = 4  # of the table, before it scrolls
 _COLUMNS: dict[str, tuple[Callable[[Summary], float], str]] = {
     "Estimates": (lambda user: user.estimates, ".0f"),
@@ -36,7 +36,7 @@ class Window(QtWidgets.QWidget):
     def __init__(self, board: Board, source: str = "") -> None:
         super().__init__()
         self._board, self.source, self._is_placed = board, source, False
-        self.setStyleSheet(f"background: white; color: {INK}")
+        self.setStyleSheet(f"background: white; color: {INK}; font-size: 9pt")
         self.setAttribute(QtCore.Qt.WA_StyledBackground)
         self.top_view, self.channel = (
             panels.TopView(board.config),
@@ -75,9 +75,9 @@ class Window(QtWidgets.QWidget):
         top = self.window()
         if not self._is_placed and not top.isMaximized():
             room = top.screen().availableGeometry().size() - QtCore.QSize(16, 48)  # for its frame
-            is_cramped = top.width() < 0.7 * _SIZE[0] or top.height() < 0.7 * _SIZE[1]
+            is_cramped = top.width() < 0.7 * SIZE[0] or top.height() < 0.7 * SIZE[1]
             if is_cramped or not top.testAttribute(QtCore.Qt.WA_Resized):
-                top.resize(top.size().expandedTo(QtCore.QSize(*_SIZE)).boundedTo(room))
+                top.resize(top.size().expandedTo(QtCore.QSize(*SIZE)).boundedTo(room))
         self._is_placed = True
         super().showEvent(event)
 
