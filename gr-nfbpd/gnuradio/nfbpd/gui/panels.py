@@ -159,7 +159,7 @@ class DelayAndAngle(Panel):
         self.widget.addItem(self.image)
         scale.setImageItem(self.image, insert_in=self.widget.getPlotItem())
         scale.getAxis("right").setTextPen(INK)
-        scale.getAxis("right").setWidth(30)
+        scale.getAxis("right").setWidth(38)
         self._area = QtCore.QRectF(-90.5, 0, 181, self._spectrum.span_s * 1e9)
         self.widget.showGrid(x=False, y=False)
         self.widget.invertX(True)

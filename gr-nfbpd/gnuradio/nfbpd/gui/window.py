@@ -117,12 +117,12 @@ class Window(QtWidgets.QWidget):
         for row, user in enumerate(users):
             values = ((read(user), form) for read, form in _COLUMNS.values())
             texts = [format(value, form) if math.isfinite(value) else "-" for value, form in values]
-            for column, text in enumerate([f"\N{BLACK CIRCLE} {user.user}", *texts]):
+            for column, text in enumerate([str(user.user), *texts]):
                 if not table.item(row, column):
                     table.setItem(row, column, QtWidgets.QTableWidgetItem())
                     table.item(row, column).setTextAlignment(QtCore.Qt.AlignCenter)
                 table.item(row, column).setText(text)
-            table.item(row, 0).setForeground(QtGui.QColor(colour(user.user)))
+            table.item(row, 0).setData(QtCore.Qt.DecorationRole, QtGui.QColor(colour(user.user)))
 
 
 def _new_table() -> Any:
@@ -137,5 +137,6 @@ def _new_table() -> Any:
     table.setEditTriggers(table.NoEditTriggers)
     table.setFrameShape(table.NoFrame)
     table.setShowGrid(False)
+    table.setIconSize(QtCore.QSize(10, 10))
     table.setStyleSheet(f"selection-background-color: #DDE8F0; selection-color: {INK}")
     return table
