@@ -88,7 +88,8 @@ def test_without_gnu_radio_on_numpy_2_and_with_the_other_lanes(tmp_path):
         ours = make_estimator(method, SMALL, track=True)
         pairs = zip(np.load(tmp_path / "H.npy"), observations, strict=True)
         assert np.median([db(nmse(h, ours.estimate(y).channel)) for h, y in pairs]) < -60
-    status, output = run(nfbpd, "sweep", "snr", "--trials", 2, "--points", 5, *SMALL_FLAGS, **user)
+    few = "--points", 5, "--methods", "bpd", "bound", "--workers", 1
+    status, output = run(nfbpd, "sweep", "snr", "--trials", 2, *few, *SMALL_FLAGS, **user)
     assert status == 0, output
     for command in ("demo", "hil", "doctor"):
         status, output = run(nfbpd, command, **user)

@@ -3,13 +3,13 @@
 import contextlib
 import math
 import os
-import subprocess
 import sys
 
 import numpy as np
 import peer
 import pytest
-from helpers import ROOT, SMALL, SMALL_FLAGS, TABLE_2, change, db, frames, gaussian, run
+import zmq
+from helpers import ROOT, SMALL, SMALL_FLAGS, TABLE_2, change, db, frames, gaussian, run, run_nfbpd
 from test_companion import compiled
 from test_dragged import dragged, grcc, save
 
@@ -97,22 +97,27 @@ def shows_a_channel(path):
     return (abs(imread(path)[..., :3] * 255 - [68, 1, 84]).max(axis=2) < 4).mean() > 0.02
 
 
-@pytest.mark.parametrize("source", ["slots", "estimates", "live", "another size"])
-def test_the_command(tmp_path, source):
-    environment = {k: v for k, v in os.environ.items() if "DISPLAY" not in k}
+NO_SCREEN = {key: value for key, value in os.environ.items() if "DISPLAY" not in key}
+
+
+@pytest.mark.parametrize("content", ["slots", "estimates"])
+def test_the_command_plays_a_recording(tmp_path, content):
+    words = ROOT / f"tests/stored/{content}.sigmf-meta", "--snapshot", tmp_path / "m.png"
+    status, output = run_nfbpd("monitor", *words, env=NO_SCREEN)
+    assert status == 0, output
+    assert shows_a_channel(tmp_path / "m.png")
+
+
+def test_the_command_subscribes_and_explains_another_size(tmp_path):
     with contextlib.ExitStack() as stack:
-        words = [ROOT / f"tests/stored/{source}.sigmf-meta"]
-        if source in ("live", "another size"):
-            link = stack.enter_context(peer.receiver(*SMALL_FLAGS, lossless=False))
-            words = [link.estimates.last_endpoint.decode(), *SMALL_FLAGS * (source == "live")]
-        flags = "--seconds", 4, "--snapshot", tmp_path / "m.png"
-        monitor = stack.enter_context(peer.Command("monitor", *words, *flags, env=environment))
-        frame, (trial,) = 0, frames(SMALL, 1)
-        while source in ("live", "another size") and monitor.process.poll() is None:
-            link.send(peer.slot_messages(trial.observations, frame := frame + 1))
-            link.receive()
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                monitor.process.wait(0.1)
-        assert monitor.wait() == 0, monitor.log
-    assert shows_a_channel(tmp_path / "m.png") == (source != "another size")
-    assert ("check num_" in "".join(monitor.log)) == (source == "another size")
+        (socket := peer.open_socket(stack, zmq.XPUB)).bind(peer.ANY_PORT)
+        flags = *SMALL_FLAGS, "--seconds", 300, "--snapshot", tmp_path / "m.png"
+        command = peer.Command("monitor", socket.last_endpoint.decode(), *flags, env=NO_SCREEN)
+        stack.enter_context(command)
+        socket.recv()
+        channel = frames(SMALL, 1)[0].channel
+        for values in channel, channel[:, :5]:
+            socket.send(peer.slot_messages(values[None], kind=2)[0])
+        command.expect("num_antennas on both ends")
+        assert command.stop() == 0
+    assert shows_a_channel(tmp_path / "m.png")

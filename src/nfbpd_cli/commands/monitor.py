@@ -27,7 +27,7 @@ def configure(parser: options.Parser) -> None:
     add("source", nargs="?", default=ESTIMATE_ADDRESS, metavar="ADDR|RECORDING", help=text)
     add("--subscribe", type=int, nargs="+", default=[], metavar="USER", help="only these users")
     add("--seconds", type=float, metavar="S", help="close after this long (never)")
-    text = "save the window as it closes; with --seconds, this needs no screen"
+    text = "save the window and exit, after --seconds or the recording; this needs no screen"
     add("--snapshot", type=Path, metavar="FILE.png", help=text)
     options.add_overwrite(parser)
     options.add_keys(parser.add_argument_group("sockets"))
@@ -41,7 +41,9 @@ def run(args: options.Args) -> int:
     ends_after_s = args.seconds is not None and checks.positive("--seconds", args.seconds)
     recording = None if "://" in args.source else Recording(args.source)
     config = options.config(args) if recording is None else options.recorded(args, recording)[0]
-    if args.snapshot and ends_after_s and not desktop.has_screen():
+    if args.snapshot and not (ends_after_s or recording):
+        raise ValueError("--snapshot of a live receiver needs --seconds")
+    if args.snapshot and not desktop.has_screen():
         os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
         os.environ.setdefault("QT_LOGGING_RULES", "default.warning=false")
     desktop.require_screen("the Monitor")
@@ -50,6 +52,9 @@ def run(args: options.Args) -> int:
     from PyQt5 import QtCore, QtWidgets
 
     application = QtWidgets.QApplication(["nfbpd"])
+    signalled: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, _: signalled.append(number))
     feed = _Live(gr, nfbpd, config, args) if recording is None else _Played(recording, config, args)
     feed.window.setWindowTitle(f"nfbpd monitor: {args.source}")
     feed.window.show()
@@ -58,19 +63,18 @@ def run(args: options.Args) -> int:
     ends_at = time.monotonic() + (ends_after_s or float("inf"))
 
     def tick() -> None:
-        if not feed.is_well() or time.monotonic() > ends_at:
+        is_over = time.monotonic() > ends_at or (args.snapshot and feed.has_ended)
+        if not feed.is_well() or signalled or is_over:
             application.quit()
 
     timer = QtCore.QTimer()
     timer.timeout.connect(tick)
     timer.start(_TICK_MS)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: application.quit())
     application.exec_()
     feed.close()
     if args.snapshot:
         with replacing(args.snapshot) as temporary:
-            if not feed.window.grab().save(str(temporary), "PNG"):
+            if not feed.window.snapshot().save(str(temporary), "PNG"):
                 raise OSError(f"cannot write {args.snapshot}")
         print(f"wrote {args.snapshot}")
     return int(not feed.is_well())
@@ -78,6 +82,8 @@ def run(args: options.Args) -> int:
 
 class _Live:
     """It subscribes, so the receiver never waits for it."""
+
+    has_ended = False
 
     def __init__(self, gr: Any, nfbpd: Any, config: SystemConfig, args: options.Args) -> None:
         keys = {"curve_key": args.curve_key, "curve_peers": args.curve_peer}
@@ -96,11 +102,13 @@ class _Live:
         return not (self._source.error or self._monitor.error)
 
     def close(self) -> None:
-        self._top.stop()
+        self._source.finish()  # what has come still reaches the window
         self._top.wait()
 
 
 class _Played:
+    has_ended = False
+
     def __init__(self, recording: Recording, config: SystemConfig, args: options.Args) -> None:
         from gnuradio.nfbpd.gui.window import Window
 
@@ -115,6 +123,7 @@ class _Played:
                     self._board.add_estimate(result, time.monotonic())
             self._board.hold(time.monotonic())
             self.window.source = f"{recording.path.name} has ended."
+            self.has_ended = True
         except (ValueError, OSError) as error:
             log.error("error: %s", error)
             self._has_failed = True

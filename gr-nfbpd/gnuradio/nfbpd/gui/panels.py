@@ -166,6 +166,10 @@ class DelayAndAngle(Panel):
         self.widget.setRange(self._area, padding=0)
         self.widget.getAxis("bottom").setTickSpacing(levels=[(30, 0)])
 
+    def wait(self) -> None:
+        if self._coming:
+            self._coming.result()
+
     def _draw(self, users: Sequence[Summary], chosen: Summary, now_s: float) -> None:
         if self._coming and self._coming.done():
             self.image.setImage(self._coming.result(), levels=(-_RANGE_DB, 0))

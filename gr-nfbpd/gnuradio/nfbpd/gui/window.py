@@ -102,6 +102,14 @@ class Window(QtWidgets.QWidget):
         ]
         self.status.setText(" ".join(filter(None, parts)))
 
+    def snapshot(self) -> Any:
+        """A pixmap that is up to date, for which it waits."""
+        for _ in range(3):  # the channel's picture is two redraws behind at most
+            self.channel.wait()
+            self.redraw()
+            QtWidgets.QApplication.processEvents()
+        return self.grab()
+
     def _tick(self) -> None:
         before_s, self._spent_s = self._spent_s, time.thread_time()
         period_s = min(max((self._spent_s - before_s) / _SHARE, _REDRAW_S), 1.0)
