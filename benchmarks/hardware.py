@@ -4,12 +4,13 @@ import time
 
 import common
 import numpy as np
-from helpers import TABLE_2, change, db, frames
+from helpers import ROOT, TABLE_2, change, db, frames
 
-from nfbpd_core import Emulator, Impairments, make_estimator, nmse
+from nfbpd_core import Emulator, Impairments, load_config, make_estimator, nmse
 
 TRIALS, LEARNING, RADIOS, SEED = 30, 40, 3, 2026
 PANEL, SPREAD = change(TABLE_2, array_shape=(16, 16)), change(TABLE_2, pilots="qpsk")
+SQUARE = load_config(ROOT / "examples" / "radio.toml")
 CHAINS = {"chain_phase_deg": 180, "chain_skew_s": 30e-12}
 ALL = {"antenna_error_deg": 45, "passband_ripple_db": 1, **CHAINS}
 NO_SETTING = {
@@ -41,10 +42,10 @@ LEARNT = {
 }
 
 
-def measure(config, faults, seed=SEED, learning=0):
+def measure(config, faults, seed=SEED, learning=0, **keys):
     """After `learning` frames: NMSE, the share foreseen and G a frame; and G while learning."""
     impairments = Impairments(**faults)
-    trials = frames(config, learning + TRIALS, seed=seed, impairments=impairments)
+    trials = frames(config, learning + TRIALS, seed=seed, impairments=impairments, **keys)
     estimator, found = make_estimator("bpd-refined", config), []
 
     def cost(part):
@@ -92,6 +93,11 @@ if __name__ == "__main__":
     print("not corrected, with QPSK pilots")
     for name, faults in LEFT_ALONE.items():
         show(name, measure(SPREAD, faults))
+    print("chains not corrected, at SNR 20 dB, with as many rows as antennas")
+    for degrees in (5, 20, 180):
+        faults = {"chain_phase_deg": degrees}
+        runs = [measure(SQUARE, faults, SEED + radio, snr_db=20) for radio in range(RADIOS)]
+        show(f"{degrees} degrees", np.mean(runs, axis=0))
     print("self_calibrate, cold: the same, and G while learning")
     for name, faults in LEARNT.items():
         configs = (change(config, self_calibrate=True) for config in (TABLE_2, PANEL))

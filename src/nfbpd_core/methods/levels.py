@@ -56,6 +56,21 @@ def to_band(values: np.ndarray) -> np.ndarray:
     return scipy.fft.fft(values, axis=0, norm="ortho")
 
 
+def by_direction(
+    taps: Taps, sensing: Sensing, values: np.ndarray, components: np.ndarray, tapered: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Powers (taps, directions), the directions' gains, and how many rows each stands for.
+
+    Rows beyond the combiner's rank see no channel. They count as one more direction, of gain zero.
+    """
+    powers, gains = taps.powers(components, tapered), sensing.svd.values**2
+    counts, spare = np.ones(len(gains)), sensing.num_rows - len(gains)
+    if not spare:
+        return powers, gains, counts
+    rest = (taps.powers(values, tapered).sum(axis=1) - powers.sum(axis=1)).clip(0)
+    return np.column_stack([powers, rest / spare]), np.append(gains, 0), np.append(counts, spare)
+
+
 def find_noise(
     taps: Taps, sensing: Sensing, values: np.ndarray, components: np.ndarray, is_sparse: bool
 ) -> Noise:
@@ -64,14 +79,8 @@ def find_noise(
     Empty delays give it best, unless the directions show that none is empty. Under orthogonal rows
     they show nothing. The floor is then noise if the channel is known or seen to be sparse.
     """
-    gains, spare = sensing.svd.values**2, sensing.num_rows - len(sensing.svd.values)
-    counts = np.append(np.ones(len(gains)), [spare] * bool(spare))
-    gains = np.append(gains, [0.0] * bool(spare))  # spare directions see noise alone
     for tapered in (False, True):
-        powers = taps.powers(components, tapered)
-        if spare:
-            rest = taps.powers(values, tapered).sum(axis=1) - powers.sum(axis=1)
-            powers = np.column_stack([powers, rest.clip(0) / spare])
+        powers, gains, counts = by_direction(taps, sensing, values, components, tapered)
         profile = powers @ counts / sensing.num_rows
         empty = _floor(profile, sensing.num_rows)
         if profile.mean() <= _LEAKS * empty.variance:
@@ -113,15 +122,20 @@ def _at_no_gain(powers: np.ndarray, gains: np.ndarray, counts: np.ndarray, floor
     return Noise(max(float(noise), 0.0), deviation)
 
 
-def channel_by_delay(powers: np.ndarray, gains: np.ndarray, noise: Noise) -> np.ndarray:
-    """(taps,): the channel's variance where it stands out, alone or with its neighbours; else 0."""
-    rough = np.maximum(powers.mean(axis=1) - noise.variance, 0) / gains.mean()
-    weights = gains / (rough[:, None] * gains + noise.variance) ** 2
-    unbiased = (weights * (powers - noise.variance)).sum(axis=1) / (weights @ gains)
-    chance, found = noise.variance / np.linalg.norm(gains), np.zeros(len(powers))
-    doubt = noise.deviation * gains.sum() / (gains @ gains)
+def channel_by_delay(
+    powers: np.ndarray, gains: np.ndarray, noise: np.ndarray, deviation: float
+) -> np.ndarray:
+    """(taps,): the channel's variance where it stands out, alone or with its neighbours; else 0.
+
+    `noise` is the variance at each tap, known to within `deviation`.
+    """
+    rough = np.maximum(powers.mean(axis=1) - noise, 0) / gains.mean()
+    weights = gains / (rough[:, None] * gains + noise[:, None]) ** 2
+    unbiased = (weights * (powers - noise[:, None])).sum(axis=1) / (weights @ gains)
+    chance, found = noise / np.linalg.norm(gains), np.zeros(len(powers))
+    doubt = deviation * gains.sum() / (gains @ gains)
     for width in (*(each for each in _WIDTHS if each < len(powers)), len(powers)):
         left = scipy.ndimage.uniform_filter1d(np.where(found > 0, 0, unbiased), width, mode="wrap")
-        bar = SIGNIFICANT * max(chance / math.sqrt(width), doubt / 2)
+        bar = SIGNIFICANT * np.maximum(chance / math.sqrt(width), doubt / 2)
         found = np.where((found == 0) & (left > bar), left, found)
     return found

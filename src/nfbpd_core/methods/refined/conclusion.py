@@ -8,7 +8,7 @@ import numpy as np
 from ...whitening import Whitened, Whitener
 from ..levels import SIGNIFICANT, Noise
 from .diffuse import Diffuse, Field, holds_channel
-from .foresight import blind_error, faint_error, fitting_error, rough_error
+from .foresight import blind_error, distortion_error, faint_error, fitting_error, rough_error
 from .pathset import PathSet
 from .report import Report
 from .shapes import Shaped
@@ -67,9 +67,10 @@ class Conclusion:
         error = fitting_error(whitener, paths, enveloped, fit, noise.variance)
         field = Field(None, 0.0, 0.0)
         if is_evident:
-            field = self._diffuse.fit(
-                frame, noise, paths.budget, error, _TURNS * (not self._only_rays)
-            )
+            distortion = self._diffuse.distortion(frame, noise)
+            error += distortion_error(paths, float(distortion.mean()))
+            turns = _TURNS * (not self._only_rays)
+            field = self._diffuse.fit(frame, noise, distortion, paths.budget, error, turns)
         if self._only_rays:
             field = Field(None, field.power, field.power)
         if field.channel is None and frame.sensing.is_one_to_one and left.known_noise is None:
@@ -84,7 +85,7 @@ class Conclusion:
         if fit.paths and error > _DOUBTFUL * signal and is_evident and not self._only_rays:
             whole, scaled = frame._replace(values=observed), channel[whitener.rows] / frame.scale
             error += self._diffuse.stray_error(whole, scaled)
-            alone = self._diffuse.fit(whole, noise, paths.budget, 0, _TURNS_ALONE)
+            alone = self._diffuse.fit(whole, noise, distortion, paths.budget, 0, _TURNS_ALONE)
             if (
                 alone.channel is not None
                 and alone.error < _HOPEFUL * error

@@ -20,6 +20,7 @@ from ...metrics import total_power
 from ...whitening import Whitened, Whitener
 from ..delays import in_window
 from ..levels import SIGNIFICANT, Noise, Taps, channel_by_delay, find_noise, to_band, to_delay
+from .distortion import distortion_by_delay
 from .plane_waves import PlaneWaves, plane_waves
 from .power_map import OVERSAMPLING, denoise
 from .work import TURN, Budget
@@ -64,6 +65,7 @@ class Diffuse:
 
     def __init__(self, whitener: Whitener) -> None:
         self._config, self._taps = whitener.config, Taps(whitener)
+        self._is_spread = whitener.is_spread
 
     @cached_property
     def _waves(self) -> PlaneWaves | None:
@@ -75,6 +77,12 @@ class Diffuse:
         return find_noise(
             self._taps, sensing, values, sensing.svd.from_rows.apply(values), any_path
         )
+
+    def distortion(self, residual: Whitened, noise: Noise) -> np.ndarray:
+        """(taps,). Under narrow beams a channel may well lie along the weak directions alone."""
+        if not (self._is_spread and math.isfinite(noise.deviation)):
+            return np.zeros(self._taps.count)
+        return distortion_by_delay(self._taps, residual, noise.variance)
 
     def stray_error(self, observed: Whitened, channel: np.ndarray) -> float:
         """What an estimate (M, N) holds at delays where the observations show less than half.
@@ -88,7 +96,13 @@ class Diffuse:
         return 2 * float(np.maximum(held - 2 * seen, 0).mean())
 
     def fit(
-        self, residual: Whitened, noise: Noise, budget: Budget, other_error: float, turns: int
+        self,
+        residual: Whitened,
+        noise: Noise,
+        distortion: np.ndarray,
+        budget: Budget,
+        other_error: float,
+        turns: int,
     ) -> Field:
         """It takes at most so many `turns`, and none that could hardly lessen the `other_error`."""
         sensing, values = residual.sensing, residual.values[self._taps.comb]
@@ -97,13 +111,14 @@ class Diffuse:
         # If nothing tells them apart, all is taken for channel, as least squares does.
         used = noise if math.isfinite(noise.deviation) else Noise(0.0, 0.0)
         level = max(used.variance, 1e-7 * total_power(observed) / observed.size, 1e-30)
+        levels = level + distortion
 
         def correct(guess: np.ndarray, sensed: np.ndarray) -> _Linear:
             left, gains = observed - sensed, svd.values**2
             powers = self._taps.powers(left)
-            found = channel_by_delay(powers, gains, used._replace(variance=level))
+            found = channel_by_delay(powers, gains, levels, used.deviation)
             variances = np.maximum(found, _FAINTEST * level / gains.mean())
-            expected = variances[:, None] * gains + level
+            expected = variances[:, None] * gains + levels[:, None]
             weights = variances[:, None] * svd.values / expected
             seen = weights @ svd.values / guess.shape[1]
             step = svd.to_antennas.apply(to_delay(left) * weights.astype(np.float32))

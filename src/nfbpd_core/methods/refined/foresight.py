@@ -39,6 +39,15 @@ def fitting_error(
     return error
 
 
+def distortion_error(paths: PathSet, variance: float) -> float:
+    """Of a distortion that follows them, the paths take up the share of the rows that they use."""
+    if not (variance and paths.count):
+        return 0.0
+    energies = paths.state.energies[paths.live]
+    load = _loads(paths) @ energies / max(energies.sum(), 1e-300)
+    return min(float(load), 1.0) * variance / paths.sensing.moments[0]
+
+
 def _doubt(paths: PathSet, row: int, noise: float) -> float:
     """A ray's Cramér-Rao error over its power. Between beams, its place and size trade off."""
     state, groups = paths.state, paths.state.amplitudes.shape[1]
