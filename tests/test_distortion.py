@@ -5,6 +5,7 @@ import pytest
 from helpers import ROOT, SMALL, TABLE_2, change, db, frames
 
 from nfbpd_core import ChannelModel, Impairments, load_config, make_estimator, nmse
+from nfbpd_core.estimate import POOR_FIT_DB
 from nfbpd_core.methods.refined.diffuse import Diffuse
 
 CONFIGS = {
@@ -39,6 +40,7 @@ def test_small_errors_are_not_amplified_and_are_foreseen(name):
 def test_any_phase_is_a_poor_fit(name):
     true, predicted = outcomes(CONFIGS[name], 180)
     assert true.max() < 3
+    assert predicted.min() > POOR_FIT_DB
     assert (true - predicted).max() < 5.5
 
 

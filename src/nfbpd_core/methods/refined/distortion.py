@@ -28,7 +28,7 @@ def distortion_by_delay(taps: Taps, residual: Whitened, noise: float) -> np.ndar
         return np.zeros(taps.count)
     powers, noise = powers[loud], max(noise, 1e-7 * excess.max())
 
-    gains = gains * sensing.num_rows / gains.sum()
+    gains = gains / sensing.moments[0]
     without = _misfits(powers, counts, noise, gains / (1 + _FLATTENED * gains) ** 2)
     misfits = _misfits(powers, counts, noise, (1 - _SHARES) * gains + _SHARES)
     evidence = (without.min() - misfits.min()) * _independent(to_delay(values)[loud])
