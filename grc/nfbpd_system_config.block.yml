@@ -304,6 +304,12 @@ parameters:
   - 'No'
   - 'Yes'
   hide: ${ 'all' if file else 'part' }
+- id: combiner_cycle
+  label: Combiner Cycle
+  category: Hardware
+  dtype: int
+  default: '1'
+  hide: ${ 'all' if file else 'part' }
 - id: combiner
   label: Combiner File
   dtype: file_open
@@ -369,6 +375,7 @@ templates:
         sector_deg=${sector_deg},
         beam_table=${beam_table},
         swap_iq=${swap_iq},
+        combiner_cycle=${combiner_cycle},
         combiner=${combiner})
 documentation: |-
   The base station and its pilots, typed once. The other blocks refer to it as "config", which works whatever its ID. Give a second one's ID to the blocks that are to use it.
@@ -417,4 +424,5 @@ documentation: |-
   Sector (degrees): the half-widths in azimuth and elevation that paths can come from, such as 60,30.
   Beam Table File: (beams, N): the only weights that the array can take; the seeded combiner sweeps them.
   Swap I and Q: the radio's samples have them swapped, or a mirrored spectrum.
+  Combiner Cycle: the seeded combiner has so many versions, and frame f uses version f modulo this.
 file_format: 1

@@ -262,6 +262,11 @@ class Keys:
     swap_iq: bool = key(
         False, "Swap I and Q", "the radio's samples have them swapped, or a mirrored spectrum", "IQ"
     )
+    combiner_cycle: int = key(
+        1,
+        "Combiner Cycle",
+        "the seeded combiner has so many versions, and frame f uses version f modulo this",
+    )
 
 
 KEYS: dict[str, Key] = {

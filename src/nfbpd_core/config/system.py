@@ -40,6 +40,7 @@ class SystemConfig(Keys):
     """A base station and its pilots. The defaults are the paper's Table 2.
 
     `combiner_weights`, (P, N_RF, N), is used in place of the seeded combiner when none is given.
+    With a first axis more, it is a cycle of several.
     """
 
     def __post_init__(self) -> None:
@@ -195,6 +196,7 @@ class SystemConfig(Keys):
         self._set("correct_slot_timing", checks.flag)
         self._set("combiner_seed", checks.whole, 0)
         self._set("combiner_bits", checks.whole, 1, 16)
+        self._set("combiner_cycle", checks.whole, 1, limits.MAX_CYCLE)
 
     def _check_calibration(self) -> None:
         self._set("self_calibrate", checks.flag)

@@ -53,7 +53,9 @@ def build_config(
     try:
         if "combiner" in values:
             weights = _as_slots(values.pop("combiner"), values, fallbacks)
-            sizes = zip(("num_slots", "num_rf_chains", "num_antennas"), weights.shape, strict=True)
+            sizes = zip(
+                ("num_slots", "num_rf_chains", "num_antennas"), weights.shape[-3:], strict=True
+            )
             values = dict(sizes) | _implied(values) | values | {"combiner_weights": weights}
         return SystemConfig(**(fallbacks | _implied(fallbacks | values) | values))
     except ValueError as error:
@@ -62,10 +64,14 @@ def build_config(
 
 
 def _as_slots(combiner: Any, given: dict[str, Any], fallbacks: dict[str, Any]) -> np.ndarray:
-    """(P, N_RF, N) from that, from a row for each chain of each slot, or from a plain stream."""
+    """(P, N_RF, N) from that, from a row for each chain of each slot, or from a plain stream.
+
+    A cycle of several has a first axis more. Real numbers with a first or last axis of two are
+    real and imaginary parts.
+    """
     weights = checks.numeric_array("combiner", combiner)
     found, known = checks.dimensions(weights.shape), fallbacks | _implied(given) | given
-    if np.isrealobj(weights) and weights.ndim == 4 and 2 in weights.shape[::3]:
+    if np.isrealobj(weights) and weights.ndim in (4, 5) and 2 in (len(weights), weights.shape[-1]):
         real, imag = np.moveaxis(weights, -1 if weights.shape[-1] == 2 else 0, 0)
         weights = real + 1j * imag
     count = known.get("num_antennas", SystemConfig.num_antennas)
@@ -81,11 +87,12 @@ def _as_slots(combiner: Any, given: dict[str, Any], fallbacks: dict[str, Any]) -
         if isinstance(chains, int) and chains > 0 and rows % chains == 0:
             weights = weights.reshape(-1, chains, weights.shape[1])
     order = "num_slots x num_rf_chains x num_antennas"
-    if weights.ndim != 3:
+    if weights.ndim not in (3, 4):
         raise ValueError(
-            f"combiner is {found}, but must have three axes, {order}, or those rows in a table"
+            f"combiner is {found}, but must have three axes, {order}, or those rows in a table; "
+            "a cycle of several has a first axis more"
         )
-    if weights.shape[1] > weights.shape[2] and "num_rf_chains" not in given:
+    if weights.shape[-2] > weights.shape[-1] and "num_rf_chains" not in given:
         raise ValueError(
             f"combiner is {found}, which is more RF chains than antennas; the order is {order}"
         )

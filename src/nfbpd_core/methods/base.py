@@ -6,7 +6,7 @@ import math
 import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,12 +37,16 @@ class Method(ABC):
         self._told = threading.Event()  # shared with clones
         self._allocate()
 
-    def estimate(self, observations: np.ndarray, present: np.ndarray | None = None) -> Estimate:
+    def estimate(
+        self, observations: np.ndarray, present: np.ndarray | None = None, combiner: Any = None
+    ) -> Estimate:
         """Estimate the channel from observations (P, M, N_RF).
 
         `present`, P booleans, marks the slots that came; the others' values are ignored.
+        `combiner`, (P, N_RF, N), is this frame's, if it is not the one given at the start.
         """
-        return self._estimate(self._whitener.apply(observations, present, self._whitened))
+        whitener = self._whitener.for_combiner(combiner)
+        return self._estimate(whitener.apply(observations, present, self._whitened))
 
     def reserve(self) -> None:  # noqa: B027 (most methods share nothing that changes)
         """Fix the next frame's order among those of all clones, before threads race to it."""

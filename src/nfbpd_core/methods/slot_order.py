@@ -80,9 +80,7 @@ class SlotOrder:
 
     def _coherent(self, slots: np.ndarray, places: Iterable[int]) -> np.ndarray:
         shapes = self._chains.shapes(self._whiten(slots).values)
-        return self._scores(
-            slots, places, lambda f: self._chains.peak(f.values, shapes)[1] * f.scale**2
-        )
+        return self._scores(slots, places, lambda f: self._chains.peak(f, shapes)[1] * f.scale**2)
 
     def _by_power(self, frame: Whitened) -> float:
         return self._chains.match(frame)[0] * frame.scale**2

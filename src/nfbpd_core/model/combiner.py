@@ -2,19 +2,25 @@
 
 import hashlib
 import zlib
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ..config import SystemConfig, ascending_rows, pilot_mask
-from ..util import checks
+from ..util import checks, limits
 
 
 def random_phases(label: str, seed: int, shape: tuple[int, ...], bits: int) -> np.ndarray:
     """Unit phasors from SHAKE-256, which is the same in every numpy version and language."""
     stream = hashlib.shake_256(f"nfbpd {label} {seed}".encode()).digest(2 * int(np.prod(shape)))
-    steps = np.frombuffer(stream, "<u2").reshape(shape) % np.uint32(2**bits)
-    return _rounded(np.exp(2j * np.pi * steps / 2**bits))
+    return phase_steps(bits)[np.frombuffer(stream, "<u2").reshape(shape) % np.uint32(2**bits)]
+
+
+@cache
+def phase_steps(bits: int) -> np.ndarray:
+    """The unit phasors that a shifter of so many bits can take."""
+    return _rounded(np.exp(2j * np.pi * np.arange(2**bits) / 2**bits))
 
 
 def _rounded(phasors: np.ndarray) -> np.ndarray:
@@ -22,25 +28,39 @@ def _rounded(phasors: np.ndarray) -> np.ndarray:
     return np.round(phasors, 12) + 0.0
 
 
-def random_combiner(config: SystemConfig) -> np.ndarray:
+def random_combiner(config: SystemConfig, frame: int = 0) -> np.ndarray:
     """The seeded combiner (P, N_RF, N) in the config's `combiner_layout`; rows have unit norm.
 
     "full" is the paper's: random phases over sqrt(N), by default only signs. "subarrays" keeps
     of those only each chain's own run of antennas. "digital" gives each chain one antenna, and
     "dft" spreads the rows evenly over the DFT's beams, as any layout does over a `beam_table`.
+
+    A `frame` has the version of its number modulo the config's `combiner_cycle`.
     """
+    return seeded_combiner(config, checks.whole("frame", frame, 0) % config.combiner_cycle)
+
+
+def seeded_combiner(config: SystemConfig, version: int) -> np.ndarray:
+    """Each version has other phases, or other beams in another order."""
     slots, _, count = config.combiner_shape
     if config.beam_table:
-        return _table_beams(config, config.beam_table.values)
+        return _table_beams(config, config.beam_table.values, version)
     if config.combiner_layout == "digital":
         return np.tile(np.eye(count, dtype=np.complex64), (slots, 1, 1))
     if config.combiner_layout == "dft":
-        return _dft_beams(config)
+        return _dft_beams(config, version)
     phases = random_phases(
-        "combiner", config.combiner_seed, config.combiner_shape, config.combiner_bits
+        _label("combiner", version),
+        config.combiner_seed,
+        config.combiner_shape,
+        config.combiner_bits,
     )
     wired = _wiring(config)
     return (phases * wired / np.sqrt(wired.sum(axis=1, keepdims=True)) + 0.0).astype(np.complex64)
+
+
+def _label(name: str, version: int) -> str:
+    return f"{name}/{version}" if version else name
 
 
 def _wiring(config: SystemConfig) -> np.ndarray:
@@ -49,8 +69,8 @@ def _wiring(config: SystemConfig) -> np.ndarray:
     return own | (config.combiner_layout != "subarrays")
 
 
-def _spread(rows: int, beams: int) -> np.ndarray:
-    return np.arange(rows) * beams // min(rows, beams) % beams
+def _spread(rows: int, beams: int, version: int) -> np.ndarray:
+    return (np.arange(rows) * beams // min(rows, beams) + version) % beams
 
 
 def table_indices(config: SystemConfig, combiner: np.ndarray) -> np.ndarray:
@@ -67,19 +87,19 @@ def table_indices(config: SystemConfig, combiner: np.ndarray) -> np.ndarray:
     return np.where(is_live, likeness.argmax(axis=2), -1)
 
 
-def _table_beams(config: SystemConfig, table: np.ndarray) -> np.ndarray:
+def _table_beams(config: SystemConfig, table: np.ndarray, version: int) -> np.ndarray:
     """The slots take a seeded order: a sweep in order that starts late looks like moved paths."""
     slots, chains, _ = config.combiner_shape
-    phases = np.angle(random_phases("beams", config.combiner_seed, (slots,), 16))
-    beams = _spread(slots * chains, len(table)).reshape(slots, chains)
+    phases = np.angle(random_phases(_label("beams", version), config.combiner_seed, (slots,), 16))
+    beams = _spread(slots * chains, len(table), version).reshape(slots, chains)
     rows = table[beams[np.argsort(phases, kind="stable")]] * _wiring(config)
     return rows / np.linalg.norm(rows, axis=2).max().clip(1e-30)
 
 
-def _dft_beams(config: SystemConfig) -> np.ndarray:
+def _dft_beams(config: SystemConfig, version: int) -> np.ndarray:
     slots, chains, count = config.combiner_shape
     rows, columns = config.array_shape or (1, count)
-    beams = _spread(slots * chains, count)
+    beams = _spread(slots * chains, count, version)
     (up, along), (row, column) = np.divmod(beams, columns), np.divmod(np.arange(count), columns)
     # Each row of beams starts one later, so that a panel has no column of beams without any.
     cycles = np.outer(up, row) % rows / rows + np.outer(along + up, column) % columns / columns
@@ -87,13 +107,46 @@ def _dft_beams(config: SystemConfig) -> np.ndarray:
     return weights.astype(np.complex64).reshape(config.combiner_shape)
 
 
-def check_combiner(config: SystemConfig, combiner: Any) -> np.ndarray:
-    """The combiner as complex64, or for None the config's own or the seeded one."""
+def combiner_cycle(config: SystemConfig, combiner: Any = None) -> list[np.ndarray]:
+    """The combiners that frames take in turn: frame f has number f modulo their count.
+
+    They are those of a given stack, or else the config's. One combiner that is given stands alone,
+    unless it is the first of the config's.
+    """
+    if combiner is not None:
+        first = check_combiner(config, combiner)
+        if np.ndim(combiner) == 4:
+            return [check_combiner(config, each, several=False) for each in combiner]
+        if cycle_length(config, None) == 1:
+            return [first]
+        own = combiner_cycle(config)
+        return own if np.array_equal(own[0], first) else [first]
+    if config.combiner_weights is None:
+        return [seeded_combiner(config, each) for each in range(config.combiner_cycle)]
+    return combiner_cycle(config, config.combiner_weights.values)
+
+
+def cycle_length(config: SystemConfig, combiner: Any) -> int:
+    """The versions in a given stack of combiners, or else in the config's cycle."""
+    if np.ndim(combiner) == 4:
+        return len(combiner)
+    own = config.combiner_weights
+    return config.combiner_cycle if own is None else len(own.values) if own.values.ndim == 4 else 1
+
+
+def check_combiner(config: SystemConfig, combiner: Any, several: bool = True) -> np.ndarray:
+    """The combiner as complex64, or for None the config's own or the seeded one.
+
+    Of `several`, (versions, P, N_RF, N), it is the first.
+    """
     if combiner is None and config.combiner_weights is None:
         return random_combiner(config)
     if combiner is None:
         combiner = config.combiner_weights.values
     array = checks.numeric_array("combiner", combiner)
+    if several and array.shape[1:] == config.combiner_shape and len(array):
+        checks.whole("the number of combiners", len(array), 1, limits.MAX_CYCLE)
+        array = array[0]
     if config.num_rf_chains == 1 and array.ndim == 2:
         array = array[:, None]
     if array.shape != config.combiner_shape:

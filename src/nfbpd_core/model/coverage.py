@@ -9,7 +9,7 @@ from .array import array_of
 from .geometry import response
 from .sensing import Sensing
 
-_TEST_DIRECTIONS = 256
+_TEST_DIRECTIONS, _FEW_DIRECTIONS = 256, 32
 _FRACTIONS = np.array([[-0.36], [0.03], [0.41]])  # of the band; beam split shifts each one's beams
 _DIM = 0.15  # of the mean gain
 _UNEVEN = 3.0  # the rows' mean squared power over their squared mean; random phases give up to 2
@@ -42,13 +42,23 @@ def _test_positions(config: SystemConfig) -> np.ndarray:
     return np.array([array.position(*each, np.inf) for each in angles])
 
 
-def coverage(config: SystemConfig, sensing: Sensing) -> Coverage:
-    positions = _test_positions(config)
-    lengths = array_of(config).lengths(positions)
-    heard = [sensing.forward.apply(response(config, lengths, each)[0]) for each in _FRACTIONS]
-    powers = (np.abs(heard) ** 2).sum(axis=0)
+def probe_waves(config: SystemConfig) -> np.ndarray:
+    """(fractions, directions, N): the waves that `coverage` tries."""
+    lengths = array_of(config).lengths(_test_positions(config))
+    return np.array([response(config, lengths, each)[0] for each in _FRACTIONS], np.complex64)
+
+
+def coverage(waves: np.ndarray, sensing: Sensing) -> Coverage:
+    heard = np.array([sensing.forward.apply(each) for each in waves])
+    powers = (heard.real**2 + heard.imag**2).sum(axis=0, dtype=float)
     gains = powers.sum(axis=1)
     share = float(np.mean(gains < _DIM * gains.mean()))
     unevenness = sensing.num_rows * (powers**2).sum(axis=1) / (gains**2).clip(1e-300)
     gain = float(gains @ gains / max(gains.sum(), 1e-300)) / len(_FRACTIONS)
     return Coverage(share * (share > _RARE_SHARE), bool(np.median(unevenness) < _UNEVEN), gain)
+
+
+def quick_coverage(waves: np.ndarray, sensing: Sensing) -> Coverage:
+    """The same from fewer directions, if those show a spread combiner that is nowhere blind."""
+    found = coverage(waves[:, :_FEW_DIRECTIONS], sensing)
+    return found if found.is_spread and not found.blind_share else coverage(waves, sensing)

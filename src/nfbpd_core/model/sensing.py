@@ -68,11 +68,14 @@ class Sensing:
         live: (P, N_RF), the rows that observe something.
         num_pilots: the subcarriers that are observed.
         present: (P,), the slots that came; None is all.
+        shares: see below; None takes them from `antenna_power`.
 
     Attributes:
         forward, adjoint: take channels (any, N) to rows (any, P N_RF), and back.
         gains: (N,), of the antennas.
         antenna_power: (N,), the diagonal of A^H A.
+        shares: (N,), of sum 1. A path's phase and delay are fitted at the centre that they weigh,
+            which stays where it is when slots are lost or the combiner changes.
     """
 
     def __init__(
@@ -81,6 +84,7 @@ class Sensing:
         live: np.ndarray,
         num_pilots: int,
         present: np.ndarray | None = None,
+        shares: np.ndarray | None = None,
     ) -> None:
         self.present = np.ones(len(live), bool) if present is None else present
         self.live, self.num_pilots = live & self.present[:, None], num_pilots
@@ -91,36 +95,44 @@ class Sensing:
         self.forward, self.adjoint = Matrix(self._bare.T), Matrix(self._bare.conj())
         self.gains = np.ones(matrix.shape[1], np.complex64)
         self.antenna_power = np.einsum("rnp,rnp->n", *[self.adjoint.packed] * 2, dtype=float)
-        self.whole: Sensing = self
-        self._plain = self  # with gains of 1
-        self._partial = lru_cache(maxsize=4)(self._without_slots)
+        self.shares = self.antenna_power / self.antenna_power.sum() if shares is None else shares
+        # None stands for itself, so that the last reference to one frees it at once.
+        self._whole: Sensing | None = None
+        self._plain: Sensing | None = None  # with gains of 1
+
+    @property
+    def whole(self) -> "Sensing":
+        """The same with all its slots."""
+        return self._whole or self
 
     def of_slots(self, present: np.ndarray) -> "Sensing":
         key = present.tobytes()
-        return self._partial(key) if 0 in key else self
+        return _without_slots(self, key) if 0 in key else self
 
     def with_gains(self, gains: np.ndarray) -> "Sensing":
         """The same combiner behind antennas of these gains."""
-        plain, twin = self._plain, copy.copy(self._plain)
+        plain = self._plain or self
+        twin = copy.copy(plain)
         for derived in ("matrix", "moments", "svd"):
             vars(twin).pop(derived, None)
-        twin.gains, twin.whole = gains.astype(np.complex64), twin
+        twin.gains, twin._plain, twin._whole = gains.astype(np.complex64), plain, None
         twin.forward = plain.forward.between(twin.gains, None)
         twin.adjoint = plain.adjoint.between(None, twin.gains.conj())
         twin.antenna_power = plain.antenna_power * np.abs(gains) ** 2
-        twin._partial = lru_cache(maxsize=4)(twin._without_slots)
+        shares = plain.shares * np.abs(gains) ** 2
+        twin.shares = shares / shares.sum()
         return twin
 
     @cached_property
     def matrix(self) -> np.ndarray:
         """A, with the gains."""
-        return self._bare if self._plain is self else self._bare * self.gains
+        return self._bare * self.gains if self._plain else self._bare
 
     @cached_property
     def moments(self) -> tuple[float, float]:
         """The mean and the variance of the squared singular values, over the live rows."""
         mean = self.antenna_power.sum() / self.num_rows
-        if self._plain is not self:  # gains hardly change their spread
+        if self._plain:  # gains hardly change their spread
             plain_mean, variance = self._plain.moments
             return float(mean), variance * float(mean / plain_mean) ** 2
         square = self.present @ self.whole._slot_overlaps @ self.present / self.num_rows
@@ -142,11 +154,13 @@ class Sensing:
         gram = np.abs(self.matrix @ self.matrix.conj().T) ** 2
         return gram.reshape(2 * self.live.shape).sum(axis=(1, 3))
 
-    def _without_slots(self, key: bytes) -> "Sensing":
-        present = np.frombuffer(key, bool)
-        if self._plain is self:
-            part = Sensing(self._bare, self.live, self.num_pilots, present)
-        else:
-            part = self._plain.of_slots(present).with_gains(self.gains)
-        part.whole = self
-        return part
+
+@lru_cache(maxsize=8)
+def _without_slots(whole: Sensing, key: bytes) -> Sensing:
+    present = np.frombuffer(key, bool)
+    if whole._plain:
+        part = whole._plain.of_slots(present).with_gains(whole.gains)
+    else:
+        part = Sensing(whole._bare, whole.live, whole.num_pilots, present, whole.shares)
+    part._whole = whole
+    return part

@@ -1,5 +1,6 @@
 """The pre-whitening stage (steps 1 to 3)."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +9,14 @@ from ..config import SystemConfig, ascending_rows, chain_response, ignored_value
 from ..kernels.frames.whiten import NOT_FINITE, mark_finite, whiten
 from ..kernels.runtime.layout import aligned
 from ..util import checks
+from ..util.caches import Recent
 from .array import array_of
-from .combiner import check_combiner, pilot_symbols
-from .coverage import coverage
+from .combiner import check_combiner, cycle_length, pilot_symbols
+from .coverage import coverage, probe_waves, quick_coverage
 from .sensing import NULL, Sensing
+
+_KEPT_COMBINERS = 16  # beyond those of the cycle
+_KEY_VALUES = 256  # of a combiner, by which it is looked up
 
 
 def finite_slots(frame: np.ndarray) -> np.ndarray:
@@ -34,63 +39,93 @@ class Whitened(NamedTuple):
     sensing: Sensing
     colour: np.ndarray  # (M,), of mean 1: undoing a passband leaves the noise so uneven
     noise_unit: float  # converts a variance of `values` to the noise at an antenna
+    whitener: "Whitener"  # of the frame's combiner
 
 
 class Hardware(NamedTuple):
     """What a frame has passed through, in the form that undoes it."""
 
-    sensing: Sensing
+    antennas: np.ndarray | None  # (N,): their gains, beyond the stored calibration
     inverse: np.ndarray  # complex64 (M, N_RF) of passband and chains, in a slot's order; or empty
     colour: np.ndarray
     noise_gain: float
 
 
 class Whitener:
-    """All that follows from a config and a combiner. It is read-only, so estimators share it."""
+    """All that follows from a config and a combiner. Estimators and their threads share it."""
 
     def __init__(self, config: SystemConfig, combiner: Any) -> None:
         self.config, self.array = config, array_of(config)
-        self.combiner = check_combiner(config, combiner)
         self.rows = ascending_rows(config)
         self.has_pilot = pilot_mask(config)[self.rows]
         self.num_pilots, self._ignored = int(self.has_pilot.sum()), ignored_values(config)
-
-        alive = self.combiner.astype(complex)
-        alive[:, list(config.dead_rf_chains)] = 0
-        self._combiner_scale = float(np.abs(alive).max())
-        alive = (alive if alive.imag.any() else alive.real) / self._combiner_scale
-        powers, directions = np.linalg.eigh(alive @ alive.conj().transpose(0, 2, 1))
-        self.live_rows = powers > NULL * powers[:, -1:]
-        inverse_roots = self.live_rows / np.sqrt(np.where(self.live_rows, powers, 1))
-        whiteners = directions.conj().transpose(0, 2, 1) * inverse_roots[:, :, None]  # D^-1
-        # Where all live chains see something of their own, each keeps its row.
-        chains = ~np.isin(np.arange(config.num_rf_chains), config.dead_rf_chains)
-        self.by_chain = self.live_rows.sum(axis=1) == chains.sum()
-        whiteners[self.by_chain] = (directions @ whiteners)[self.by_chain] * chains[:, None]
-        self.live_rows[self.by_chain] = chains
-        self._observing = self.live_rows.any(axis=1)
         self._all_present = np.ones(config.num_slots, bool)
-        whiteners[:, :, list(config.dead_rf_chains)] = 0
-        self._whiteners = _on_parts(whiteners)
-
         calibration = np.array(config.calibration or 1.0)
         self._calibration_scale = float(np.sqrt(np.mean(np.abs(calibration) ** 2)))
-        matrix = (whiteners @ alive).reshape(-1, config.num_antennas)
-        self.sensing = Sensing(matrix, self.live_rows, self.num_pilots)
-        if config.calibration:
-            self.sensing = self.sensing.with_gains(calibration / self._calibration_scale)
-        self.matrix = self.sensing.matrix
-        self._stored = self.hardware()
+        self._calibration = calibration / self._calibration_scale
+        self._stored, self._waves = self.hardware(), probe_waves(config)
 
         symbols = pilot_symbols(config)[:, self.rows]
         self._pilot_scale = float(np.abs(symbols).max())
         inverse = np.divide(self._pilot_scale, symbols, out=symbols * 0, where=self.has_pilot)
         self._unpilot = inverse.astype(np.complex64, order="C")
+
+        self._shares: np.ndarray | None = None
+        self._take(check_combiner(config, combiner))
+        self.blind_share, self.is_spread, self.gain = coverage(self._waves, self.sensing)
+        self._others = Recent[bytes, Whitener](cycle_length(config, combiner) + _KEPT_COMBINERS)
+
+    def for_combiner(self, combiner: Any) -> "Whitener":
+        """The whitener of one frame's combiner; None is this one's. Recent ones are kept."""
+        if combiner is None:
+            return self
+        shape = self.config.combiner_shape
+        is_plain = isinstance(combiner, np.ndarray) and combiner.dtype == np.complex64
+        if not (is_plain and combiner.shape == shape):
+            combiner = check_combiner(self.config, combiner, several=False)
+        key = combiner.ravel()[:: combiner.size // _KEY_VALUES | 1].tobytes()
+        for known in (self._others.get(key), self):
+            if known and _are_equal(known.combiner, combiner):
+                return known
+        twin = copy.copy(self)
+        twin._others = Recent(0)  # no cycle of references, so it is freed when it is dropped
+        twin._take(check_combiner(self.config, combiner))
+        twin.blind_share, twin.is_spread, twin.gain = quick_coverage(self._waves, twin.sensing)
+        self._others.put(key, twin)
+        return twin
+
+    def _take(self, combiner: np.ndarray) -> None:
+        """Set what follows from the combiner."""
+        config, dead = self.config, list(self.config.dead_rf_chains)
+        self.combiner, alive = combiner, combiner.astype(complex)
+        alive[:, dead] = 0
+        chains = np.ones(config.num_rf_chains, bool)
+        chains[dead] = False
+        self._combiner_scale = float(np.abs(combiner).max(axis=(0, 2))[chains].max())
+        alive = (alive if alive.imag.any() else alive.real) * (1 / self._combiner_scale)
+        powers, directions = np.linalg.eigh(alive @ alive.conj().transpose(0, 2, 1))
+        self.live_rows = powers > NULL * powers[:, -1:]
+        inverse_roots = self.live_rows / np.sqrt(np.where(self.live_rows, powers, 1))
+        whiteners = directions.conj().transpose(0, 2, 1) * inverse_roots[:, :, None]  # D^-1
+        # Where all live chains see something of their own, each keeps its row.
+        self.by_chain = self.live_rows.sum(axis=1) == chains.sum()
+        whiteners[self.by_chain] = (directions @ whiteners)[self.by_chain] * chains[:, None]
+        self.live_rows[self.by_chain] = chains
+        self._observing = self.live_rows.any(axis=1)
+        whiteners[:, :, dead] = 0
+        self._whiteners = _on_parts(whiteners)
+
+        matrix = (whiteners @ alive).reshape(-1, config.num_antennas)
+        self.sensing = Sensing(matrix, self.live_rows, self.num_pilots, None, self._shares)
+        self._shares = self.sensing.shares
+        if config.calibration:
+            self.sensing = self.sensing.with_gains(self._calibration)
+        self.matrix = self.sensing.matrix
+        self._last_behind: tuple[np.ndarray | None, Sensing] = None, self.sensing
         # (N_RF, N), kept if each antenna has one chain of several.
-        wired = self.combiner.any(axis=0)
+        wired = combiner.any(axis=0)
         self.wiring = wired if (wired.sum(axis=0) <= 1).all() and len(wired) > 1 else None
-        self.has_switch = bool((self.combiner != self.combiner[0]).any())
-        self.blind_share, self.is_spread, self.gain = coverage(config, self.sensing)
+        self.has_switch = any((each != combiner[0]).any() for each in combiner[1:])
 
     @property
     def noise_unit(self) -> float:
@@ -102,7 +137,7 @@ class Whitener:
 
     def hardware(self, antennas: Any = None, passband: Any = 1.0, chains: Any = 1.0) -> Hardware:
         """The stored calibration, times gains (N,), (M,) and (M, N_RF). Rows are a slot's."""
-        config, sensing = self.config, self.sensing
+        config = self.config
         passband = np.ones(config.num_subcarriers) * passband * np.array(config.passband or 1.0)
         both = (
             chain_response(config, config.chain_gains, config.chain_skews_s)
@@ -113,7 +148,7 @@ class Whitener:
         colour = np.where(self.has_pilot, np.abs(passband[self.rows]), 1) ** -2.0
         noise_gain = float(colour[self.has_pilot].mean())
         return Hardware(
-            sensing if antennas is None else sensing.with_gains(sensing.gains * antennas),
+            antennas,
             inverse[: 0 if (both == 1).all() else None].astype(np.complex64),
             (colour / noise_gain).astype(np.float32),
             noise_gain,
@@ -125,7 +160,8 @@ class Whitener:
         """Check and whiten a frame into `out`, scaled so that float32 never under- or overflows."""
         frame, mask = self._check(observations, present)
         scratch = np.empty((2, *self.config.slot_shape), np.complex64)
-        sensing, inverse, colour, noise_gain = hardware or self._stored
+        antennas, inverse, colour, noise_gain = hardware or self._stored
+        sensing = self._behind(antennas)
         peak = whiten(frame, self.rows, mask, inverse, self._whiteners, self._unpilot, scratch, out)
         if peak == NOT_FINITE:
             raise ValueError(
@@ -134,7 +170,18 @@ class Whitener:
             )
         scale = peak / (self._combiner_scale * self._pilot_scale * self._calibration_scale)
         unit = (peak / self._combiner_scale) ** 2 / noise_gain
-        return Whitened(out, scale, sensing.of_slots(mask), colour, unit)
+        return Whitened(out, scale, sensing.of_slots(mask), colour, unit, self)
+
+    def _behind(self, antennas: np.ndarray | None) -> Sensing:
+        if antennas is None:
+            return self.sensing
+        last = self._last_behind
+        if last[0] is not antennas:
+            self._last_behind = last = (
+                antennas,
+                self.sensing.with_gains(self.sensing.gains * antennas),
+            )
+        return last[1]
 
     def _check(self, observations: Any, present: Any) -> tuple[np.ndarray, np.ndarray]:
         frame = checks.numeric_array("observations", observations, finite=False)
@@ -156,6 +203,11 @@ class Whitener:
             with np.errstate(over="ignore"):
                 frame = np.array(frame, np.complex64, order="C")
         return frame, mask
+
+
+def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    """Bit for bit, which is quicker to test than complex numbers."""
+    return bool((first.view(np.int64) == np.ascontiguousarray(second).view(np.int64)).all())
 
 
 def _on_parts(matrices: np.ndarray) -> np.ndarray:

@@ -17,3 +17,4 @@ MAX_THREADS = 256
 MAX_USERS = 64  # at once in one receiver; each has one open frame
 MAX_JSON_BYTES = 2**20
 MAX_CONFIG_BYTES = 2**24
+MAX_CYCLE = 256  # versions of a combiner

@@ -1,6 +1,7 @@
 """`bpd-refined` behind a calibration that is learnt from its own frames."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -59,9 +60,11 @@ class Calibrating(Method):
     def reserve(self) -> None:
         self._assignment: Assignment | None = self.schedule.take()
 
-    def estimate(self, observations: np.ndarray, present: np.ndarray | None = None) -> Estimate:
+    def estimate(
+        self, observations: np.ndarray, present: np.ndarray | None = None, combiner: Any = None
+    ) -> Estimate:
         (known, measures), self._assignment = self._assignment or self.schedule.take(), None
-        self._frame = observations, present
+        self._frame = observations, present, combiner
         if not measures:
             return self._estimate_with(known)
         shared = self.schedule
@@ -102,10 +105,12 @@ class Calibrating(Method):
         return self._main._estimate(frame)
 
     def _whiten(self, method: Refined, hardware: Hardware) -> Whitened:
-        return self._whitener.apply(*self._frame, method._whitened, hardware)
+        observations, present, combiner = self._frame
+        whitener = self._whitener.for_combiner(combiner)
+        return whitener.apply(observations, present, method._whitened, hardware)
 
     def _measure(self, method: Refined) -> Measurement:
-        return Measurement(self._whitener, self._taps, method.fitter.paths)
+        return Measurement(method.fitter.residual.whitener, self._taps, method.fitter.paths)
 
     def _measure_rays(self, hardware: Hardware) -> Measurement:
         self._last = self._whiten(self._ray_fit, hardware)
@@ -185,7 +190,7 @@ class Calibrating(Method):
         """Initial chain gains are taken at once. Those of the antennas must fit another frame."""
         calibrator, plain = (
             self.schedule.calibrator,
-            self._whitener.sensing.of_slots(measurement.sensing.present),
+            self._last.whitener.sensing.of_slots(measurement.sensing.present),
         )
         if (chains := initial_chain_gains(measurement.sensing, measurement.observed)) is not None:
             calibrator.restart(InitialGains(chains=calibrator.known.chain_gains * chains))

@@ -42,7 +42,9 @@ def normal_equations(
     places = (np.arange(_SUBCARRIERS) + number * _GOLDEN % 1) * len(pilots) / _SUBCARRIERS
     picked = pilots[np.unique(places.astype(int))]
     rates = (-2 * np.pi * band_fractions(whitener.config)[picked, None]).astype(np.float32)
-    matrix = whitener.sensing.of_slots(paths.sensing.present).matrix.astype(np.complex64)
+    matrix = paths.residual.whitener.sensing.of_slots(paths.sensing.present).matrix.astype(
+        np.complex64
+    )
     channel, tangents = _tangents(whitener, paths, picked)
     tangents = tangents @ (matrix * gains.astype(np.complex64)).T
     model, left = paths.residual.model[picked], paths.residual.values[picked]

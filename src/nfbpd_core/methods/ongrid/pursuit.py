@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ...kernels.runtime.layout import (
     complex_lanes,
     from_lanes,
     num_blocks,
+    padded,
     planes,
     rows_to_lanes,
     to_lanes,
@@ -25,6 +27,7 @@ from ...kernels.runtime.wide import wide_rows
 from ...metrics import total_power
 from ...model.array import array_of
 from ...model.whitening import Whitened, Whitener
+from ...util.caches import Derived
 from ..base import Method, Options, distance_m
 from ..delays import reported_delay_s, strongest_delays
 from ..team import Team
@@ -46,6 +49,18 @@ def _line_step_m(config: SystemConfig) -> float:
     return step_m
 
 
+def _sensed_tables(
+    dictionary: Dictionary, rings: int, whitener: Whitener
+) -> tuple[Atoms, np.ndarray]:
+    """Psi, and the adjoint. Psi is looked up for the chosen atoms; correlation never touches it."""
+    pattern, matrix = dictionary.pattern, whitener.matrix
+    sensed = np.empty((rings, pattern.num_angles, len(matrix)), np.complex64)
+    for ring, table in enumerate(sensed):
+        table[:] = dictionary.sensed_ring(matrix, ring).T
+    tables = dictionary.tables, pattern.angles, pattern.rings, dictionary.atom_at
+    return Atoms(*tables, sensed.reshape(-1, len(matrix))), planes(matrix.conj().T)
+
+
 class Pursuit(Method):
     """Bilinear pattern detection.
 
@@ -65,18 +80,8 @@ class Pursuit(Method):
         self._pattern = self._dictionary.pattern
         num_angles, count = self._pattern.num_angles, config.num_antennas
 
-        # Psi is looked up for the chosen atoms only; correlation never touches it.
-        sensed = np.empty((len(grid.curvatures), num_angles, len(whitener.matrix)), np.complex64)
-        for ring, table in enumerate(sensed):
-            table[:] = self._dictionary.sensed_ring(whitener.matrix, ring).T
-        self._atoms = Atoms(
-            self._dictionary.tables,
-            self._pattern.angles,
-            self._pattern.rings,
-            self._dictionary.atom_at,
-            sensed.reshape(-1, len(whitener.matrix)),
-        )
-        self._adjoint = planes(whitener.matrix.conj().T)
+        self._sensed = Derived(partial(_sensed_tables, self._dictionary, len(grid.curvatures)))
+        self._sensed(whitener)
         self._ring_chirps = to_lanes(self._dictionary.ring_chirps, WIDE)
         self._steering = wide_rows(num_angles, count)
         for angle, row in enumerate(self._steering):
@@ -88,7 +93,7 @@ class Pursuit(Method):
 
     def _allocate(self) -> None:
         super()._allocate()
-        blocks, rows = num_blocks(self.config.num_subcarriers), self._adjoint.shape[2]
+        blocks, rows = num_blocks(self.config.num_subcarriers), padded(len(self._whitener.matrix))
         paths, self._lanes = self._max_paths, complex_lanes(blocks, rows)
         self._team = Team(min(self._options.threads, blocks))
         self._scratch = [self._dictionary.new_scratch() for _ in range(self._team.size)]
@@ -108,7 +113,7 @@ class Pursuit(Method):
     def _estimate(self, frame: Whitened) -> Estimate:
         sensing, count = frame.sensing, min(self._max_paths, frame.sensing.num_rows)
         rows_to_lanes(frame.values, self._lanes)
-        inputs = self._atoms, self._adjoint, sensing.row_mask, self._lanes, count, self._joint
+        inputs = *self._sensed(frame.whitener), sensing.row_mask, self._lanes, count, self._joint
         self._team.run(
             lambda member, *blocks: pursue(
                 *inputs, self._shared, self._scratch[member], member, *blocks

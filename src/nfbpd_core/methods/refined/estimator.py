@@ -61,7 +61,7 @@ class Refined(Method):
         super()._allocate()
         options, whitener = self._options, self._whitener
         self.fitter = PathFitter(self.tables, options, self._whitened)
-        self._finaliser = Finaliser(whitener, self._diffuse, self.fitter.paths, options.only_rays)
+        self._finaliser = Finaliser(self._diffuse, self.fitter.paths, options.only_rays)
         cold = cache(partial(self._twin, track=False))
         rays = cache(partial(self._twin, max_paths=_COMPARED_RAYS, only_rays=True, track=True))
         self._validator = Validator(
@@ -83,7 +83,7 @@ class Refined(Method):
 
     def _finalise(self, frame: Whitened, fit: Fit) -> tuple[Report, Outcome]:
         """Add the diffuse term, and predict the error that the model expects."""
-        fitter, paths, whitener = self.fitter, self.fitter.paths, self._whitener
+        fitter, paths, whitener = self.fitter, self.fitter.paths, frame.whitener
         synthesis = fit.synthesis or paths.synthesise(frame.scale)
         found = report(whitener, self.tables.basis, paths, synthesis, frame.scale)
         if fit.fault:
@@ -115,7 +115,7 @@ class Refined(Method):
         if outcome.has_fault or not self._options.only_rays:
             nmse, blames_chains, invented, weight = self._validator.judge(frame, found, outcome)
             blames_gains |= blames_chains
-            if outcome.has_fault and self._whitener.blind_share:
+            if outcome.has_fault and frame.whitener.blind_share:
                 nmse, invented = max(nmse, _MISPLACED_NMSE), max(invented, _MISPLACED_NMSE)
             is_overfit = nmse > 2 * outcome.nmse and weight < 1 and not blames_gains
             if is_overfit and (dense := self._finaliser.fall_back(found, outcome, nmse)):

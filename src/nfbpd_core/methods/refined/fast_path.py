@@ -1,8 +1,11 @@
 """The usual tracked frame, which takes one call of a kernel."""
 
+from collections.abc import Callable
+
 from ...kernels import fast_path
 from ...kernels.fast_path import DONE, UNTOUCHED
 from ...model.sensing import Sensing
+from ...model.whitening import Whitener
 from .budget import RAY, RAY_STEP, TRIAL
 from .noise.covariance import RAW_OUTLIER, RESIDUAL_OUTLIER, NoiseCovariance
 from .paths.pathset import PathSet, Synthesis
@@ -16,31 +19,42 @@ class FastPath:
     """For frames that have all their slots, after one of a few rays and even noise.
 
     Args:
-        threshold, keep, tracking: as in the kernel's `FastPath`.
+        threshold: gives the kernel's for a frame's sensing.
+        keep, tracking: as in the kernel's `FastPath`.
     """
 
     def __init__(
         self,
-        sensing: Sensing,
+        whitener: Whitener,
         paths: PathSet,
         tracks: Tracker,
         search: Search,
         covariance: NoiseCovariance,
-        threshold: float,
+        threshold: Callable[[Sensing], float],
         keep: float,
         tracking: float,
     ) -> None:
         self._paths, self._tracker, self._unscanned = paths, tracks, 0
-        parts = (
-            paths.fitting,
-            search.detector(sensing),
-            tracks.track_state,
-            covariance.marginals,
-        )
-        born = paths.new_candidates(1)
+        self._search, self._marginals = search, covariance.marginals
+        self._threshold, self._rules = threshold, (keep, tracking)
+        self._norms = search.norms(whitener)
+        self._weights = self._norms.far_weights.copy()
+        self._state = self._new_state(whitener.sensing)
+
+    def _new_state(self, sensing: Sensing) -> fast_path.FastPath:
+        paths, threshold = self._paths, self._threshold(sensing)
+        detector, born = self._search.detector(sensing, self._weights), paths.new_candidates(1)
         born.needed[:] = threshold
-        rules = float(sensing.num_samples), RAW_OUTLIER, RESIDUAL_OUTLIER, threshold, keep, tracking
-        self._state = fast_path.FastPath(*parts, born, *rules)
+        parts = paths.fitting, detector, self._tracker.track_state, self._marginals, born
+        levels = float(sensing.num_samples), RAW_OUTLIER, RESIDUAL_OUTLIER, threshold
+        return fast_path.FastPath(*parts, *levels, *self._rules)
+
+    def _follow_combiner(self) -> None:
+        residual = self._paths.residual
+        if (norms := self._search.norms(residual.whitener)) is not self._norms:
+            self._norms, self._weights[:] = norms, norms.far_weights
+        if residual.sensing.num_samples != self._state.samples:
+            self._state = self._new_state(residual.sensing)
 
     def forget(self) -> None:
         self._unscanned = 0
@@ -52,6 +66,7 @@ class FastPath:
     def run(self, baseline_noise: float) -> tuple[bool, Synthesis | None]:
         """After `PathSet.begin`. Say whether it added the tracks; synthesise if that was all."""
         paths, tracks, channel = self._paths, self._tracker, self._paths.new_channel()
+        self._follow_combiner()
         may_skip_scan = tracks.are_strong and self._unscanned + 1 < _SCAN_EVERY
         paths.budget.spend((RAY + TRIAL) * tracks.count)
         colour, scale = paths.residual.colour, paths.residual.scale

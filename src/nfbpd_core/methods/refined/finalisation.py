@@ -58,12 +58,14 @@ class ResidualStatus(NamedTuple):
 
 
 class Finaliser:
-    def __init__(
-        self, whitener: Whitener, diffuse: Diffuse, paths: PathSet, only_rays: bool
-    ) -> None:
-        self._whitener, self._diffuse, self._paths = whitener, diffuse, paths
+    def __init__(self, diffuse: Diffuse, paths: PathSet, only_rays: bool) -> None:
+        self._diffuse, self._paths = diffuse, paths
         self._only_rays, self._antenna_nmse, self._age = only_rays, 0.0, 0
         self._alone: Callable[[], Field] | None = None  # fits the frame with no paths
+
+    @property
+    def _whitener(self) -> Whitener:
+        return self._paths.residual.whitener
 
     def finalise(
         self,

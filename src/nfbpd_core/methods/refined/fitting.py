@@ -97,10 +97,9 @@ class PathFitter:
         self.tracker = Tracker(tables.basis, tables.nodes, self.paths)
         self._search = Search(tables.scan, Team(options.threads))
         self._selection = ModelSelection(tables.basis, tables.windows, self.paths)
-        self._beams = NarrowBeams(whitener, self.paths)
+        self._beams = NarrowBeams(self.paths)
         parts = self.paths, self.tracker, self._search, self.covariance
-        rules = detector.threshold(whitener.sensing), _KEEP, _LOCK_ENERGY
-        self._fast_path = FastPath(whitener.sensing, *parts, *rules)
+        self._fast_path = FastPath(whitener, *parts, detector.threshold, _KEEP, _LOCK_ENERGY)
         self.slots, self.least_share = None, 0.0
         self.start: Start | None = None
         if tables.powers and whitener.config.num_slots > 1:
@@ -130,7 +129,7 @@ class PathFitter:
 
     def fit(self, frame: Whitened) -> Fit:
         """Fit paths to a frame, starting from the last one's if they are tracked."""
-        if self._tables.whitener.is_spread or self._options.only_rays:
+        if frame.whitener.is_spread or self._options.only_rays:
             return self._update(self._fit(frame))
         whitened, self._beams.is_strict = frame.values.copy(), False
         if (fit := self._fit(frame)).fault is None and self._beams.is_overfitted():
@@ -242,7 +241,7 @@ class PathFitter:
         if not (self._search.has_detection and self.paths.count and self._calibration_tests):
             return None
         self._calibration_tests -= 1
-        return miscalibration(self._tables.whitener, self.paths, self._search.floor)
+        return miscalibration(self.residual.whitener, self.paths, self._search.floor)
 
     def _detect(self, effort: Effort) -> tuple[Candidates, np.ndarray]:
         """Candidate rays, strongest first, and the log-likelihood ratio of each."""
@@ -338,7 +337,7 @@ class PathFitter:
     def _refine_parameters(self) -> None:
         paths = self.paths
         # A Doppler shift would take the slots' slope, or under a sweep of beams a position's error.
-        if self.slots or not self._tables.whitener.is_spread:
+        if self.slots or not self.residual.whitener.is_spread:
             with paths.without_new_dopplers():
                 self._align_slots()
                 paths.refine()

@@ -9,7 +9,6 @@ import numpy as np
 
 from ...kernels.linalg.products import energy
 from ...kernels.paths.addition import Candidates
-from ...model.whitening import Whitener
 from .error_prediction import loads
 from .miscalibration import Miscalibration
 from .paths.pathset import PathSet
@@ -22,11 +21,11 @@ _APART_RAD = 1.8  # rms: one beam
 
 
 class NarrowBeams:
-    def __init__(self, whitener: Whitener, paths: PathSet) -> None:
-        self._whitener, self._paths, self.is_strict = whitener, paths, False
+    def __init__(self, paths: PathSet) -> None:
+        self._paths, self.is_strict = paths, False
 
     def is_overfitted(self) -> bool:
-        whitener, paths = self._whitener, self._paths
+        whitener, paths = self._paths.residual.whitener, self._paths
         if whitener.is_spread or whitener.blind_share > _BLIND_SHARE or self.is_strict:
             return False
         state, live, count = paths.state, paths.live, whitener.config.num_antennas
@@ -38,7 +37,7 @@ class NarrowBeams:
         return bool(expected > _HIDDEN_POWER * energy(paths.residual.observed))
 
     def admits(self, rays: Candidates) -> np.ndarray:
-        whitener, paths = self._whitener, self._paths
+        whitener, paths = self._paths.residual.whitener, self._paths
         if not self.is_strict:
             return np.ones(len(rays.dof), bool)
         known = paths.state.positions[paths.live]

@@ -19,13 +19,14 @@ class Residual:
     Attributes:
         observed: the whitened frame, with its slots aligned and its noise reweighted.
         removed: what reweighting has taken off the frame; None while there is none.
-        sensing, colour, scale: as in `Whitened`.
+        whitener, sensing, colour, scale: as in `Whitened`.
     """
 
     def __init__(self, whitener: Whitener, observed: np.ndarray) -> None:
         """`observed` is the buffer into which frames are whitened."""
         self.observed, self.values = observed, whitener.new_buffer()
         self.sensing, self.colour, self.scale = whitener.sensing, np.ones(len(observed), "f4"), 1.0
+        self.whitener = whitener
         self.removed: np.ndarray | None = None
         shape = len(observed), whole_lanes(whitener.config.num_antennas)
         self._back_projection, self._is_projected = aligned(shape, np.complex64), False
@@ -34,7 +35,7 @@ class Residual:
         """Start a frame, with no path yet."""
         assert frame.values is self.observed
         self.sensing, self.colour, self.scale = frame.sensing, frame.colour, frame.scale
-        self.removed, self._is_projected = None, False
+        self.whitener, self.removed, self._is_projected = frame.whitener, None, False
         copy_into(self.values, self.observed)
 
     @property

@@ -67,7 +67,6 @@ class Diffuse:
 
     def __init__(self, whitener: Whitener) -> None:
         self._config, self._taps = whitener.config, Taps(whitener)
-        self._is_spread = whitener.is_spread
 
     @cached_property
     def _waves(self) -> PlaneWaves | None:
@@ -82,7 +81,7 @@ class Diffuse:
 
     def distortion(self, residual: Residual, noise: Noise) -> np.ndarray:
         """(taps,). Under narrow beams a channel may well lie along the weak directions alone."""
-        if not (self._is_spread and math.isfinite(noise.deviation)):
+        if not (residual.whitener.is_spread and math.isfinite(noise.deviation)):
             return np.zeros(self._taps.count)
         return distortion_by_delay(self._taps, residual, noise.variance)
 

@@ -54,7 +54,7 @@ class NoiseCovariance:
     @property
     def aperture(self) -> float:
         """The share of the antennas that count, where each has only one RF chain."""
-        is_whole = self._weighting is None or self._whitener.wiring is None
+        is_whole = self._weighting is None or self._residual.whitener.wiring is None
         return 1.0 if is_whole else float(self._map.chains.mean())
 
     @property
@@ -126,7 +126,7 @@ class NoiseCovariance:
         hold there is known only as well as the interferer averages out. What they miss there shows
         as one delay in its gains.
         """
-        sensing, whitener, error = self._residual.sensing, self._whitener, 0.0
+        sensing, whitener, error = self._residual.sensing, self._residual.whitener, 0.0
         if not (self._interferers and self._weighting) or whitener.has_switch:
             return 0.0
         left, positions = self._cells(self._residual.unweighted), paths.state.positions[paths.live]

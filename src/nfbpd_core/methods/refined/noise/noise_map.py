@@ -10,7 +10,6 @@ import scipy.ndimage
 import scipy.special
 
 from ....kernels.frames.marginals import MarginalPowers, is_homogeneous
-from ....model.sensing import Sensing
 from ....model.whitening import Whitener
 from ...noise_level import Taps, noise_floor
 from ..residual import Residual
@@ -70,7 +69,7 @@ class NoiseMap:
         values = values * np.sqrt(self.subcarriers)[:, None]
         is_homogeneous(self.marginals, values, residual.colour, least)
         self.slots, self.chains = self._weigh_rows(
-            values, self.marginals.parts.reshape(-1, 2).sum(axis=1), residual.sensing, least
+            values, self.marginals.parts.reshape(-1, 2).sum(axis=1), residual, least
         )
         self.is_homogeneous = self.subcarriers.min() == self.slots.min() == self.chains.min() == 1
 
@@ -106,23 +105,24 @@ class NoiseMap:
         return weights
 
     def _weigh_rows(
-        self, values: np.ndarray, powers: np.ndarray, sensing: Sensing, least: float
+        self, values: np.ndarray, powers: np.ndarray, residual: Residual, least: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        slots, chains = self._outliers(powers, sensing, least, len(self._pilots))
+        slots, chains = self._outliers(powers, residual, least, len(self._pilots))
         if slots.min() == chains.min() == 1:
             return slots, chains
         # Where each beam or chain has a channel of its own, its noise could be that channel.
-        if not self._whitener.is_spread or sensing.is_one_to_one:
+        if not residual.whitener.is_spread or residual.sensing.is_one_to_one:
             return np.ones_like(slots), np.ones_like(chains)
         by_delay = self._taps.powers(values[self._taps.comb], tapered=True)
         floors = noise_floor(by_delay, 1)[0]
-        return self._outliers(floors, sensing, least, _FLOOR_EFFICIENCY * len(self._pilots))
+        return self._outliers(floors, residual, least, _FLOOR_EFFICIENCY * len(self._pilots))
 
     def _outliers(
-        self, levels: np.ndarray, sensing: Sensing, least: float, samples: float
+        self, levels: np.ndarray, residual: Residual, least: float, samples: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Weights for slots and for chains, from each row's level, which has so many samples."""
-        live, levels = sensing.live, levels.reshape(sensing.live.shape)
+        live = residual.sensing.live
+        levels = levels.reshape(live.shape)
 
         def weigh(table: np.ndarray, used: np.ndarray) -> np.ndarray:
             counts, weights = used.sum(axis=1), np.ones(len(table), np.float32)
@@ -134,7 +134,7 @@ class NoiseMap:
             return weights
 
         slots = weigh(levels, live)
-        chains = weigh(levels.T * slots, live.T & self._whitener.by_chain)
+        chains = weigh(levels.T * slots, live.T & residual.whitener.by_chain)
         return (slots if chains.min() == 1 else weigh(levels * chains, live)), chains
 
 

@@ -1,7 +1,5 @@
 """The tables and buffers that the path kernels work on."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from ....kernels.linalg.products import CHUNK
@@ -14,6 +12,7 @@ from ....model.geometry import taps_per_metre
 from ....model.sensing import Sensing
 from ....model.whitening import Whitener
 from ....util import limits
+from ....util.caches import Derived
 
 _MAX_UNKNOWNS = 2048
 
@@ -35,14 +34,14 @@ def most_paths(groups: int, rank: int) -> int:
     return min(limits.MAX_PATHS, _MAX_UNKNOWNS // (2 * groups + rank + 2))
 
 
-@lru_cache(maxsize=8)
-def sensing_tables(sensing: Sensing, tests_doppler: bool = True) -> SensingTables:
-    shares = sensing.antenna_power / sensing.antenna_power.sum()
+def _sensing_tables(sensing: Sensing, tests_doppler: bool) -> SensingTables:
     slots = np.arange(len(sensing.present)) - (len(sensing.present) - 1) / 2
-    gains = in_whole_lanes(sensing.gains)
-    return SensingTables(
-        sensing.forward.packed, sensing.adjoint.packed, shares, gains, slots, tests_doppler
-    )
+    matrices, gains = (sensing.forward.packed, sensing.adjoint.packed), sensing.gains
+    return SensingTables(*matrices, sensing.shares, in_whole_lanes(gains), slots, tests_doppler)
+
+
+sensing_tables = Derived[Sensing, SensingTables](lambda each: _sensing_tables(each, True))
+without_dopplers = Derived[Sensing, SensingTables](lambda each: _sensing_tables(each, False))
 
 
 def new_paths(geometry: Geometry, nodes: Nodes, rows: int, limit: int) -> Paths:

@@ -21,7 +21,14 @@ from ....kernels.search import matched
 from ....util import limits
 from ..budget import PRUNING, RAY, RAY_STEP, TRIAL, Budget
 from ..residual import Residual
-from .allocation import new_paths, new_step, new_synthesis_buffers, new_workspace, sensing_tables
+from .allocation import (
+    new_paths,
+    new_step,
+    new_synthesis_buffers,
+    new_workspace,
+    sensing_tables,
+    without_dopplers,
+)
 from .envelope import Envelope
 
 # Of the frame's energy, in all: what interpolation and float32 leave is not a path.
@@ -205,7 +212,7 @@ class PathSet:
     @contextlib.contextmanager
     def without_new_dopplers(self) -> Iterator[None]:
         """Within it, only paths that have a Doppler shift fit one."""
-        tables, self.tables = self.tables, sensing_tables(self.sensing, False)
+        tables, self.tables = self.tables, without_dopplers(self.sensing)
         try:
             yield
         finally:

@@ -16,9 +16,8 @@ class ChainSearch:
     """`peak` adds the chains' beams in power, and needs steady slots. `match` needs neither."""
 
     def __init__(self, whitener: Whitener, tables: ScanTables) -> None:
-        self._whitener, self._tables, self._scanner = whitener, tables, Scanner(tables, Team(1))
+        self._tables, self._scanner = tables, Scanner(tables, Team(1))
         self._powers = PowerSearch(whitener, tables, by_row=True)
-        self._adjoint = whitener.matrix.conj().astype(np.complex64).reshape(whitener.combiner.shape)
 
     def shapes(self, whitened: np.ndarray) -> np.ndarray:
         """(sub-bands, 1, their subcarriers): the filter for each one's principal component, which
@@ -27,10 +26,13 @@ class ChainSearch:
         bands = self._tables.in_sub_bands(whitened)
         return np.linalg.svd(bands, full_matrices=False)[0][..., :1].conj().transpose(0, 2, 1)
 
-    def peak(self, whitened: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, float]:
+    def peak(self, frame: Whitened, shapes: np.ndarray) -> tuple[np.ndarray, float]:
         """The best position, and its score."""
-        tables, summed = self._tables, np.zeros_like(self._tables.far_weights)
-        by_chain = np.einsum("bpc,pcn->bcn", self._components(whitened, shapes), self._adjoint)
+        tables, summed = self._tables, np.zeros_like(self._tables.far_prior)
+        whitener, self._scanner.norms = frame.whitener, tables.norms(frame.whitener)
+        adjoint = whitener.matrix.conj().astype(np.complex64).reshape(whitener.combiner.shape)
+        components = (shapes @ tables.in_sub_bands(frame.values)).reshape(-1, *adjoint.shape[:2])
+        by_chain = np.einsum("bpc,pcn->bcn", components, adjoint)
         jobs = np.arange(by_chain.shape[1])
         self._scanner.scan(
             tables.far, None, np.ascontiguousarray(by_chain), jobs, len(summed), summed
@@ -43,9 +45,13 @@ class ChainSearch:
         """The best score of `PowerSearch` under any phases of the chains; and those, as (N_RF,)
         unit gains against the first live chain.
         """
-        whitener, tables, (slots, chains, _) = self._whitener, self._tables, self._adjoint.shape
-        positions = self._powers.peaks(frame.values, frame.sensing, _POSITIONS)[0]
-        positions = np.vstack([positions, self.peak(frame.values, self.shapes(frame.values))[0]])
+        whitener, tables, (slots, chains, _) = (
+            frame.whitener,
+            self._tables,
+            frame.whitener.combiner.shape,
+        )
+        positions = self._powers.peaks(frame.values, whitener, frame.sensing, _POSITIONS)[0]
+        positions = np.vstack([positions, self.peak(frame, self.shapes(frame.values))[0]])
         waves = response(whitener.config, whitener.array.lengths(positions), tables.band_centres)
         sensed = (waves @ frame.sensing.matrix.T).reshape(*waves.shape[:2], slots, chains)
         bands = tables.in_sub_bands(frame.values).reshape(tables.num_bands, -1, slots, chains)
@@ -58,7 +64,3 @@ class ChainSearch:
         scores /= np.sqrt((np.sum(norms**2, axis=1) - norms.sum(axis=1) ** 2 / rows).clip(1e-30))
         best, live = gains[scores.argmax()], whitener.live_rows.any(axis=0)
         return float(scores.max()), np.where(live, best / best[live.argmax()], 1)
-
-    def _components(self, whitened: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-        components = shapes @ self._tables.in_sub_bands(whitened)
-        return components.reshape(len(components), *self._adjoint.shape[:2])

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import threading
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +16,9 @@ from ....kernels.search.beams import Beams, BeamScratch, scan
 from ....kernels.search.peaks import PEAK, find_peaks
 from ....model.array import array_of
 from ....model.geometry import cycles_per_metre, taps_per_metre
-from ....model.sensing import Matrix
+from ....model.sensing import Matrix, Sensing
 from ....model.whitening import Whitener
+from ....util.caches import Derived
 from ...team import Team
 from . import rings
 from .beams import make_beams
@@ -31,6 +34,7 @@ _RARE = 0.8  # a ring loses as much to a source halfway to the next
 _BLIND = 1e-3  # of the mean norm; no direction is trusted to be seen by less
 _VALUES_AT_ONCE = 2**17  # of blocks and their scores, to stay in the second cache
 _JOBS_AT_ONCE = 32  # that share their steering
+_SKETCH_SAMPLES = 64  # in all sub-bands, for the norms of a frame's own combiner
 
 
 def sub_bands(config: SystemConfig) -> tuple[int, int]:
@@ -41,12 +45,20 @@ def sub_bands(config: SystemConfig) -> tuple[int, int]:
     return blocks, -(-config.num_subcarriers // blocks)
 
 
+class BeamNorms(NamedTuple):
+    """Scores are weighted by the inverse norm of each beam, so that noise scores alike."""
+
+    far: np.ndarray  # (rings, directions), of one group's whitened steering vector at a subcarrier
+    far_weights: np.ndarray
+    near_weights: np.ndarray
+
+
 class ScanTables:
-    """Read-only. Scores are weighted by the inverse norm of each beam, so that noise scores alike.
+    """Estimators and their threads share it.
 
     Attributes:
         far, near, central: beams for far rings, for near rings, and for the carrier alone.
-        far_norms: (rings, directions), of one group's whitened steering vector at a subcarrier.
+        far_prior: (rings, directions), the weights of beams of norm 1; 0 where there is none.
     """
 
     def __init__(self, whitener: Whitener) -> None:
@@ -78,23 +90,64 @@ class ScanTables:
         self.inverse_range = 2 * facing / (facing**2 + GRAZING**2)
         self.limits = array.confined(np.column_stack([directions, np.full(len(facing), np.inf)]))
 
-        self.far_weights = np.zeros((len(self.far_rings), len(exists)), np.float32)
-        norms, scanner = self.far_weights.copy(), Scanner(self, Team(1))
-        for first in range(0, self.num_rows, _JOBS_AT_ONCE):
-            rows = sensing.matrix[None, first : first + _JOBS_AT_ONCE].conj().astype(np.complex64)
-            rows = rows.repeat(self.num_bands, axis=0)
-            scanner.scan(self.far, None, rows, np.arange(rows.shape[1]), len(norms), norms)
-        norms = np.maximum(norms, _BLIND * norms[:, exists].mean())
-        self.far_norms = norms.astype(float) / (self.num_bands * array.num_groups)
         # Towards endfire all rings but the first stand for near sources, which are rarer.
         inverse_range = np.outer(self.far_rings[:, 0] - self.far_rings[0, 0], 2 / facing.clip(1e-9))
         rare = inverse_range * array.aperture_m > 2 / FAR_APERTURES
-        self.far_weights[:] = exists / self.far_norms * np.where(rare, _RARE, 1)
+        self.far_prior = (exists * np.where(rare, _RARE, 1)).astype(np.float32)
+        self._exists = exists
+        inside = [rings.inside(ring, self.near.offsets) for ring in self.near_rings]
+        self._inside = np.reshape(inside, (-1, config.num_antennas)).astype(float)
+        self._mixes = np.exp(
+            2j * np.pi * np.random.default_rng(0).random((self.num_bands, self.num_rows))
+        ).astype(np.complex64)
+        self._scanners = threading.local()
+        self._built, self._sketched = whitener, Derived(self._sketch)
+        self.built_norms = self._weigh(np.ones_like(self.far_prior), sensing)  # to scan with
+        self.built_norms = self._weigh(self._exact(sensing.matrix), sensing)
+
+    def norms(self, whitener: Whitener) -> BeamNorms:
+        """They only rank proposals, so for any combiner but the first an estimate will do."""
+        return self.built_norms if whitener is self._built else self._sketched(whitener)
+
+    def _beam_powers(self, rows: np.ndarray) -> np.ndarray:
+        """(rings, directions), summed over (sub-bands, any, N)."""
+        if not hasattr(self._scanners, "own"):
+            self._scanners.own = Scanner(self, Team(1))
+        summed, jobs = np.zeros_like(self.far_prior), np.arange(rows.shape[1])
+        self._scanners.own.scan(self.far, None, rows, jobs, len(summed), summed)
+        return summed
+
+    def _exact(self, matrix: np.ndarray) -> np.ndarray:
+        rows = matrix[None].conj().astype(np.complex64)
+        parts = np.split(rows, range(_JOBS_AT_ONCE, len(matrix), _JOBS_AT_ONCE), axis=1)
+        return np.sum([self._beam_powers(each.repeat(self.num_bands, 0)) for each in parts], 0)
+
+    def _sketch(self, whitener: Whitener) -> BeamNorms:
+        """Hutchinson's estimate, from sums of rows with random phases, shrunk towards its mean."""
+        matrix, count = whitener.matrix, -(-_SKETCH_SAMPLES // self.num_bands)
+        if len(matrix) <= count:
+            return self._weigh(self._exact(matrix), whitener.sensing)
+        size = -(-len(matrix) // count)
+        rows = np.zeros((count * size, matrix.shape[1]), np.complex64)
+        mixes = np.zeros((self.num_bands, count * size), np.complex64)
+        rows[: len(matrix)], mixes[:, : len(matrix)] = matrix.conj(), self._mixes
+        sums = mixes.reshape(-1, count, size).transpose(1, 0, 2) @ rows.reshape(count, size, -1)
+        found = self._beam_powers(np.ascontiguousarray(sums.transpose(1, 0, 2)))
+        seen = found[:, self._exists]
+        usual, samples = seen.mean(), count * self.num_bands
+        chance = usual**2 * (1 - 1 / size) / samples
+        trust = max(1 - chance / max(seen.var(), 1e-30), 0)
+        return self._weigh(usual + trust * (found - usual), whitener.sensing)
+
+    def _weigh(self, powers: np.ndarray, sensing: Sensing) -> BeamNorms:
+        groups = self.array.num_groups
+        powers = np.maximum(powers, _BLIND * powers[:, self._exists].mean())
+        far = powers.astype(float) / (self.num_bands * groups)
         # A near ring's beam is wide, so it has the norm of its antennas under any combiner.
-        powers = sensing.antenna_power[self.far.order]
-        taken = [powers @ rings.inside(ring, self.near.offsets) for ring in self.near_rings]
-        inverse = array.num_groups / np.maximum(taken, _BLIND * powers.sum())
-        self.near_weights = np.outer(inverse, exists).astype(np.float32)
+        antennas = sensing.antenna_power[self.far.order]
+        near = groups / np.maximum(self._inside @ antennas, _BLIND * antennas.sum())
+        weights = self.far_prior / far, np.outer(near, self._exists)
+        return BeamNorms(far, *(each.astype(np.float32) for each in weights))
 
     def in_sub_bands(self, values: np.ndarray) -> np.ndarray:
         """(sub-bands, their subcarriers, any) from (M, any)."""
@@ -108,8 +161,10 @@ class ScanTables:
 
 
 class Scanner:
+    """Its `norms` are those of the combiner that it scans through."""
+
     def __init__(self, tables: ScanTables, team: Team) -> None:
-        self._tables, self._team = tables, team
+        self._tables, self._team, self.norms = tables, team, tables.built_norms
         self.scratch = [self._new_scratch() for _ in range(team.size)]
 
     @property
@@ -133,7 +188,7 @@ class Scanner:
         tables, peaks = self._tables, np.zeros((len(chosen), PEAKS), PEAK)
         is_near = beams is tables.near
         chirps = (tables.near_rings if is_near else tables.far_rings)[:num_rings]
-        weights = tables.near_weights if is_near else tables.far_weights
+        weights = self.norms.near_weights if is_near else self.norms.far_weights
         sums = [weights[:0]] * self._team.size
         if summed is not None:
             sums = [summed, *(np.zeros_like(summed) for _ in sums[1:])]
@@ -151,7 +206,7 @@ class Scanner:
 
     def peaks_of(self, summed: np.ndarray) -> np.ndarray:
         tables, peaks = self._tables, np.zeros(PEAKS, PEAK)
-        find_peaks(summed, 1, tables.far_weights, tables.width, self.scratch[0].best, peaks)
+        find_peaks(summed, 1, self.norms.far_weights, tables.width, self.scratch[0].best, peaks)
         return peaks
 
     def _new_scratch(self) -> BeamScratch:

@@ -18,11 +18,12 @@ from ....kernels.search.births import BirthDetector
 from ....kernels.search.delay_profile import DelayBlocks, delay_profile
 from ....kernels.search.peaks import PEAK, Shortlist, shortlist
 from ....model.sensing import Sensing
+from ....model.whitening import Whitener
 from ...team import Team
 from ..residual import Residual
 from . import rings
 from .refocus import refocus
-from .scanner import FAR_APERTURES, PEAKS, Scanner, ScanTables
+from .scanner import FAR_APERTURES, PEAKS, BeamNorms, Scanner, ScanTables
 
 # The blocks that energy detection found; the few strongest, as tracking scans every frame; or all.
 Effort = Literal["detected", "quick", "thorough"]
@@ -65,7 +66,7 @@ class Search:
             plan_fft(count), self._rows, self._excess, self._strongest, *scratch
         )
         self._refocused = np.zeros(tables.num_blocks, bool)  # in this frame
-        self._summed = np.zeros_like(tables.far_weights)
+        self._summed = np.zeros_like(tables.far_prior)
         self._quick_rings = len(rings.far_rings(tables.array, _QUICK_APERTURES))
         # A score of noise is a sum of exponentials, one for each sub-band and group.
         bands, cells = (
@@ -78,8 +79,8 @@ class Search:
             for effort, count in _FALSE_PEAKS.items()
         }
 
-    def detector(self, sensing: Sensing) -> BirthDetector:
-        """For the fast path, on frames with all their slots."""
+    def detector(self, sensing: Sensing, weights: np.ndarray) -> BirthDetector:
+        """For the fast path, which keeps the far rings' `weights` up to date."""
         tables, deviation = self._tables, self._deviation(sensing)
         is_whole = tables.modules is None and tables.array.num_groups == 1
         return BirthDetector(
@@ -87,7 +88,7 @@ class Search:
             tables.far,
             tables.far_rings,
             self._quick_rings,
-            tables.far_weights,
+            weights,
             tables.limits,
             tables.inverse_range,
             _FRESNEL_LIMIT / tables.array.aperture_m
@@ -103,12 +104,16 @@ class Search:
             *(float(self._thresholds[each] / sensing.num_rows) for each in ("quick", "idle")),
         )
 
+    def norms(self, whitener: Whitener) -> BeamNorms:
+        return self._tables.norms(whitener)
+
     def begin(self) -> None:
         self._refocused[:] = False
 
     def delay_profile(self, residual: Residual) -> None:
         """Sort a frame's residual into blocks. `has_detection` then says whether some stand out."""
         tables, self._sensing = self._tables, residual.sensing
+        self._scanner.norms = self.norms(residual.whitener)
         deviation = self._deviation(residual.sensing)
         median, self.num_detected, self._num_marginal = delay_profile(
             self._blocks,
@@ -169,7 +174,7 @@ class Search:
             ring, cells = np.append(ring, more["ring"]), np.append(cells, more["cell"])
             windows = np.concatenate([windows, [[0, tables.num_subcarriers]] * PEAKS])
         positions = tables.positions(tables.far_rings[ring, 0], cells)
-        far = Proposal(positions, windows, tables.far_norms[ring, cells] * seen)
+        far = Proposal(positions, windows, self._scanner.norms.far[ring, cells] * seen)
         return Proposal(*map(np.concatenate, zip(far, *near, strict=True))) if near else far
 
     def warm(self) -> None:

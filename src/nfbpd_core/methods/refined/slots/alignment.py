@@ -32,7 +32,7 @@ class SlotAlignment:
     def __init__(self, whitener: Whitener, paths: PathSet) -> None:
         self._paths, self._slots = paths, whitener.config.num_slots
         self.with_delays = whitener.config.correct_slot_timing and whitener.num_pilots > 1
-        self._is_walk, self._is_spread = not whitener.config.correct_slot_timing, whitener.is_spread
+        self._is_walk = not whitener.config.correct_slot_timing
         self._rates = -2 * np.pi * band_fractions(whitener.config)  # radians a tap
         self.begin(np.zeros(self._slots))
 
@@ -81,7 +81,7 @@ class SlotAlignment:
         if not self._is_walk and (is_far & (gained > _JUMP_ENERGY * paths.noise)).any():
             self.move(radians, taps)
             return max(2 * float(gained.sum()), self.level)
-        if self._is_spread:
+        if self._paths.residual.whitener.is_spread:
             shapes = np.array([np.ones_like(self._rates), self._rates])[: 1 + self.with_delays]
             information = with_known_paths(matches, by_subcarrier, shapes)
         else:

@@ -141,7 +141,9 @@ class Starts:
     def _to_peak(self, index: int) -> None:
         residual = self._residual
         if not len(self._positions):
-            self._positions = self._powers.peaks(residual.observed, residual.sensing, _POSITIONS)[0]
+            self._positions = self._powers.peaks(
+                residual.observed, residual.whitener, residual.sensing, _POSITIONS
+            )[0]
         self._to_position(self._positions[index])
 
     def _to_position(self, position: np.ndarray) -> None:

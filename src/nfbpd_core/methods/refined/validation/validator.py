@@ -57,12 +57,20 @@ class Validator:
         ray_fitter: Callable[[], PathFitter],
         knows_noise: bool,
     ) -> None:
-        self._whitener, self._fitter, self._taps = whitener, fitter, Taps(whitener)
+        self._fitter, self._taps = fitter, Taps(whitener)
         self._refit, self._ray_fitter, self._knows_noise = refit, ray_fitter, knows_noise
-        self._hides_chains = whitener.config.num_rf_chains > 1 and (
+        self.reset()
+
+    @property
+    def _whitener(self) -> Whitener:
+        return self._fitter.residual.whitener
+
+    @property
+    def _hides_chains(self) -> bool:
+        whitener = self._whitener
+        return whitener.config.num_rf_chains > 1 and (
             whitener.wiring is not None or not whitener.is_spread
         )
-        self.reset()
 
     def reset(self) -> None:
         self._chain_nmse, self._age = 0.0, _CHAINS_EVERY
