@@ -5,8 +5,9 @@ import logging
 import math
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +28,19 @@ class Options:
     only_rays: bool = False  # keeps `bpd-refined` from envelopes and from a diffuse term
     noise_variance: float | None = None
     max_work: float | None = None
+
+
+class Uncertainty(NamedTuple):
+    """What an estimator does not know of its next frame. Any thread may use it, at any time."""
+
+    frames: int = 0  # that it has seen
+    confidence: float = 0.0  # from 0 to 1, that its next channel will be like the last
+    # Gives so many random errors (count, N), of unit norm, as the combiner would get them.
+    draw: Callable[[np.random.Generator, int], np.ndarray] | None = None
+
+
+def unit_rows(rows: Any) -> np.ndarray:
+    return rows / np.linalg.norm(rows, axis=-1, keepdims=True).clip(1e-30)
 
 
 class Method(ABC):
@@ -56,6 +70,10 @@ class Method(ABC):
 
     def skip(self, frames: int) -> None:  # noqa: B027 (as for `reset`)
         """Note that so many frames go by unseen, before the next one."""
+
+    def uncertainty(self) -> Uncertainty:
+        """For aiming the next frame's pilots."""
+        return Uncertainty()
 
     def warm(self) -> None:  # noqa: B027 (most methods use every kernel in every frame)
         """After one frame, compile or load the kernels that only some frames need."""

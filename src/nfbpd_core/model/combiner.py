@@ -42,13 +42,14 @@ def random_combiner(config: SystemConfig, frame: int = 0) -> np.ndarray:
 
 def seeded_combiner(config: SystemConfig, version: int) -> np.ndarray:
     """Each version has other phases, or other beams in another order."""
-    slots, _, count = config.combiner_shape
+    slots, chains, count = config.combiner_shape
     if config.beam_table:
         return _table_beams(config, config.beam_table.values, version)
     if config.combiner_layout == "digital":
         return np.tile(np.eye(count, dtype=np.complex64), (slots, 1, 1))
     if config.combiner_layout == "dft":
-        return _dft_beams(config, version)
+        beams = _spread(slots * chains, count, version)
+        return _dft_beams(config, beams).reshape(config.combiner_shape)
     phases = random_phases(
         _label("combiner", version),
         config.combiner_seed,
@@ -57,6 +58,39 @@ def seeded_combiner(config: SystemConfig, version: int) -> np.ndarray:
     )
     wired = _wiring(config)
     return (phases * wired / np.sqrt(wired.sum(axis=1, keepdims=True)) + 0.0).astype(np.complex64)
+
+
+def varied_combiner(config: SystemConfig, version: int) -> np.ndarray:
+    """Version 0 is the config's first combiner. The others are random, with its magnitudes."""
+    if config.combiner_weights is None:
+        return seeded_combiner(config, version)
+    own = check_combiner(config, None)
+    if not version:
+        return own
+    if config.beam_table:
+        return seeded_combiner(config, version) * own.any(axis=0)
+    label, seed = _label("combiner", version), config.combiner_seed
+    phases = random_phases(label, seed, own.shape, config.combiner_bits)
+    return (np.abs(own) * phases + 0.0).astype(np.complex64)
+
+
+def nearest_phases(values: np.ndarray, bits: int) -> np.ndarray:
+    """The `phase_steps` that are nearest to these values' phases."""
+    steps = np.rint(np.angle(values) * (2**bits / (2 * np.pi))).astype(int)
+    return phase_steps(bits).astype(np.complex64)[steps % 2**bits]
+
+
+def beams_of(config: SystemConfig) -> np.ndarray | None:
+    """(N_RF, beams, N): the rows that each chain can take, if it cannot take any phases."""
+    if config.beam_table:
+        own = config.combiner_weights
+        wired = _wiring(config) if own is None else check_combiner(config, None).any(axis=0)
+        rows = config.beam_table.values * wired[:, None]
+        return (rows / np.linalg.norm(rows, axis=2).max().clip(1e-30)).astype(np.complex64)
+    if config.combiner_layout == "dft" and config.combiner_weights is None:
+        beams = _dft_beams(config, np.arange(config.num_antennas))
+        return np.broadcast_to(beams, (config.num_rf_chains, *beams.shape))
+    return None
 
 
 def _label(name: str, version: int) -> str:
@@ -96,15 +130,14 @@ def _table_beams(config: SystemConfig, table: np.ndarray, version: int) -> np.nd
     return rows / np.linalg.norm(rows, axis=2).max().clip(1e-30)
 
 
-def _dft_beams(config: SystemConfig, version: int) -> np.ndarray:
-    slots, chains, count = config.combiner_shape
+def _dft_beams(config: SystemConfig, beams: np.ndarray) -> np.ndarray:
+    count = config.num_antennas
     rows, columns = config.array_shape or (1, count)
-    beams = _spread(slots * chains, count, version)
     (up, along), (row, column) = np.divmod(beams, columns), np.divmod(np.arange(count), columns)
     # Each row of beams starts one later, so that a panel has no column of beams without any.
     cycles = np.outer(up, row) % rows / rows + np.outer(along + up, column) % columns / columns
     weights = _rounded(np.exp(-2j * np.pi * cycles)) / np.sqrt(count)
-    return weights.astype(np.complex64).reshape(config.combiner_shape)
+    return weights.astype(np.complex64)
 
 
 def combiner_cycle(config: SystemConfig, combiner: Any = None) -> list[np.ndarray]:

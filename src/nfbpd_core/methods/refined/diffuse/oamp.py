@@ -26,6 +26,7 @@ from ..residual import Residual
 from .distortion import distortion_by_delay
 from .plane_waves import PlaneWaves, plane_waves
 from .power_map import OVERSAMPLING, denoise
+from .timing import ramps
 
 _MIN_IMPROVEMENT = 0.2  # of the error; the next would gain a third of that
 _MIN_LIKELIHOOD_GAIN = 12.0  # that an iteration must add; it has fitted six numbers
@@ -154,15 +155,21 @@ class Diffuse:
         estimate = best.prior + best.step
         error = max(float(best.error), float(least * best.prior.any()))
         power = total_power(estimate) / estimate.size + error
-        return Field(self._on_all_subcarriers(estimate), power, error)
+        return Field(self.on_all_subcarriers(estimate), power, error)
 
-    def _on_all_subcarriers(self, by_delay: np.ndarray) -> np.ndarray:
-        """Between the teeth of a comb, each delay is the alias that lies in the window."""
+    def on_all_subcarriers(self, by_delay: np.ndarray, shift: float = 0.0) -> np.ndarray:
+        """(M, N) from taps that lie so much later.
+
+        Between the teeth of a comb, each delay is the alias that lies in the window.
+        """
         comb, count, config = self._taps.comb, len(by_delay), self._config
-        taps = in_window(config, np.arange(count) * config.num_subcarriers / (comb.step * count))
+        spacing = config.num_subcarriers / (comb.step * count)
+        taps = in_window(config, (np.arange(count) + shift) * spacing)
         channel = np.zeros(config.channel_shape, np.complex64)
         for offset in range(comb.step):
             rotations = np.exp(-2j * np.pi * taps * offset / config.num_subcarriers)
             rows = channel[comb.start + offset :: comb.step][:count]
             rows[:] = to_band(by_delay * rotations.astype(np.complex64)[:, None])[: len(rows)]
+            if shift:
+                rows *= ramps(count, -shift)[: len(rows), 0]
         return channel

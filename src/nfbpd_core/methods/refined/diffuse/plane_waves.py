@@ -18,6 +18,7 @@ from ..search.refocus import modules_of
 
 _SNAP = 0.25  # wavelengths: the lattice for antennas that lie on none
 _SPARSEST = 12  # lattice points to an antenna; beyond it a beam is mostly sidelobes
+_LINE_OVERSAMPLING, _PLANE_OVERSAMPLING, _LEAST_DIRECTIONS = 2.0, 1.5, 24  # of the dictionary
 
 
 class _Axis:
@@ -64,10 +65,11 @@ class PlaneWaves:
         cells: np.ndarray,
         cycles: list[np.ndarray],
         oversampling: float,
+        least: int,
     ) -> None:
         self._shape = tuple(cells.max(axis=1) + 1)
         self._axes = [
-            _Axis(points, each, oversampling) if points > 1 else None
+            _Axis(points, each, max(oversampling, least / points)) if points > 1 else None
             for points, each in zip(self._shape[1:], cycles, strict=True)
         ]
         flat, size = np.ravel_multi_index(tuple(cells), self._shape), math.prod(self._shape)
@@ -94,9 +96,12 @@ class PlaneWaves:
 
 
 def plane_waves(
-    config: SystemConfig, fractions: np.ndarray, oversampling: float
+    config: SystemConfig, fractions: np.ndarray, oversampling: float, least: int = 0
 ) -> PlaneWaves | None:
-    """For these `band_fractions`. An array with depth, or a very sparse one, has none."""
+    """For these `band_fractions`. An array with depth, or a very sparse one, has none.
+
+    An axis of few antennas is oversampled more, for about the `least` number of directions.
+    """
     array = array_of(config)
     modules = modules_of(array)
     parts = array.groups if modules is None else modules
@@ -110,4 +115,14 @@ def plane_waves(
         cycles.append(spacing * cycles_per_metre(config, fractions))
     if not array.shallow or np.prod(cells.max(axis=1) + 1) > _SPARSEST * len(parts):
         return None
-    return PlaneWaves(cells, cycles, oversampling)
+    return PlaneWaves(cells, cycles, oversampling, least)
+
+
+def beam_dictionary(config: SystemConfig) -> np.ndarray:
+    """(beams, N): plane waves at the carrier, as a tight frame; or else the antennas themselves."""
+    oversampling = _LINE_OVERSAMPLING if array_of(config).rank == 1 else _PLANE_OVERSAMPLING
+    antennas = np.eye(config.num_antennas, dtype=np.complex64)
+    if not (waves := plane_waves(config, np.zeros(1), oversampling, _LEAST_DIRECTIONS)):
+        return antennas
+    beams = waves.beams(antennas).reshape(len(antennas), -1).conj().T
+    return np.ascontiguousarray(beams[np.linalg.norm(beams, axis=1) > 1e-3])
