@@ -11,6 +11,7 @@ from .files.config_file import load_config
 from .files.recording import Recording
 from .files.traces import Trace
 from .methods import METHODS, make_estimator
+from .methods.aiming import aim_combiner
 from .metrics import nmse
 from .model.combiner import random_combiner
 from .model.grid import PolarGrid
@@ -37,6 +38,7 @@ __all__ = [
     "Recording",
     "SystemConfig",
     "Trace",
+    "aim_combiner",
     "beamforming_weights",
     "hybrid_beams",
     "load_config",

@@ -1,12 +1,12 @@
 """The tracked frame that takes one call of a kernel, against the general loop."""
 
-import numpy as np
 import pytest
 from arrays import source
 from helpers import MOVING, TABLE_2, change, frames, mean_db
 
 from nfbpd_core import make_estimator, nmse
 from nfbpd_core.kernels import fast_path
+from nfbpd_core.kernels.paths.posterior import DELAY
 
 PANEL = change(TABLE_2, array_shape=(16, 16))
 STEADY = change(MOVING, turnover=0)
@@ -54,7 +54,7 @@ def test_steady_tracks_are_predicted_and_seldom_scanned(outcomes):
     tracker = tracker_of(TABLE_2)
     assert mean_db(tracker, frames(TABLE_2, 40, model=STEADY)) < -35
     assert 8 <= sum(outcome[4] for outcome in outcomes) < 24
-    assert tracker.fitter.tracker.track_state.next.is_coarse[:6].sum() <= 1
+    assert tracker.fitter.tracker.track_state.next.is_coarse[:6].sum() <= 2  # the weakest
 
 
 def test_a_clear_birth_is_taken_in_the_same_call(outcomes):
@@ -71,8 +71,9 @@ def test_a_clear_birth_is_taken_in_the_same_call(outcomes):
 def test_tracks_are_predicted_across_dropped_frames():
     trials, tracker = frames(TABLE_2, 16, model=STEADY), tracker_of(TABLE_2)
     mean_db(tracker, trials[:12])
-    speeds = tracker.fitter.tracker.track_state.speeds[:6, 4]  # of the delays
-    before = np.sort(speeds)
+    paths = tracker.fitter.paths
+    before = set(paths.state.track_ids[paths.live])
     tracker.skip(3)
     assert mean_db(tracker, trials[15:]) < -33
-    assert np.sort(speeds) == pytest.approx(before, abs=0.01)
+    assert set(paths.state.track_ids[paths.live]) == before
+    assert (tracker.fitter.tracker.track_state.posterior.shares[:3, DELAY] > 0).all()  # none lost

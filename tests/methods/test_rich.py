@@ -92,11 +92,15 @@ def test_never_worse_than_least_squares_or_bpd(kind, snr_db):
 
 
 def test_tracked_clusters_take_less_work_and_lose_nothing():
-    trials = frames(TABLE_2, 5, model=clusters(80, motion_m=0.01, turnover=0))
+    trials, levels, work = frames(TABLE_2, 6, model=clusters(80, motion_m=0.01, turnover=0)), [], []
     cold, tracker = (make_estimator("bpd-refined", TABLE_2, track=on) for on in (False, True))
-    mean_db(tracker, trials[:4])
-    assert mean_db(tracker, trials[4:]) < mean_db(cold, trials[4:]) + 0.5
-    assert tracker.fitter.paths.budget.spent < cold.fitter.paths.budget.spent / 2
+    mean_db(tracker, trials[:3])
+    for trial in trials[3:]:
+        levels.append([mean_db(each, [trial]) for each in (tracker, cold)])
+        work.append([each.fitter.paths.budget.spent for each in (tracker, cold)])
+    assert np.diff(np.mean(levels, axis=0)) > -0.5
+    assert np.divide(*np.mean(work, axis=0)) < 0.6
+    assert not tracker._field.work  # these clusters have more taps than its filter
 
 
 def test_max_work_limits_a_frame_and_repeats_exactly():

@@ -21,7 +21,8 @@ from .runtime.jit import helper, kernel
 from .search.births import BirthDetector, find_birth, shows_a_peak
 from .search.delay_profile import delay_profile
 
-UNTOUCHED, FOLLOWED, DONE = range(3)  # how far a frame got
+# How far a frame got. Where most tracks are lost, the residual is spoilt and it starts again.
+UNTOUCHED, LOST, FOLLOWED, DONE = range(4)
 _MOST_BIRTHS = 3
 
 
@@ -120,8 +121,10 @@ def run(
     if not is_homogeneous(fast.marginals, values, colour, fast.raw_outlier):
         return UNTOUCHED, 0, 0.0, 0.0, False, 0.0, 0.0, 0.0
     whole = max(energy(values), 1e-15)
-    predict(fit.nodes, fast.track_state, known, age, unit)
+    predict(fit.geometry, fit.nodes, fast.track_state, known, age, unit)
     count = _add(fast, tables, 0, fit.floor * whole, fast.track_state.next, known)
+    if 2 * count < known:
+        return LOST, 0, 0.0, 0.0, False, 0.0, 0.0, 0.0
     state, samples = (fit.geometry, fit.nodes, tables, fit.workspace, fit.paths), fast.samples
 
     for births in range(_MOST_BIRTHS + 1):
@@ -144,9 +147,8 @@ def run(
             )
             if not noise < baseline_noise or (scans and shows_a_peak(detector, tables, cutoff)):
                 break
-            least, mean = update(
-                fit.nodes, fit.paths, live, fast.track_state, known, age, noise, unit
-            )
+            fitted = fit.geometry, fit.nodes, fit.workspace, fit.paths, live
+            least, mean = update(*fitted, fast.track_state, known, age, noise, unit)
             synthesised = synthesise(
                 fit.geometry,
                 tables,

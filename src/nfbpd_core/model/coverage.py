@@ -20,6 +20,12 @@ class Coverage(NamedTuple):
     blind_share: float  # of the directions, from which it hears almost nothing; 0 if few
     is_spread: bool  # most directions reach most rows, unlike under beams that each see their own
     gain: float  # of the rows together, for a wave of power 1 from where it does hear
+    is_dim: np.ndarray  # for each direction that was tried
+
+
+def blind_share(is_dim: np.ndarray) -> float:
+    share = float(is_dim.mean())
+    return share * (share > _RARE_SHARE)
 
 
 def in_sector(config: SystemConfig, positions: np.ndarray) -> np.ndarray:
@@ -52,10 +58,10 @@ def coverage(waves: np.ndarray, sensing: Sensing) -> Coverage:
     heard = np.array([sensing.forward.apply(each) for each in waves])
     powers = (heard.real**2 + heard.imag**2).sum(axis=0, dtype=float)
     gains = powers.sum(axis=1)
-    share = float(np.mean(gains < _DIM * gains.mean()))
+    is_dim = gains < _DIM * gains.mean()
     unevenness = sensing.num_rows * (powers**2).sum(axis=1) / (gains**2).clip(1e-300)
     gain = float(gains @ gains / max(gains.sum(), 1e-300)) / len(_FRACTIONS)
-    return Coverage(share * (share > _RARE_SHARE), bool(np.median(unevenness) < _UNEVEN), gain)
+    return Coverage(blind_share(is_dim), bool(np.median(unevenness) < _UNEVEN), gain, is_dim)
 
 
 def quick_coverage(waves: np.ndarray, sensing: Sensing) -> Coverage:

@@ -72,7 +72,9 @@ class Whitener:
 
         self._shares: np.ndarray | None = None
         self._take(check_combiner(config, combiner))
-        self.blind_share, self.is_spread, self.gain = coverage(self._waves, self.sensing)
+        self.blind_share, self.is_spread, self.gain, self.is_dim = coverage(
+            self._waves, self.sensing
+        )
         self._others = Recent[bytes, Whitener](cycle_length(config, combiner) + _KEPT_COMBINERS)
 
     def for_combiner(self, combiner: Any) -> "Whitener":
@@ -90,7 +92,8 @@ class Whitener:
         twin = copy.copy(self)
         twin._others = Recent(0)  # no cycle of references, so it is freed when it is dropped
         twin._take(check_combiner(self.config, combiner))
-        twin.blind_share, twin.is_spread, twin.gain = quick_coverage(self._waves, twin.sensing)
+        found = quick_coverage(self._waves, twin.sensing)
+        twin.blind_share, twin.is_spread, twin.gain, twin.is_dim = found
         self._others.put(key, twin)
         return twin
 

@@ -1,4 +1,4 @@
-"""Solving a symmetric positive definite system whose entries lie near the diagonal."""
+"""Symmetric positive definite systems: banded ones are solved, and small ones inverted."""
 
 import math
 
@@ -35,4 +35,23 @@ def solve(matrix: np.ndarray, firsts: np.ndarray, size: int, vector: np.ndarray)
         vector[i] /= matrix[i, i]
         for j in range(firsts[i], i):
             vector[j] -= matrix[i, j] * vector[i]
+    return True
+
+
+@helper
+def invert(matrix: np.ndarray, size: int) -> bool:
+    """Overwrite a full matrix with its inverse, by Gauss-Jordan steps; return as `solve` does."""
+    for k in range(size):
+        pivot, own = matrix[k, k], matrix[k]
+        if not pivot > 0:
+            return False
+        own[k] = 1.0
+        for j in range(size):
+            own[j] /= pivot
+        for i in range(size):
+            if i != k:
+                factor, row = matrix[i, k], matrix[i]
+                row[k] = 0.0
+                for j in range(size):
+                    row[j] -= factor * own[j]
     return True

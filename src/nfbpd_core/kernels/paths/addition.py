@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import helper, kernel
-from ..runtime.rows import scale
+from ..runtime.rows import dot, scale
 from .ambiguities import resolve_ambiguities
 from .doppler import DOPPLER_DOF
 from .gauss_newton import LEAST_DAMPING, coherence, mark_for_refit
@@ -34,7 +34,7 @@ class Candidates(NamedTuple):
     spreads: np.ndarray
     norms: np.ndarray  # roughly, of one group's signature over the band
     needed: np.ndarray  # the energy that it must explain, in noise variances
-    expected: np.ndarray  # and in the frame's own units
+    expected: np.ndarray  # and the least power that it must have, in the frame's own units
     is_coarse: np.ndarray  # False for a track whose position and delay are predicted
     dopplers: np.ndarray
     tapers: np.ndarray  # (any, whole lanes); it needs no columns if none has one
@@ -71,8 +71,18 @@ def _load(geometry: Geometry, paths: Paths, path: int, candidates: Candidates, i
         candidates.track_ids[index],
     )
     paths.has_gain[path] = candidates.dof[index] > 0 or candidates.has_taper[index]
+    paths.remembered[path] = 0.0
     own = paths.amplitudes.shape[1] + 1 + min(geometry.rank, 2) / 2
     paths.dof[path] = own + candidates.dof[index] + DOPPLER_DOF * (paths.dopplers[path] != 0)
+
+
+@helper
+def power_of(nodes: Nodes, paths: Paths, path: int) -> float:
+    """At an antenna of each group together, before any taper. It is the same for any combiner."""
+    gain, size = paths.gains[path, : len(nodes.has_pilot)], 0.0
+    for amplitude in paths.amplitudes[path]:
+        size += amplitude.real**2 + amplitude.imag**2
+    return size * dot(gain, gain).real / len(gain)
 
 
 @helper
@@ -135,7 +145,7 @@ def add_paths(
             break
         path, alone = rows[count], rows[count : count + 1]
         _load(geometry, paths, path, candidates, index)
-        needed = max(candidates.needed[index] * noise, candidates.expected[index])
+        needed = candidates.needed[index] * noise
         gain, amplitudes = paths.gains[path], paths.amplitudes[path]
         compress(nodes, workspace, gain, workspace.nodes[1])
         least = _GRID_LOSS * needed * candidates.norms[index]
@@ -149,6 +159,8 @@ def add_paths(
             confine(geometry, paths.positions[path])
         make_jacobian(geometry, nodes, tables, workspace, paths, path)
         if not _fit_amplitude(nodes, workspace, paths, path) > needed:
+            continue
+        if power_of(nodes, paths, path) < candidates.expected[index]:
             continue
         if new and _is_coherent(nodes, workspace, paths, rows[first : count + 1]):
             continue

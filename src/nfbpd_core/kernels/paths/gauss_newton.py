@@ -90,7 +90,8 @@ def mark_for_refit(
 
 
 @helper
-def _entry(gram: np.ndarray, groups: int, i: int, j: int) -> float:
+def entry(gram: np.ndarray, groups: int, i: int, j: int) -> float:
+    """The real inner product of two unknowns' columns."""
     (a, left), (b, right) = _column(i, groups), _column(j, groups)
     return (left.conjugate() * gram[a, b] * right).real
 
@@ -125,7 +126,7 @@ def _assemble(
             coherent = paths.coherence[path, step.members[j]] > 0
             for a in range(size):
                 for b in range(size):
-                    hessian[at + a, j * size + b] = _entry(gram, groups, a, b) if coherent else 0
+                    hessian[at + a, j * size + b] = entry(gram, groups, a, b) if coherent else 0
         damping, energy = paths.damping[path], paths.energies[path]
         for a in range(size):
             step.firsts[at + a], step.change[i, a] = first * size, step.gradient[i, a]
@@ -152,7 +153,7 @@ def _check_step(geometry: Geometry, paths: Paths, step: Step, i: int) -> bool:
     position, moved, phase, size, outward = paths.positions[path], 0.0, 0.0, 0.0, 0.0
     for a in range(len(change)):
         for b in range(len(change)):
-            moved += change[a] * _entry(paths.gram[path, path], groups, a, b) * change[b]
+            moved += change[a] * entry(paths.gram[path, path], groups, a, b) * change[b]
         if a >= 2 * groups:
             phase += change[a] ** 2 * paths.metrics[path, a - groups]
     step.moved[i, 0], step.moved[i, 1] = moved, phase

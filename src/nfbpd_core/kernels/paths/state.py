@@ -84,6 +84,7 @@ class Paths(Bundle):
     spreads: np.ndarray  # its amplitude falls as 1 / distance along the array; the paper's does not
     track_ids: np.ndarray  # -1 until a tracker has seen it
     dof: np.ndarray  # complex degrees of freedom
+    remembered: np.ndarray  # those of them that earlier frames have supplied
     energies: np.ndarray  # of its signature times its gain
     signatures: np.ndarray  # (L, K, rows), as subtracted from the residual
     columns: np.ndarray  # (L, columns, K, rows): its part of the Jacobian

@@ -63,7 +63,8 @@ def synthesise(
         length = steering_vector(geometry, tables, workspace, *shape, weights[index], taps[index])
         apply_taper(paths, path, weights[index])
         # Each degree of freedom has taken up one noise variance. So much of a ray is noise.
-        noisy = noise * (paths.dof[path] + output_format.ambiguity_dof) / (energy + 1e-300)
+        dof = paths.dof[path] - paths.remembered[path]
+        noisy = noise * (dof + output_format.ambiguity_dof) / (energy + 1e-300)
         kept = 1.0 if paths.has_gain[path] else 1 - min(noisy, 0.5)
         scale(own, kept * unit, paths.gains[path])
         for axis in range(4):
@@ -74,7 +75,7 @@ def synthesise(
         row[RANGE_INFORMATION] = paths.metrics[path, -1] * energy / noise
         late = paths.delays[path] - length * geometry.taps_per_metre - output_format.first_tap
         row[DELAY] = (output_format.first_tap + late % output_format.period) * output_format.tap_s
-        row[DOPPLER], row[ENERGY], row[DOF] = paths.dopplers[path], energy, paths.dof[path]
+        row[DOPPLER], row[ENERGY], row[DOF] = paths.dopplers[path], energy, dof
     spherical_channel(weights, taps, gains, output_format.rows, buffers.waves, channel)
     energy, part = 0.0, workspace.levels[:antennas]
     for m in range(count):

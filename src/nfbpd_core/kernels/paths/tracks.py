@@ -1,4 +1,8 @@
-"""Paths from frame to frame: how fast each moves, and where it will be."""
+"""Paths from frame to frame: where each is expected, and what its past adds to a frame's fit.
+
+The receiver's timing and gain are common to all paths, and may jump. So the filters follow each
+path's delay and magnitude less a common offset, which every frame gives anew.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,16 +14,20 @@ from ..runtime.jit import brief_kernel, helper
 from ..runtime.lanes import phasor, store_interleaved
 from ..runtime.processor import WIDE
 from ..runtime.wide import load_real
-from .addition import Candidates
-from .state import Nodes, Paths
+from . import motion
+from .addition import Candidates, power_of
+from .posterior import DELAY, MAGNITUDE, PARAMETERS, Posterior, correct, is_seen, measure, unit_of
+from .state import Geometry, Nodes, Paths, Workspace
 
 _TRACK_THRESHOLD = 6.0  # noise variances; a known position needs no allowance for a search
-_MIN_ENERGY_RATIO = 0.5  # of a path's energy in the last frame
+_MIN_POWER_RATIO = 0.5  # of a path's power in the last frame
 _KEEP_DOPPLER = 4.0  # noise variances that a Doppler must explain, to be carried on
 _FEW_PATHS = 12  # paths; among more, there is seldom time to find a lost one's neighbours again
-_PREDICTABLE_ENERGY = 500.0  # noise variances; two frames of a weaker path say little of its speed
+_PREDICTED_RAD = 0.25  # rms; a track that is less certain is first refined alone
 _MAX_SPEED = 1.0  # taps or radians rms a frame; a longer way is a jump, and not motion
-_DELAY_COLUMN = 4  # its column, after those of the position
+# A filter that allows for more process noise than there is has down to half the error it expects.
+_CAUTION = 0.35
+_OUTLIER = 9.0  # squared standard deviations, from which a track counts less for a common offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +36,22 @@ class TrackState(Bundle):
 
     rows: np.ndarray  # of each track's path in `Paths`
     births: np.ndarray  # (1,): tracks so far, which is the next one's id
-    earlier_ids: np.ndarray  # scratch
-    parameters: np.ndarray  # (L, 5): the position and the delay
-    earlier: np.ndarray  # scratch of the same shape
-    speeds: np.ndarray  # (L, 5), a frame; zero if unknown
-    is_predictable: np.ndarray  # its next position is predicted
-    is_one_of_many: np.ndarray  # it is one of many, and its next delay is predicted
+    filters: np.ndarray  # the track's place in `banks`
+    banks: np.ndarray  # (L, PARAMETERS, a bank of `motion`)
+    timing: np.ndarray  # a bank for the common delay
+    parameters: np.ndarray  # (L, PARAMETERS), as fitted to the last frame alone
+    units: np.ndarray  # the same shape, as in `motion`
+    means: np.ndarray  # the same, of `predict`'s forecast, without the common offsets
+    spreads: np.ndarray  # and its variances
+    ages: np.ndarray  # frames in which the track was found, after its first
     energies: np.ndarray  # in the caller's units
+    posterior: Posterior
+    origins: np.ndarray  # scratch (4, L)
     next: Candidates  # what the next frame is to take up
     first_tap: float  # of the delay window
     num_slots: int
+    has_groups: bool  # their amplitudes are found anew in each frame
+    corrects: bool  # rays are moved to their posterior means
     steps: np.ndarray  # float32: each lane's frequency above the first one's
 
 
@@ -47,146 +61,225 @@ def taps_apart(nodes: Nodes, later: float, earlier: float) -> float:
 
 
 @helper
-def _origin(track_state: TrackState, known: int, track_id: int) -> int:
-    """The row that a track had in the last frame, or -1."""
-    for track in range(known):
-        if track_state.earlier_ids[track] == track_id:
-            return track
-    return -1
-
-
-@helper
 def _associate(
-    nodes: Nodes,
-    paths: Paths,
-    live: np.ndarray,
-    path: int,
-    track_state: TrackState,
-    known: int,
-    frames: int,
+    nodes: Nodes, paths: Paths, path: int, tracks: TrackState, is_taken: np.ndarray, frames: int
 ) -> int:
     """The row of the nearest lost track that a new path can have come from, or -1."""
-    best, least, earlier = -1, (_MAX_SPEED * frames) ** 2, track_state.earlier
-    phases = paths.metrics[path, paths.amplitudes.shape[1] + 1 : -1]
-    for track in range(known):
-        apart = taps_apart(nodes, paths.delays[path], earlier[track, _DELAY_COLUMN]) ** 2
-        for axis in range(len(phases)):
-            apart += phases[axis] * (paths.positions[path, axis] - earlier[track, axis]) ** 2
-        is_lost = True
-        for other in live:
-            is_lost &= paths.track_ids[other] != track_state.earlier_ids[track]
-        if is_lost and apart < least:
+    best, least, expected = -1, (_MAX_SPEED * frames) ** 2, tracks.next
+    for track in range(len(is_taken)):
+        apart = taps_apart(nodes, paths.delays[path], expected.delays[track]) ** 2
+        for axis in range(DELAY):
+            moved = paths.positions[path, axis] - expected.positions[track, axis]
+            apart += moved**2 / tracks.units[track, axis]
+        if apart < least and not is_taken[track]:
             best, least = track, apart
     return best
 
 
+@helper
+def _find_origins(
+    nodes: Nodes, paths: Paths, rows: np.ndarray, tracks: TrackState, known: int, frames: int
+) -> None:
+    """Write each path's earlier row, or -1, to `origins[0]`."""
+    origins, is_taken = tracks.origins[0], tracks.origins[1, :known]
+    is_taken[:] = 0
+    for track in range(len(rows)):
+        origins[track] = -1
+        for earlier in range(known):
+            if tracks.next.track_ids[earlier] == paths.track_ids[rows[track]]:
+                if not is_taken[earlier]:
+                    origins[track], is_taken[earlier] = earlier, 1
+                break
+    for track in range(len(rows) * (len(rows) <= _FEW_PATHS)):
+        if origins[track] < 0:
+            origins[track] = _associate(nodes, paths, rows[track], tracks, is_taken, frames)
+            if origins[track] >= 0:
+                is_taken[origins[track]] = 1
+
+
+@helper
+def _renumber(paths: Paths, rows: np.ndarray, tracks: TrackState) -> None:
+    """Move each track's id, age and filters to its new row. A new track takes free filters."""
+    origins, is_used, places, ages = (
+        tracks.origins[0],
+        tracks.origins[1],
+        tracks.origins[2],
+        tracks.origins[3],
+    )
+    is_used[:], free = 0, 0
+    for track in range(len(rows)):
+        origin = origins[track]
+        if origin >= 0:
+            places[track], ages[track] = tracks.filters[origin], tracks.ages[origin] + 1
+            is_used[places[track]], paths.track_ids[rows[track]] = 1, tracks.next.track_ids[origin]
+    for track in range(len(rows)):
+        if origins[track] < 0:
+            while is_used[free]:
+                free += 1
+            places[track], ages[track], is_used[free] = free, 0, 1
+            paths.track_ids[rows[track]] = tracks.births[0]
+            tracks.births[0] += 1
+        tracks.filters[track], tracks.ages[track] = places[track], ages[track]
+        tracks.next.track_ids[track] = paths.track_ids[rows[track]]
+
+
+@helper
+def _common_offset(tracks: TrackState, count: int, parameter: int) -> tuple[float, float]:
+    """The robust mean of the tracks' innovations, and its precision; zeros if all are new."""
+    offset = precision = 0.0
+    for sweep in range(3):
+        whole = precision = 0.0
+        for track in range(count):
+            origin = tracks.origins[0, track]
+            if origin >= 0:
+                innovation = tracks.parameters[track, parameter] - tracks.means[origin, parameter]
+                variance = tracks.spreads[origin, parameter]
+                variance += tracks.posterior.variances[track, parameter]
+                weight = 1 / max(variance, (sweep > 0) * (innovation - offset) ** 2 / _OUTLIER)
+                whole, precision = whole + weight * innovation, precision + weight
+        offset = whole / max(precision, 1e-300)
+    return offset, precision
+
+
+@helper
+def _filter(
+    geometry: Geometry, paths: Paths, rows: np.ndarray, tracks: TrackState, frames: int
+) -> None:
+    """Give the filters this frame's parameters, and note in `posterior` what they add to those."""
+    posterior = tracks.posterior
+    for parameter in range(PARAMETERS):
+        offset = precision = 0.0
+        if parameter >= DELAY:
+            offset, precision = _common_offset(tracks, len(rows), parameter)
+        if parameter == DELAY and precision:
+            motion.observe(tracks.timing, offset, 1 / precision, frames, tracks.units[0, DELAY])
+        elif parameter == DELAY:
+            motion.start(tracks.timing, 0.0, 0.0, tracks.units[0, DELAY])
+        for track in range(len(rows)):
+            bank, unit = (
+                tracks.banks[tracks.filters[track], parameter],
+                tracks.units[track, parameter],
+            )
+            value = tracks.parameters[track, parameter] - offset
+            variance, correction, share = posterior.variances[track, parameter], 0.0, 0.0
+            if is_seen(geometry, parameter) and tracks.origins[0, track] >= 0:
+                correction, share = motion.observe(bank, value, variance, frames, unit)
+            else:
+                motion.start(bank, value, variance, unit)
+            posterior.corrections[track, parameter] = correction
+            posterior.shares[track, parameter] = share
+
+
+@helper
+def _remembered_dof(tracks: TrackState, track: int, count: int) -> float:
+    """The complex degrees of freedom that a path's past has saved it."""
+    result = 0.0
+    for parameter in range(PARAMETERS):
+        share = tracks.posterior.shares[track, parameter]
+        saved = 1 - (1 - share) * (1 - _CAUTION * share)
+        result += saved * (1 - (parameter >= DELAY) / count)  # the offsets are new
+    return result / 2
+
+
+@helper
+def _describe(paths: Paths, path: int, tracks: TrackState, track: int, noise: float) -> None:
+    """Write the fields of `next` that time does not change, as for a ray."""
+    out, energy, doppler, size = tracks.next, paths.energies[path], paths.dopplers[path], 1e-300
+    for amplitude in paths.amplitudes[path]:
+        size += amplitude.real**2 + amplitude.imag**2
+    out.dof[track], out.has_taper[track] = 0.0, False
+    out.spreads[track], out.norms[track] = paths.spreads[path], energy / size
+    out.dopplers[track] = doppler * (
+        doppler**2 * energy * tracks.num_slots**2 / 12 > _KEEP_DOPPLER * noise
+    )
+
+
 @brief_kernel
 def update(
+    geometry: Geometry,
     nodes: Nodes,
+    workspace: Workspace,
     paths: Paths,
     live: np.ndarray,
-    track_state: TrackState,
+    tracks: TrackState,
     known: int,
     frames: int,
     noise: float,
     scale: float,
 ) -> tuple[float, float]:
-    """Replace the `known` tracks, which are so many `frames` old, by the live paths.
+    """After `predict`, make the live paths the tracks, and correct them by their past.
 
-    Paths without a track get one. It also writes the fields of `track_state.next` that time does
-    not change, as for rays, and returns the least and the mean of the paths' energies.
+    The `known` tracks are so many `frames` old. It returns the least and the mean of the energies.
     """
-    count, groups, whole, least = len(live), paths.amplitudes.shape[1], 0.0, math.inf
-    out, num_slots, rows = track_state.next, track_state.num_slots, track_state.rows
-    for track in range(known):
-        track_state.earlier_ids[track] = out.track_ids[track]
-        for axis in range(_DELAY_COLUMN + 1):
-            track_state.earlier[track, axis] = track_state.parameters[track, axis]
+    count, whole, least, rows = len(live), 0.0, math.inf, tracks.rows[: len(live)]
     for index in range(count):
         at = index
         while at and paths.energies[rows[at - 1]] < paths.energies[live[index]]:
             rows[at] = rows[at - 1]
             at -= 1
         rows[at] = live[index]
+    _find_origins(nodes, paths, rows, tracks, known, frames)
+    _renumber(paths, rows, tracks)
+    timing = motion.forecast(tracks.timing, frames, 0.0)[0]
     for track in range(count):
-        path, now, speed = rows[track], track_state.parameters[track], track_state.speeds[track]
-        energy, origin = paths.energies[path], _origin(track_state, known, paths.track_ids[path])
-        if origin < 0 and count <= _FEW_PATHS:
-            origin = _associate(nodes, paths, live, path, track_state, known, frames)
-        track_id = track_state.earlier_ids[origin] if origin >= 0 else track_state.births[0]
-        track_state.births[0] += origin < 0
-        paths.track_ids[path] = out.track_ids[track] = track_id
-        out.dof[track], out.has_taper[track] = 0.0, False
-        for axis in range(_DELAY_COLUMN + 1):
-            now[axis] = paths.positions[path, axis] if axis < _DELAY_COLUMN else paths.delays[path]
-            speed[axis] = 0.0
-        moved = (
-            taps_apart(
-                nodes, now[_DELAY_COLUMN], track_state.earlier[max(origin, 0), _DELAY_COLUMN]
+        path, now, origin = rows[track], tracks.parameters[track], tracks.origins[0, track]
+        for parameter in range(PARAMETERS):
+            now[parameter] = paths.positions[path, min(parameter, DELAY - 1)]
+            tracks.units[track, parameter] = (
+                unit_of(geometry, paths, path, parameter) if is_seen(geometry, parameter) else 1.0
             )
-            / frames
-        )
-        is_moving = origin >= 0 and abs(moved) < _MAX_SPEED
-        if is_moving:
-            speed[_DELAY_COLUMN] = moved
-            for axis in range(3):
-                speed[axis] = (now[axis] - track_state.earlier[origin, axis]) / frames
-        # A predicted track needs no single-path refinement, which neighbours could bias.
-        is_predicted = is_moving and groups == 1
-        track_state.is_one_of_many[track] = is_predicted and count > _FEW_PATHS
-        track_state.is_predictable[track] = (
-            is_predicted and count <= _FEW_PATHS and energy > _PREDICTABLE_ENERGY * noise
-        )
-        track_state.energies[track] = energy * scale**2
-
-        size, doppler = 1e-300, paths.dopplers[path]
-        for amplitude in paths.amplitudes[path]:
-            size += amplitude.real**2 + amplitude.imag**2
-        out.spreads[track], out.norms[track] = paths.spreads[path], energy / size
-        out.needed[track] = (
-            _TRACK_THRESHOLD / 3 if track_state.is_one_of_many[track] else _TRACK_THRESHOLD
-        )
-        out.is_coarse[track] = not (
-            track_state.is_predictable[track] or track_state.is_one_of_many[track]
-        )
-        out.dopplers[track] = doppler * (
-            doppler**2 * energy * num_slots**2 / 12 > _KEEP_DOPPLER * noise
-        )
-        whole, least = whole + energy, min(least, energy)
+        expected = tracks.means[origin, DELAY] + timing if origin >= 0 else 0.0
+        now[DELAY] = expected + taps_apart(nodes, paths.delays[path], expected)
+        now[MAGNITUDE] = 0.5 * math.log(power_of(nodes, paths, path) * scale**2 + 1e-300)
+        tracks.energies[track] = paths.energies[path] * scale**2
+        whole, least = whole + paths.energies[path], min(least, paths.energies[path])
+        _describe(paths, path, tracks, track, noise)
+    measure(geometry, nodes, workspace, paths, rows, noise, tracks.posterior)
+    _filter(geometry, paths, rows, tracks, frames)
+    if tracks.corrects:
+        correct(geometry, nodes, paths, rows, tracks.posterior)
+        for track in range(count):
+            paths.remembered[rows[track]] = _remembered_dof(tracks, track, count)
     return least, whole / max(count, 1)
 
 
 @helper
-def set_delay(
-    nodes: Nodes, track_state: TrackState, out: Candidates, row: int, taps: float
-) -> None:
+def set_delay(nodes: Nodes, tracks: TrackState, out: Candidates, row: int, taps: float) -> None:
     """Write a ray's delay, as its alias in the window, and its gain."""
-    taps = out.delays[row] = (
-        track_state.first_tap + (taps - track_state.first_tap) % nodes.delay_period
-    )
+    taps = out.delays[row] = tracks.first_tap + (taps - tracks.first_tap) % nodes.delay_period
     for m in range(0, out.gains.shape[1], WIDE):
         # Whole cycles go in double precision, before float32 sees the phase.
         start = taps * (0.5 - m / len(nodes.has_pilot))
-        cycles = load_real(track_state.steps, 0) * -taps + (start - np.rint(start))
+        cycles = load_real(tracks.steps, 0) * -taps + (start - np.rint(start))
         store_interleaved(out.gains, (row, m), phasor(cycles))
 
 
 @brief_kernel
-def predict(nodes: Nodes, track_state: TrackState, known: int, frames: int, scale: float) -> None:
-    """Write the other fields of `track_state.next`, for so many `frames` later."""
-    out = track_state.next
+def predict(
+    geometry: Geometry, nodes: Nodes, tracks: TrackState, known: int, frames: int, scale: float
+) -> None:
+    """Write the other fields of `next`, for so many `frames` later."""
+    out = tracks.next
+    timing, jitter = motion.forecast(tracks.timing, frames, tracks.units[0, DELAY])
     for track in range(known):
-        now, speed = track_state.parameters[track], track_state.speeds[track]
-        # Where a speed is noisy, single-path refinement makes up for the last frame's move.
-        ahead = frames if track_state.is_predictable[track] else frames - 1
-        for axis in range(_DELAY_COLUMN):
-            out.positions[track, axis] = now[axis] + ahead * speed[axis]
-        set_delay(
-            nodes,
-            track_state,
-            out,
-            track,
-            now[_DELAY_COLUMN] + (ahead + track_state.is_one_of_many[track]) * speed[_DELAY_COLUMN],
+        means, doubt = tracks.means[track], jitter / tracks.units[track, DELAY]
+        for parameter in range(PARAMETERS):
+            bank, unit = (
+                tracks.banks[tracks.filters[track], parameter],
+                tracks.units[track, parameter],
+            )
+            means[parameter], variance = motion.forecast(bank, frames, unit)
+            tracks.spreads[track, parameter] = variance
+            doubt += variance / unit * (parameter != MAGNITUDE and is_seen(geometry, parameter))
+        for axis in range(DELAY):
+            out.positions[track, axis] = means[axis]
+        out.positions[track, DELAY - 1] = max(means[DELAY - 1], 0.0)
+        set_delay(nodes, tracks, out, track, means[DELAY] + timing)
+        # Among many, neighbours would bias a path that is refined alone.
+        is_one_of_many = known > _FEW_PATHS and tracks.ages[track] > 0 and not tracks.has_groups
+        out.is_coarse[track] = tracks.has_groups or not (
+            is_one_of_many or doubt < _PREDICTED_RAD**2
         )
-        out.expected[track] = _MIN_ENERGY_RATIO * track_state.energies[track] / scale**2
-        out.expected[track] *= not track_state.is_one_of_many[track]
+        out.needed[track] = _TRACK_THRESHOLD / 3 if is_one_of_many else _TRACK_THRESHOLD
+        power = math.exp(2 * tracks.parameters[track, MAGNITUDE]) / scale**2
+        out.expected[track] = _MIN_POWER_RATIO * power * (not is_one_of_many)

@@ -8,7 +8,7 @@ import numpy as np
 from ...config import follows_slots
 from ...estimate import Estimate, with_more_error
 from ...model.whitening import Hardware, Whitened, Whitener
-from ..base import Method, Options
+from ..base import Method, Options, Uncertainty
 from ..noise_level import Taps
 from ..refined import Refined
 from ..refined.miscalibration import Miscalibration
@@ -86,6 +86,9 @@ class Calibrating(Method):
     def skip(self, frames: int) -> None:
         self._main.skip(frames)
 
+    def uncertainty(self) -> Uncertainty:
+        return self._main.uncertainty()
+
     def warm(self) -> None:
         # The rays-only fit alone may have had the frame.
         self._estimate_with(self.schedule.calibrator.known)
@@ -140,6 +143,9 @@ class Calibrating(Method):
         initial, schedule.initial = schedule.initial, None
         trial = None if initial is None else self._measure_rays(calibrator.trial(initial))
         measurement = self._measure_rays(calibrator.known.hardware)
+        if self._main.is_rich and measurement.share < _STALLED_SHARE:
+            calibrator.eager = max(calibrator.eager - 1, 0)  # what rays leave is no fault
+            return self._estimate_with(calibrator.known)
         if initial is not None and trial and _is_better(trial, measurement):
             calibrator.restart(initial)
             calibrator.since_large_error = 0

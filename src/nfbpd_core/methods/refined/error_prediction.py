@@ -85,9 +85,9 @@ def undetected_error(paths: PathSet, fit: Report, threshold: float) -> float:
     )
 
 
-def blind_error(whitener: Whitener, count: int, signal: float) -> float:
+def blind_error(share: float, count: int, signal: float) -> float:
     """What comes from where the combiner is blind, if a path more likely than not did."""
-    return whitener.blind_share * signal * ((1 - whitener.blind_share) ** max(count, 1) < 0.5)
+    return share * signal * ((1 - share) ** max(count, 1) < 0.5)
 
 
 def antenna_error(whitener: Whitener, paths: PathSet) -> float:

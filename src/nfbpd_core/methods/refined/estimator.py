@@ -10,12 +10,15 @@ import numpy as np
 from ...estimate import GAINS, Estimate, with_prediction
 from ...metrics import quotient
 from ...model.whitening import Whitened, Whitener
-from ..base import Method, Options
+from ..base import Method, Options, Uncertainty
 from .config_mismatch import has_swapped_band, has_wrong_pilots
+from .diffuse.kalman import Filtered, Guess
 from .diffuse.oamp import Diffuse
+from .field_tracking import FieldTables, FieldTracker
 from .finalisation import Finaliser, Outcome, ResidualStatus
 from .fitting import Fit, PathFitter, Tables
 from .miscalibration import Miscalibration
+from .path_errors import PathErrors
 from .report import Report, report
 from .validation.validator import Validator
 
@@ -29,14 +32,33 @@ class Refined(Method):
 
     def __init__(self, whitener: Whitener, options: Options) -> None:
         self.tables, self._diffuse = Tables(whitener), Diffuse(whitener)
+        self._field_tables = FieldTables(whitener)
         super().__init__(whitener, options)
 
     def reset(self) -> None:
         self.fitter.reset()
         self._validator.reset()
+        self._field.reset()
 
     def skip(self, frames: int) -> None:
         self.fitter.tracker.age += frames
+        self._field.age += frames
+
+    def uncertainty(self) -> Uncertainty:
+        tracker = self.fitter.tracker
+        if self._field.leads:
+            return Uncertainty(
+                tracker.frames, 1.0, self._field.errors(self.fitter.paths.sensing.gains)
+            )
+        if not tracker.count:
+            return Uncertainty(tracker.frames)
+        errors = PathErrors(self._whitener, self.fitter.paths, tracker.track_state)
+        return Uncertainty(tracker.frames, errors.confidence, errors)
+
+    @property
+    def is_rich(self) -> bool:
+        """The last frame's channel came from the field's filter."""
+        return self._field.leads
 
     def warm(self) -> None:
         self.fitter.warm()
@@ -62,6 +84,7 @@ class Refined(Method):
         options, whitener = self._options, self._whitener
         self.fitter = PathFitter(self.tables, options, self._whitened)
         self._finaliser = Finaliser(self._diffuse, self.fitter.paths, options.only_rays)
+        self._field = FieldTracker(self._field_tables, options.max_work)
         cold = cache(partial(self._twin, track=False))
         rays = cache(partial(self._twin, max_paths=_COMPARED_RAYS, only_rays=True, track=True))
         self._validator = Validator(
@@ -79,13 +102,30 @@ class Refined(Method):
         return twin
 
     def _estimate(self, frame: Whitened) -> Estimate:
-        return self._deliver(frame, *self._finalise(frame, self.fitter.fit(frame)))
+        """While the field's filter leads, a brief fit gives the paths and looks for faults."""
+        fitter, field, early = self.fitter, self._field, None
+        if fitter.covariance.is_white and not (fitter.slots or frame.whitener.blind_share):
+            early = field.foresee(frame, self._known_noise(frame))
+        if early and early.is_a_new_scene:  # so many stale rays would fit anything
+            fitter.tracker.drop()
+        fitter.is_brief, fitter.reserved = bool(early and field.is_as_usual(early)), field.work
+        fit = fitter.fit(frame)
+        early = early if fitter.covariance.is_white else None
+        if early and fitter.is_brief and not fit.fault:
+            field.take(early)
+            found = self._report(frame, fit)
+            return self._conclude(frame, found, self._adopt(frame, found, early))
+        return self._deliver(frame, *self._finalise(frame, fit), early)
+
+    def _report(self, frame: Whitened, fit: Fit) -> Report:
+        paths = self.fitter.paths
+        synthesis = fit.synthesis or paths.synthesise(frame.scale)
+        return report(frame.whitener, self.tables.basis, paths, synthesis, frame.scale)
 
     def _finalise(self, frame: Whitened, fit: Fit) -> tuple[Report, Outcome]:
         """Add the diffuse term, and predict the error that the model expects."""
         fitter, paths, whitener = self.fitter, self.fitter.paths, frame.whitener
-        synthesis = fit.synthesis or paths.synthesise(frame.scale)
-        found = report(whitener, self.tables.basis, paths, synthesis, frame.scale)
+        found = self._report(frame, fit)
         if fit.fault:
             outcome = self._finaliser.finalise_spoilt(found, fit.fault)
         else:
@@ -97,6 +137,7 @@ class Refined(Method):
                 known and known / covariance.mean_weight,
                 covariance.nulled_error(paths, found),
                 covariance.aperture,
+                fitter.blindness.share,
             )
             outcome = self._finaliser.finalise(found, status)
         if not fit.is_quick:
@@ -106,12 +147,14 @@ class Refined(Method):
         if has_wrong_pilots(whitener, found, frame.scale, snr) or (
             not fitter.was_sparse and has_swapped_band(whitener, fitter.residual.observed)
         ):
-            outcome = outcome._replace(nmse=1.0)
+            outcome = outcome._replace(nmse=1.0, is_misread=True)
         return found, outcome
 
-    def _deliver(self, frame: Whitened, found: Report, outcome: Outcome) -> Estimate:
-        """Check the model, and give the verdict."""
-        fitter, nmse, blames_gains = self.fitter, outcome.nmse, outcome.has_fault
+    def _deliver(
+        self, frame: Whitened, found: Report, outcome: Outcome, early: Filtered | None = None
+    ) -> Estimate:
+        """Check the model, and give the verdict. The frame may have been filtered `early`."""
+        nmse, blames_gains = outcome.nmse, outcome.has_fault
         if outcome.has_fault or not self._options.only_rays:
             nmse, blames_chains, invented, weight = self._validator.judge(frame, found, outcome)
             blames_gains |= blames_chains
@@ -122,10 +165,44 @@ class Refined(Method):
                 nmse = max(dense, nmse / 2)
             else:
                 self._finaliser.shrink_unseen(found, invented * outcome.signal, weight)
+        outcome = outcome._replace(nmse=nmse, has_fault=blames_gains)
+        if self._options.track and not self._options.only_rays:
+            outcome = self._follow_field(frame, found, outcome, early)
+        return self._conclude(frame, found, outcome)
+
+    def _follow_field(
+        self, frame: Whitened, found: Report, outcome: Outcome, early: Filtered | None
+    ) -> Outcome:
+        """Filter a rich frame with those before it, and take the result if it is the better."""
+        # Under a few narrow beams, a rich channel looks like a fault; the warning then stays.
+        has_fault = outcome.has_fault and not frame.whitener.blind_share
+        if self.fitter.was_sparse or has_fault:
+            self._field.forget()
+            return outcome
+        known = self._known_noise(frame)
+        known = known and known / self.fitter.covariance.mean_weight
+        rival = Guess(found.channel[frame.whitener.rows], outcome.nmse)
+        filtered = self._field.compete(frame, known, early, rival, not outcome.is_misread)
+        adopted = self._adopt(frame, found, filtered) if filtered else outcome
+        return outcome if outcome.has_fault else adopted
+
+    def _adopt(self, frame: Whitened, found: Report, filtered: Filtered) -> Outcome:
+        """Write the filter's channel to `found`."""
+        unit = filtered.memory.unit
+        channel = self._diffuse.on_all_subcarriers(filtered.by_delay, filtered.shift)
+        found.channel[frame.whitener.rows] = channel * np.float32(unit)
+        factor = (unit / frame.scale) ** 2
+        outcome = Outcome(filtered.power * factor, filtered.nmse, filtered.noise * factor, False)
+        nmse = max(outcome.nmse, self._validator.white_power(found, outcome) / outcome.signal)
+        nmse += self.fitter.blindness.share * filtered.familiarity
+        return outcome._replace(nmse=min(nmse, 1.0))
+
+    def _conclude(self, frame: Whitened, found: Report, outcome: Outcome) -> Estimate:
+        fitter, nmse = self.fitter, outcome.nmse
         if fitter.slots:
             found.channel[:] *= np.complex64(np.exp(1j * fitter.slots.common))
             nmse += fitter.slots.error
         noise = outcome.noise * fitter.covariance.mean_weight
         estimate = self._result(frame, found.channel, found.paths, outcome.signal, noise)
-        unknown = (GAINS,) if blames_gains else ()
+        unknown = (GAINS,) if outcome.has_fault else ()
         return with_prediction(estimate, nmse, not_yet_known=unknown, **fitter.covariance.report())

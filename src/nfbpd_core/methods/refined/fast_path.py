@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ...kernels import fast_path
-from ...kernels.fast_path import DONE, UNTOUCHED
+from ...kernels.fast_path import DONE, LOST, UNTOUCHED
 from ...model.sensing import Sensing
 from ...model.whitening import Whitener
 from .budget import RAY, RAY_STEP, TRIAL
@@ -67,6 +67,8 @@ class FastPath:
         """After `PathSet.begin`. Say whether it added the tracks; synthesise if that was all."""
         paths, tracks, channel = self._paths, self._tracker, self._paths.new_channel()
         self._follow_combiner()
+        if tracks.expects_a_jump:
+            tracks.synchronise()
         may_skip_scan = tracks.are_strong and self._unscanned + 1 < _SCAN_EVERY
         paths.budget.spend((RAY + TRIAL) * tracks.count)
         colour, scale = paths.residual.colour, paths.residual.scale
@@ -74,8 +76,11 @@ class FastPath:
         steps = int(paths.budget.for_rays / RAY_STEP)
         outcome = fast_path.run(self._state, paths.tables, colour, scale, *history, steps, channel)
         stage, count, noise, whole, scanned, least, mean, synthesised = outcome
-        if stage == UNTOUCHED:
+        if stage == LOST:
+            paths.residual.restart()
+        if stage in (UNTOUCHED, LOST):
             return False, None
+        tracks.take_as_predicted()
         paths.adopt(count, noise, whole)
         self._unscanned = (self._unscanned + 1) * (stage == DONE and not scanned)
         if stage != DONE:

@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     is_clean: bool  # the paths left only noise
     has_fault: bool = False  # of the hardware
     is_dense: bool = False  # the diffuse term has taken the paths' place
+    is_misread: bool = False  # the observations are no channel's, under this config and combiner
 
 
 class ResidualStatus(NamedTuple):
@@ -55,12 +56,14 @@ class ResidualStatus(NamedTuple):
     known_noise: float | None
     nulled_error: float  # that the cancelling of interferers hides
     aperture: float  # the share that noisy chains leave; a direction's error goes with its cube
+    blind_share: float  # of the directions
 
 
 class Finaliser:
     def __init__(self, diffuse: Diffuse, paths: PathSet, only_rays: bool) -> None:
         self._diffuse, self._paths = diffuse, paths
         self._only_rays, self._antenna_nmse, self._age = only_rays, 0.0, 0
+        self._last_found, self._is_in_doubt = 0.0, False
         self._alone: Callable[[], Field] | None = None  # fits the frame with no paths
 
     @property
@@ -85,7 +88,7 @@ class Finaliser:
             fitting_error(whitener, paths, fit, noise.variance) / left.aperture**3
             + left.nulled_error
         )
-        field = Field(None, 0.0, 0.0)
+        field, distortion = Field(None, 0.0, 0.0), np.zeros(1)
         if has_diffuse:
             distortion = self._diffuse.distortion(residual, noise)
             error += distortion_error(paths, float(distortion.mean()))
@@ -104,13 +107,13 @@ class Finaliser:
         missed = 0.0
         if field.power < _STRONG_DIFFUSE * noise.variance:
             missed = undetected_error(paths, fit, left.threshold)
-            missed += self._antenna_error(signal, left.is_quick)
+            missed += self._antenna_error(signal, error, left.is_quick)
         channel, signal = fit.channel, signal + field.power
-        error += max(missed, field.error) + blind_error(whitener, paths.count, signal)
+        error += max(missed, field.error) + blind_error(left.blind_share, paths.count, signal)
 
         self._alone, is_dense = None, False
         if fit.paths and not (self._only_rays or whitener.blind_share):
-            levels = noise, distortion if has_diffuse else np.zeros(1)
+            levels = noise, distortion
             fitting = residual.sensing, residual.observed, *levels, paths.budget, 0
             self._alone = cache(partial(self._diffuse.fit, *fitting, _ITERATIONS_ALONE))
         if fit.paths and error > _FALLBACK_NMSE * signal and has_diffuse and not self._only_rays:
@@ -135,6 +138,7 @@ class Finaliser:
             noise.variance if is_known else math.nan,
             not field.power,
             is_dense=is_dense,
+            is_misread=bool(distortion.any()),
         )
 
     def fall_back(self, fit: Report, outcome: Outcome, nmse: float) -> float | None:
@@ -204,10 +208,17 @@ class Finaliser:
             return True
         return not left.is_quick and holds_channel(self._paths.residual)
 
-    def _antenna_error(self, signal: float, is_quick: bool) -> float:
+    def _antenna_error(self, signal: float, other_error: float, is_quick: bool) -> float:
+        """Such errors last and chance does not, so among tracked frames two in a row must agree."""
         every = _CHECK_SOONER if self._antenna_nmse > _ANTENNA_NMSE else _CHECK_EVERY
-        every = 1 if self._antenna_nmse > _FALLBACK_NMSE / 10 else every  # it could set the verdict
-        self._age = (self._age + 1) % every * is_quick
+        self._age = (self._age + 1) % every * (is_quick and not self._is_in_doubt)
         if not self._age:
-            self._antenna_nmse = antenna_error(self._whitener, self._paths) / max(signal, 1e-300)
+            found = antenna_error(self._whitener, self._paths) / max(signal, 1e-300)
+            is_large = found > _FALLBACK_NMSE / 10  # it could set the verdict
+            agreed = min(found, self._last_found) * is_quick
+            self._antenna_nmse = agreed if is_quick and not is_large else found
+            self._is_in_doubt = (
+                is_large or found > 2 * agreed + other_error / max(signal, 1e-300) / 4
+            )
+            self._last_found = found
         return self._antenna_nmse * signal

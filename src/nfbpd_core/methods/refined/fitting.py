@@ -14,6 +14,7 @@ from ...model.whitening import Whitened, Whitener
 from ...util import limits
 from ..base import Options
 from ..team import Team
+from .blindness import Blindness
 from .budget import NEAR_SEARCH, ROUND, SCAN, Budget
 from .fast_path import FastPath
 from .miscalibration import Miscalibration, miscalibration
@@ -43,6 +44,7 @@ _NOISE_RISE_SIGMAS = 5.0  # of the noise estimate, for a quick scan not to do
 _NULL_WIDTH_RAD = 1.0  # rms, from an interferer's direction
 _CALIBRATION_TESTS = 2  # rounds in which the hardware is tested
 _STRICT_SHARE = 0.03  # of the frame's energy, for a ray of a strict fit under narrow beams
+_BRIEF_SHARE = 0.04  # the same for a brief fit
 _STARTS_FOR_RAYS = 2  # of the slots' alignment, in a quick fit of only rays
 # While slots are acquired: the most rays, and the share of a round's strongest that others need.
 _ACQUIRED_RAYS, _ACQUIRED_SHARE = 10, 0.35
@@ -78,6 +80,8 @@ class PathFitter:
     Attributes:
         least_share: if set, rays come one at a time, and after the first need so much of the
             frame's energy.
+        is_brief: another model gives the channel, so only the strongest rays are wanted.
+        reserved: the work of a frame that is left to others.
         threshold: of the last frame's detection.
         start: if set, the slots' alignment is known.
         was_sparse: the last frame was a few rays and noise, so the fast path may take the next.
@@ -94,13 +98,14 @@ class PathFitter:
         )
         self.paths = PathSet(tables.geometry, tables.nodes, self.residual, *sizes)
         self.covariance = NoiseCovariance(whitener, self.residual)
-        self.tracker = Tracker(tables.basis, tables.nodes, self.paths)
+        self.tracker = Tracker(tables.basis, tables.nodes, self.paths, not options.only_rays)
         self._search = Search(tables.scan, Team(options.threads))
         self._selection = ModelSelection(tables.basis, tables.windows, self.paths)
-        self._beams = NarrowBeams(self.paths)
+        self._beams, self.blindness = NarrowBeams(self.paths), Blindness(self.paths)
         parts = self.paths, self.tracker, self._search, self.covariance
         self._fast_path = FastPath(whitener, *parts, detector.threshold, _KEEP, _LOCK_ENERGY)
         self.slots, self.least_share = None, 0.0
+        self.is_brief, self.reserved = False, 0.0
         self.start: Start | None = None
         if tables.powers and whitener.config.num_slots > 1:
             self.slots = SlotAlignment(whitener, self.paths)
@@ -110,6 +115,7 @@ class PathFitter:
     def reset(self) -> None:
         self.tracker.forget()
         self._fast_path.forget()
+        self.blindness.forget()
         if self.slots:
             self._starts.forget()
         self.was_sparse, self.baseline_noise = False, 0.0
@@ -194,7 +200,8 @@ class PathFitter:
         paths, tracker, has_tracks = self.paths, self.tracker, False
         self.residual.begin(frame)
         self.threshold = self._tables.detector.threshold(frame.sensing)
-        paths.begin(Budget(self._options.max_work or math.inf, len(frame.sensing.gains)))
+        limit = (self._options.max_work or math.inf) - self.reserved
+        paths.begin(Budget(limit, len(frame.sensing.gains)))
         if self._may_take_fast_path():
             has_tracks, synthesis = self._fast_path.run(self._baseline_level())
             if synthesis:
@@ -204,12 +211,16 @@ class PathFitter:
             if start:
                 start()
             paths.measure_frame()
+            if self.is_brief:
+                tracker.keep_strongest(_KEEP * _BRIEF_SHARE)
+            tracker.synchronise()
             tracker.predict()
         if paths.envelopes:  # an envelope bends to fit whatever is near, so it must still hold
             self._refine_parameters()
             if tracker.scene_has_changed:
                 paths.drop(paths.live.copy())
                 paths.measure_noise()
+                tracker.drop()
         self._calibration_tests = 0 if self._options.only_rays else _CALIBRATION_TESTS
         self._without_delay: set[int] = set()
         self._selection.begin(self.threshold)
@@ -255,6 +266,7 @@ class PathFitter:
             return paths.new_candidates(0), np.zeros(0)
         rays, ratios = self._tables.detector.candidates(paths, proposal, self.threshold)
         least = _STRICT_SHARE if self._beams.is_strict else self.least_share
+        least = _BRIEF_SHARE if self.is_brief else least
         if not least:
             return rays, ratios
         is_strong = ratios * paths.noise > least * energy(self.residual.observed) * bool(
@@ -282,7 +294,7 @@ class PathFitter:
 
     @property
     def _takes_terms(self) -> bool:
-        return not (self._options.only_rays or self._beams.is_strict)
+        return not (self._options.only_rays or self._beams.is_strict or self.is_brief)
 
     def _cancel_interferer(self, rays: Candidates) -> bool:
         """What has no delay may be another transmitter; say whether one was cancelled."""
@@ -376,6 +388,7 @@ class PathFitter:
     def _update(self, fit: Fit) -> Fit:
         if self._options.track and not fit.synthesis:  # the fast path has done it
             self.tracker.update()
+        self.blindness.update(self._options.track)
         return fit
 
     def _may_take_fast_path(self) -> bool:

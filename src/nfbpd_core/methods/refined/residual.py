@@ -35,7 +35,12 @@ class Residual:
         """Start a frame, with no path yet."""
         assert frame.values is self.observed
         self.sensing, self.colour, self.scale = frame.sensing, frame.colour, frame.scale
-        self.whitener, self.removed, self._is_projected = frame.whitener, None, False
+        self.whitener, self.removed = frame.whitener, None
+        self.restart()
+
+    def restart(self) -> None:
+        """Give back all paths."""
+        self._is_projected = False
         copy_into(self.values, self.observed)
 
     @property

@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
 from ...kernels.linalg.products import energy
+from ...kernels.paths import motion
+from ...kernels.paths.posterior import MAGNITUDE, PARAMETERS, new_posterior
 from ...kernels.paths.state import Nodes
 from ...kernels.paths.tracks import TrackState, predict, update
 from ...kernels.runtime.processor import WIDE
@@ -19,6 +22,12 @@ _WEAK_ENERGY, _MISSED_FOR = 100.0, 16
 
 _CHANGED_SCENE = 2.0  # times what the tracks left of the last frame
 
+_MATCHED_TRACKS, _OVERSAMPLING = 6, 8  # for finding the receiver's timing
+_MATCHED_SHARE = 0.25  # of the share of the last frame that those tracks had
+_MATCHED_ENERGY = 30.0  # times the frame's mean power
+_JUMP = 1.6  # the ratio of powers that shows a jump
+_WATCHED_FOR = 8  # frames after a jump, in which the next is sought before the tracks are tried
+
 
 class _TrackTerms(NamedTuple):
     """What a track has beyond a ray."""
@@ -29,44 +38,112 @@ class _TrackTerms(NamedTuple):
 
 
 class Tracker:
-    """Carries each path to the next frame, with all its terms.
+    """Carries each path to the next frame, with all its terms and its Kalman filters.
+
+    Args:
+        corrects: a ray's estimate becomes its posterior mean, and is not just started from it.
 
     Attributes:
         age: in frames, when the next frame comes.
     """
 
-    def __init__(self, basis: FrequencyBasis, nodes: Nodes, paths: PathSet) -> None:
-        config, most = basis.config, len(paths.state.delays)
+    def __init__(self, basis: FrequencyBasis, nodes: Nodes, paths: PathSet, corrects: bool) -> None:
+        config, state, most = basis.config, paths.state, len(paths.state.delays)
         self._basis, self._nodes, self._paths = basis, nodes, paths
-        rows, ids = np.zeros((2, most), np.int64)
-        positions, earlier, speeds = np.zeros((3, most, 5))
+        rows, filters, ages = np.zeros((3, most), np.int64)
+        parameters, means, spreads = np.zeros((3, most, PARAMETERS))
         self.track_state = TrackState(
-            rows,
-            np.zeros(1, np.int64),
-            ids,
-            positions,
-            earlier,
-            speeds,
-            np.zeros(most, bool),
-            np.zeros(most, bool),
-            np.zeros(most),
-            paths.new_candidates(most),
-            float(delay_window(config)[0]),
-            config.num_slots,
-            np.arange(WIDE, dtype=np.float32) / config.num_subcarriers,
+            rows=rows,
+            births=np.zeros(1, np.int64),
+            filters=filters,
+            banks=np.zeros((most, PARAMETERS, motion.FIELDS, motion.MODELS)),
+            timing=np.zeros((motion.FIELDS, motion.MODELS)),
+            parameters=parameters,
+            units=np.ones((most, PARAMETERS)),
+            means=means,
+            spreads=spreads,
+            ages=ages,
+            energies=np.zeros(most),
+            posterior=new_posterior(most, state.amplitudes.shape[1] + state.columns.shape[1]),
+            origins=np.zeros((4, most), np.int64),
+            next=paths.new_candidates(most),
+            first_tap=float(delay_window(config)[0]),
+            num_slots=config.num_slots,
+            has_groups=state.amplitudes.shape[1] > 1,
+            corrects=corrects,
+            steps=np.arange(WIDE, dtype=np.float32) / config.num_subcarriers,
         )
         self.forget()
 
     def forget(self) -> None:
         self._since_weak, self.are_strong = _MISSED_FOR, False
-        self.has_frame, self.count, self.age = False, 0, 1
+        self.frames, self.count, self.age = 0, 0, 1
         self.track_state.births[0] = 0
         self._terms: list[_TrackTerms] = []
+        self._jump, self._since_jump, self._is_predicted = (0.0, 0.0), _WATCHED_FOR, False
+
+    @property
+    def has_frame(self) -> bool:
+        return self.frames > 0
+
+    @property
+    def expects_a_jump(self) -> bool:
+        return self._since_jump < _WATCHED_FOR
+
+    def drop(self) -> None:
+        """The scene has changed."""
+        self.count, self._terms = 0, []
+
+    def keep_strongest(self, share: float) -> None:
+        """Only the first track, and those with this share of the last frame; and only as rays."""
+        energies = self.track_state.energies[1 : self.count]
+        self.count = min(self.count, 1 + np.count_nonzero(energies > share * self._whole))
+        self.track_state.next.dof[:], self.track_state.next.has_taper[:], self._terms = 0, False, []
+
+    def synchronise(self) -> None:
+        """Before any path is added: find whether the receiver's timing or gain has jumped."""
+        self._set_jump(0.0, 0.0)
+        if not self.count:
+            return
+        residual, count = self._paths.residual, min(self.count, _MATCHED_TRACKS)
+        explained, expected = self._match(count)
+        whole, lag = energy(residual.values), int(explained.argmax())
+        lag *= bool(explained[lag] > _JUMP * explained[0])
+        share = self.track_state.energies[:count].sum() / self._whole
+        least = max(_MATCHED_SHARE * share, _MATCHED_ENERGY / residual.sensing.num_samples)
+        if explained[lag] > least * whole and (lag or _JUMP * explained[lag] < expected):
+            self._set_jump(lag / _OVERSAMPLING, 0.5 * float(np.log(explained[lag] / expected)))
+
+    def _match(self, count: int) -> tuple[np.ndarray, float]:
+        """The energy that the first tracks explain at each lag, and what they should."""
+        paths, tracks = self._paths, self.track_state
+        self._forecast()
+        steering = paths.group_steering(tracks.next.positions[:count])
+        matched = paths.match(steering).reshape(count, -1, len(paths.residual.values))
+        paths.residual.invalidate()
+        matched *= tracks.next.gains[:count, None, : matched.shape[2]].conj()
+        norms = (paths.band_norms(steering) @ paths.has_pilot).reshape(count, -1)
+        lags = scipy.fft.ifft(matched, _OVERSAMPLING * matched.shape[2], norm="forward")
+        powers = np.exp(2 * tracks.parameters[:count, MAGNITUDE]) / paths.residual.scale**2
+        explained = (np.abs(lags) ** 2 / norms[..., None]).sum(axis=(0, 1))
+        return explained, float(powers @ norms.mean(axis=1))
+
+    def _set_jump(self, taps: float, log_gain: float) -> None:
+        """In place of any that was set for this frame."""
+        tracks = self.track_state
+        tracks.timing[motion.VALUE] += taps - self._jump[0]
+        tracks.parameters[: self.count, MAGNITUDE] += log_gain - self._jump[1]
+        self._jump = taps, log_gain
+
+    def _forecast(self) -> None:
+        paths, self._is_predicted = self._paths, True
+        known = self.track_state, self.count, self.age, paths.residual.scale
+        predict(paths.fitting.geometry, self._nodes, *known)
 
     def predict(self) -> None:
         """Add the last frame's paths where they are expected, if they are still there."""
         paths, expected = self._paths, self.track_state.next
-        predict(self._nodes, self.track_state, self.count, self.age, paths.residual.scale)
+        self._forecast()
         for track, gain, _ in self._terms:
             expected.gains[track, : len(gain)] *= gain
         paths.add_paths(expected, self.count, new=False)
@@ -75,21 +152,25 @@ class Tracker:
             if envelope and len(rows):  # its remainder comes back with the next fit
                 paths.envelopes[int(rows[0])] = envelope._replace(remainder=0 * envelope.remainder)
 
+    def take_as_predicted(self) -> None:
+        """The fast path has called the kernel `predict`."""
+        self._is_predicted = True
+
     @property
     def scene_has_changed(self) -> bool:
         """Once the tracks are fitted, whether they leave much more than of the last frame."""
         return self._paths.noise * self._paths.residual.scale**2 > _CHANGED_SCENE * self._noise
 
     def update(self) -> None:
-        """Make this frame's paths the tracks."""
+        """Make this frame's paths the tracks. Called again, it starts their filters anew."""
         paths, state, expected = self._paths, self._paths.state, self.track_state.next
-        known = self.track_state, self.count, self.age, paths.noise, paths.residual.scale
-        self.note(*update(self._nodes, state, paths.live, *known))
+        fitting, count = paths.fitting, self.count * self._is_predicted
+        fitted = fitting.geometry, self._nodes, fitting.workspace, state, paths.live
+        known = self.track_state, count, self.age, paths.noise, paths.residual.scale
+        self.note(*update(*fitted, *known))
         rows = self.track_state.rows[: self.count]
         remainders = sum(energy(each.remainder) for each in paths.envelopes.values())
-        self._noise = (
-            paths.noise + remainders / paths.sensing.num_samples
-        ) * paths.residual.scale**2
+        self._noise += remainders / paths.sensing.num_samples * paths.residual.scale**2
         for track in np.flatnonzero(state.has_gain[rows]).tolist():
             row, dof = rows[track], paths.envelope_dof(rows[[track]])[0]
             if not (state.has_taper[row] or self._basis.has_delay(dof)):
@@ -102,7 +183,10 @@ class Tracker:
 
     def note(self, least: float, mean: float) -> None:
         """The paths have been written to `track_state`, and have such energies."""
-        noise = self._paths.noise
+        paths, noise, unit = self._paths, self._paths.noise, self._paths.residual.scale**2
         self._since_weak = (self._since_weak + 1) * (least > _WEAK_ENERGY * noise)
         self.are_strong = self._since_weak >= _MISSED_FOR and mean > _STRONG_ENERGY * noise
-        self.has_frame, self.count, self.age, self._terms = True, self._paths.count, 1, []
+        self.frames, self.count, self.age, self._terms = self.frames + 1, paths.count, 1, []
+        self._noise, self._whole = noise * unit, paths.whole * unit
+        self._since_jump = 0 if any(self._jump) else self._since_jump + 1
+        self._jump, self._is_predicted = (0.0, 0.0), False

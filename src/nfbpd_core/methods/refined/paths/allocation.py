@@ -59,6 +59,7 @@ def new_paths(geometry: Geometry, nodes: Nodes, rows: int, limit: int) -> Paths:
         spreads=np.zeros(limit, bool),
         track_ids=np.full(limit, -1),
         dof=np.zeros(limit),
+        remembered=np.zeros(limit),
         energies=np.zeros(limit),
         signatures=aligned((limit, nodes_count, rows), np.complex64),
         columns=aligned((limit, columns, nodes_count, rows), np.complex64),

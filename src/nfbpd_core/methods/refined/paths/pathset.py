@@ -34,6 +34,7 @@ from .envelope import Envelope
 # Of the frame's energy, in all: what interpolation and float32 leave is not a path.
 _NUMERICAL_FLOOR = 4e-9
 _MAX_STEPS = 12
+_SAMPLES_A_TAP = 2.5  # of beam split, for a norm across the band
 _SHARED_FIELDS = "positions", "delays", "gains", "spreads", "dopplers", "track_ids"
 _RECORD = [each.name for each in fields(Paths) if each.name not in ("gram", "coherence")]
 
@@ -87,6 +88,7 @@ class PathSet:
         state: every path's record, in its row.
         envelopes: by row, for the paths that have a taper.
         noise: the variance that the residual shows.
+        whole: the frame's energy.
     """
 
     def __init__(
@@ -137,7 +139,7 @@ class PathSet:
 
     def adopt(self, count: int, noise: float, whole: float) -> None:
         """Take over what the fast path has fitted to a frame of this `whole` energy."""
-        self.count, self.noise, self._whole, self.floor = (
+        self.count, self.noise, self.whole, self.floor = (
             count,
             noise,
             whole,
@@ -146,8 +148,8 @@ class PathSet:
 
     def measure_frame(self) -> None:
         # A priori, no path is much stronger.
-        self._whole = max(energy(self.residual.observed), 1e-15)
-        self.floor = _NUMERICAL_FLOOR * self._whole
+        self.whole = max(energy(self.residual.observed), 1e-15)
+        self.floor = _NUMERICAL_FLOOR * self.whole
         self.measure_noise()
 
     def warm(self) -> None:
@@ -198,7 +200,7 @@ class PathSet:
         max_steps = max_steps if self.count <= _FEW_PATHS else min(max_steps, _STEPS_OF_MANY)
         tolerance, last = self._tolerance(), math.inf
         while tolerance < last / _TOLERANCE_STEP:
-            limits = self.noise / self._whole, max_steps, int(self.budget.for_rays / RAY_STEP)
+            limits = self.noise / self.whole, max_steps, int(self.budget.for_rays / RAY_STEP)
             steps = refinement.refine(*self._all, rows, tolerance, *limits)
             self.budget.spend(RAY_STEP * steps)
             self.measure_noise()
@@ -389,6 +391,27 @@ class PathSet:
         )
         signature.match_band(self.nodes, self._workspace, self.state.signatures[row], *out)
         return out
+
+    def band_norms(self, steering: SteeringVectors) -> np.ndarray:
+        """(vectors, M): each one's squared norm through the combiner, at each subcarrier.
+
+        Under aimed rows it changes with the direction and, with beam split, across the band.
+        """
+        count, antennas = len(self.residual.values), len(self._geometry.groups)
+        weights, taps = (each[:, :antennas] for each in steering)
+        samples = min(1 + int(_SAMPLES_A_TAP * np.ptp(taps, axis=1).max()), count)
+        at = (np.arange(samples) + 0.5) * count / samples - 0.5
+        angles = (-2 * np.pi * (at / count - 0.5)).astype(np.float32)[:, None] * taps[:, None]
+        waves = weights[:, None] * (np.cos(angles) + np.complex64(1j) * np.sin(angles))
+        sensed = self.residual.sensing.forward.apply(waves.reshape(-1, antennas)).view(np.float32)
+        norms = np.einsum("vr,vr->v", sensed, sensed).reshape(len(weights), samples).clip(1e-30)
+        return np.array([np.interp(np.arange(count), at, each) for each in norms], np.float32)
+
+    def signature_norms(self, rows: np.ndarray) -> np.ndarray:
+        """The same for these paths' signatures, which is quicker."""
+        signatures, expand = self.state.signatures[rows].view(np.float32), self.nodes.expand
+        overlaps = signatures @ signatures.transpose(0, 2, 1)
+        return ((expand @ overlaps) * expand).sum(axis=2).clip(1e-30)
 
     def set_gain(self, row: int, gain: np.ndarray, dof: float, norms: np.ndarray) -> None:
         """Give a path another gain across the band."""

@@ -45,12 +45,12 @@ class ScoreTests:
     def gain(self) -> tuple[np.ndarray, np.ndarray]:
         """Of a gain, for each ray; and of the rays from its direction that would do instead."""
         paths, rows, basis = self._paths, self.rows, self._basis
-        count, pilots = basis.config.num_antennas, len(basis.pilots)
-        norms = np.abs(self._steering.weights[:, :count]) ** 2 @ paths.sensing.antenna_power
+        pilots = len(basis.pilots)
         matched = (
             paths.match(self._steering) * paths.state.gains[rows, : len(basis.fractions)].conj()
         )
-        precisions = 1 / (norms * paths.noise).clip(1e-300)
+        matched *= paths.has_pilot / np.sqrt(paths.signature_norms(rows))
+        precisions = np.full(len(rows), 1 / paths.noise)
         llr = basis.weigh(basis.cosines(matched), precisions)[1]
         best = strongest_delays(matched[:, None])[1] * precisions / pilots
         echoes = self._echoes(matched * np.sqrt(precisions / pilots)[:, None])

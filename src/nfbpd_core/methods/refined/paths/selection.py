@@ -79,9 +79,10 @@ class ModelSelection:
             self._is_suspect[rows[taper > max(_TAPER_LEAD * best, threshold)]] = True
         if self._try_early(dominant):
             return True
-        for row in rows[(gain > 0) & takes_gain]:
+        chosen = rows[(gain > 0) & takes_gain]
+        for row in chosen:
             self.terms.fit_gain(row)
-        return bool(takes_gain)
+        return bool(paths.state.has_gain[chosen].any())
 
     def _try_early(self, rows: np.ndarray) -> bool:
         """Try the clusters that would waste further rounds; say whether one is now one path."""

@@ -63,6 +63,12 @@ class Detector:
         raw &= whole * precisions - terms > _EXCESS_SIGMAS * math.sqrt(terms)
         gains, dof = {}, np.zeros(len(taps))
         for index in np.flatnonzero(raw):
+            # The scan's norm is rough, and a gain's test adds up its error over the band.
+            norms = paths.band_norms(paths.group_steering(proposal.positions[[index]]))
+            mean = float(norms[:, self._gains.pilots].mean())
+            matched[index] *= np.sqrt(mean / norms)
+            llr[index] *= 1 / (mean * paths.noise) / precisions[index]
+            precisions[index] = 1 / (mean * paths.noise)
             ((delay,), (best,), _, _) = strongest_delays(matched[[index]])
             if best / self._pilots > self._ray_share * (spread[index] - terms / precisions[index]):
                 continue  # it is a ray, at a delay outside its window

@@ -99,7 +99,7 @@ class Validator:
         if verdict.nmse < _LARGE_NMSE:
             other = self._by_other_slots(frame, found, outcome)
             verdict = other if other.nmse > 2 * verdict.nmse else verdict
-        blind = _MISPLACED * self._whitener.blind_share * (not outcome.is_clean)
+        blind = _MISPLACED * self._fitter.blindness.share * (not outcome.is_clean)
         is_few = outcome.is_clean and RAY_DOF * paths.count < _FEW_DOF * paths.sensing.num_rows
         biased = own * (1 if outcome.has_fault or is_few else _SELECTION_BIAS)
         return verdict._replace(nmse=min(max(verdict.nmse, blind, biased), 1.0))
@@ -121,7 +121,7 @@ class Validator:
         is_flexible = paths.any_gain or paths.sensing.num_rows < MANY_ROWS or own > _DENSE_NMSE
         if paths.count and is_flexible and not outcome.is_dense:
             ratio = length_ratio(paths, *self._scoring, least=short)
-        white = self._white_power(found, outcome) / outcome.signal
+        white = self.white_power(found, outcome) / outcome.signal
         if ratio < short and white < _SURPRISE * own:
             return Verdict(0.0)
         if not len(clean := self._slots_to_hold_out()):
@@ -145,7 +145,7 @@ class Validator:
         can_check = len(clean) > 1 and self._whitener.is_spread and paths.budget.allows_a_check
         return clean if can_check else clean[:0]
 
-    def _white_power(self, found: Report, outcome: Outcome) -> float:
+    def white_power(self, found: Report, outcome: Outcome) -> float:
         """What the estimate holds at all delays alike, as noise and interference would."""
         undelayed = float(sum(each.mean() for each in found.undelayed))
         taps, paths = self._taps, self._fitter.paths

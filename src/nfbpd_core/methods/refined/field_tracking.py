@@ -1,0 +1,152 @@
+"""When the diffuse channel is filtered from frame to frame, and when that gives the estimate."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ...model.whitening import Whitened, Whitener
+from ..base import unit_rows
+from ..noise_level import Taps, find_noise
+from .diffuse import dynamics
+from .diffuse.kalman import FieldFilter, Filtered, Guess, Memory
+from .diffuse.plane_waves import beam_dictionary
+
+_MOST_TAPS, _FEWEST_TAPS = 32, 4
+_MOST_WORK, _WORK_SHARE = 12.0, 0.5  # of a frame, in the units of `budget`; and of a given limit
+_PRODUCTS_IN_UNIT = 2e7  # beams times squared components, at one tap each
+_MARGIN = 1.25  # by which its predicted error must be the smaller one
+_SURPRISE, _ERROR_MEMORY = 2.0, 0.7  # times its usual error; and how that is smoothed
+_COMPARED_EVERY = 64  # frames, in which it has led
+# It rests after so many frames behind, or fewer if far behind; each time twice as long.
+_TRIAL, _SHORT_TRIAL, _FAR_BEHIND, _FIRST_REST, _LONGEST_REST = 24, 8, 4.0, 16, 512
+
+
+class FieldTables:
+    """Read-only, so clones share it. It is built for the first rich frame that is tracked."""
+
+    def __init__(self, whitener: Whitener) -> None:
+        self._whitener, self.taps = whitener, Taps(whitener)
+
+    @cached_property
+    def beams(self) -> np.ndarray:
+        return beam_dictionary(self._whitener.config)
+
+    def filter_within(self, limit: float | None) -> tuple[FieldFilter | None, float]:
+        """The filter of the most taps that such work allows, if any; and its work."""
+        rank = min(self._whitener.sensing.num_rows, self._whitener.config.num_antennas)
+        each = len(self.beams) * rank**2 / _PRODUCTS_IN_UNIT
+        most = min(_MOST_WORK, _WORK_SHARE * (limit or math.inf))
+        count = min(int(most / each), _MOST_TAPS, self.taps.count)
+        if count < min(_FEWEST_TAPS, self.taps.count):
+            return None, 0.0
+        return FieldFilter(self.taps, self.beams, count), count * each
+
+
+class FieldTracker:
+    """One user's memory of a rich channel. It *leads* while it beats a fit of the frame alone.
+
+    Attributes:
+        age: in frames, when the next frame comes.
+    """
+
+    def __init__(self, tables: FieldTables, max_work: float | None) -> None:
+        self._tables, self._max_work = tables, max_work
+        self.reset()
+
+    def reset(self) -> None:
+        self._resting, self._rest = 0, _FIRST_REST
+        self.forget()
+
+    def forget(self) -> None:
+        self._memory: Memory | None = None
+        self.age, self.leads, self._behind, self._led = 1, False, 0, 0
+        self._rival_nmse = self._usual_nmse = 0.0
+
+    @cached_property
+    def _filter(self) -> tuple[FieldFilter | None, float]:
+        return self._tables.filter_within(self._max_work)
+
+    @property
+    def work(self) -> float:
+        """That the next frame is likely to take."""
+        return self._filter[1] if self._memory else 0.0
+
+    def foresee(self, frame: Whitened, known_noise: float | None) -> Filtered | None:
+        """Filter a frame before any fit, if there is a memory. The result is yet to be taken."""
+        return self._apply(frame, known_noise) if self._memory else None
+
+    def is_as_usual(self, filtered: Filtered) -> bool:
+        """Whether it leads, and needs no comparison with a full fit."""
+        bar = min(self._rival_nmse / _MARGIN, _SURPRISE * self._usual_nmse)
+        is_recent = self.leads and self._led < _COMPARED_EVERY
+        return is_recent and filtered.is_plausible and filtered.nmse < bar
+
+    def take(self, filtered: Filtered) -> None:
+        usual = self._usual_nmse if self.leads else filtered.nmse
+        self._usual_nmse = filtered.nmse + _ERROR_MEMORY * (usual - filtered.nmse)
+        self._memory, self.age, self._led = filtered.memory, 1, self._led + 1
+
+    def compete(
+        self,
+        frame: Whitened,
+        known_noise: float | None,
+        early: Filtered | None,
+        rival: Guess,
+        may_lead: bool,
+    ) -> Filtered | None:
+        """Filter a frame, unless that was done `early`; return the result if it is the better."""
+        nmse = rival.nmse
+        if self._resting or not frame.values.any():
+            self._resting = max(self._resting - 1, 0)
+            return None
+        filtered = early or self._apply(frame, known_noise, rival)
+        if filtered and not filtered.is_plausible:
+            self._memory, self.leads = None, False
+            filtered = self._apply(frame, known_noise, rival)
+        if not filtered:
+            self._take_a_rest()
+            return None
+        self.take(filtered)
+        self.leads = may_lead and filtered.memory.frames > 1 and _MARGIN * filtered.nmse < nmse
+        self._rival_nmse, self._led = nmse, 0
+        if self.leads:
+            self._behind, self._rest = 0, _FIRST_REST
+            return filtered
+        self._behind += 1
+        if self._behind >= (_SHORT_TRIAL if filtered.nmse > _FAR_BEHIND * nmse else _TRIAL):
+            self._take_a_rest()
+        return None
+
+    def _take_a_rest(self) -> None:
+        self._resting, self._rest = self._rest, min(2 * self._rest, _LONGEST_REST)
+        self.forget()
+
+    def errors(self, gains: np.ndarray) -> Callable[[np.random.Generator, int], np.ndarray]:
+        """While it leads: the `draw` of an `Uncertainty`, behind antennas of these gains."""
+        assert self._memory
+        cells, beams = self._memory.cells, self._tables.beams
+
+        def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+            # The share of the gain that minimises the summed error goes with a variance's root.
+            sizes = np.sqrt(np.sqrt(dynamics.predict(cells, 1).variances).sum(axis=0))
+            mixes = sizes * np.exp(2j * np.pi * rng.random((count, len(sizes))))
+            return unit_rows(mixes.astype(np.complex64) @ beams * gains)
+
+        return draw
+
+    def _apply(
+        self, frame: Whitened, noise: float | None, rival: Guess | None = None
+    ) -> Filtered | None:
+        """None if the noise cannot be told from the channel, or if the filter would not help."""
+        taps, sensing, field_filter = self._tables.taps, frame.sensing, self._filter[0]
+        if not (field_filter and frame.values.any()):
+            return None
+        if noise is None:
+            values = frame.values[taps.comb]
+            found = find_noise(taps, sensing, values, sensing.svd.from_rows.apply(values), False)
+            if not math.isfinite(found.deviation):
+                return None
+            noise = found.variance
+        return field_filter.apply(self._memory, self.age, frame, noise, rival)
