@@ -28,4 +28,5 @@
   - nfbpd_zmq_estimate_sink
   - nfbpd_zmq_estimate_source
   - nfbpd_zmq_beam_sink
+  - nfbpd_zmq_combiner_sink
   - nfbpd_zmq_iq_source

@@ -34,6 +34,16 @@ parameters:
   dtype: string
   default: ''
   hide: ${ 'part' if trace else 'all' }
+- id: aim
+  label: Combiner Address
+  dtype: string
+  default: ''
+  hide: ${ 'none' if aim else 'part' }
+- id: aim_lag
+  label: Combiner Lag (frames)
+  dtype: int
+  default: '2'
+  hide: ${ 'part' if aim else 'all' }
 - id: seed
   label: Seed
   dtype: int
@@ -251,6 +261,8 @@ outputs:
   vlen: ${ config.num_subcarriers * config.num_antennas }
   optional: true
 asserts:
+- ${ not aim or aim.startswith(('tcp://', 'ipc://')) }
+- ${ 0 <= aim_lag <= 100 }
 - ${ -100 <= snr_db <= 300 }
 - ${ 1 <= users <= 64 }
 - ${ rate_hz >= 0 }
@@ -280,6 +292,8 @@ templates:
         trace=${trace},
         axes=${axes},
         seed=${seed},
+        aim=${aim},
+        aim_lag=${aim_lag},
         model=nfbpd_core.ChannelModel(num_paths=${num_paths}, distance_m=${distance_m}, gains=${gains}, motion_m=${motion_m}, turnover=${turnover}, elevation_rad=${elevation_rad}, spreading=${spreading}, rays=${rays}, angle_spread_rad=${angle_spread_rad}, delay_spread_s=${delay_spread_s}),
         impairments=nfbpd_core.Impairments(phase_walk_deg=${phase_walk_deg}, phase_step_deg=${phase_step_deg}, timing_offset_s=${timing_offset_s}, doppler_deg=${doppler_deg}, spurs=${spurs}, spur_db=${spur_db}, carrier_leak_db=${carrier_leak_db}, bursts=${bursts}, burst_db=${burst_db}, noisy_chain_db=${noisy_chain_db}, interferer_db=${interferer_db}, antenna_error_deg=${antenna_error_deg}, dead_antennas=${dead_antennas}, passband_ripple_db=${passband_ripple_db}, chain_phase_deg=${chain_phase_deg}, chain_skew_s=${chain_skew_s}, adc_bits=${adc_bits}, iq_image_db=${iq_image_db}),
         faults=nfbpd_core.LinkFaults(loss=${loss}, duplicate=${duplicate}, reorder=${reorder}, corrupt=${corrupt}, straggle=${straggle}))
@@ -299,4 +313,5 @@ documentation: |-
   Elevations: unused by a line. Spreading: waves fall as 1 / distance along the array.
   Slot faults: each is a chance per slot.
   Hardware: levels are over the user's signal, and None is off. 0 ADC bits is an ideal converter.
+  Combiner Address: that of a ZMQ Combiner Sink, whose combiners it uses so many frames after they come.
 file_format: 1

@@ -113,6 +113,9 @@ outputs:
 - domain: message
   id: info
   optional: true
+- domain: message
+  id: combiner
+  optional: true
 asserts:
 - ${ method in ('bpd-refined', 'bpd', 'bspd', 'polar-somp', 'polar-omp', 'angle-somp', 'angle-omp', 'ls')
   }
@@ -157,6 +160,7 @@ documentation: |-
   Input slots: one item is one slot, M x RF chains. Untagged items count on from the last slot_info tag.
   Output estimates: one item is one channel, M x N, tagged frame_info.
   Message info: that tag's dictionary, with paths, noise variance, SNR and predicted NMSE. It can be used alone.
+  Message combiner: connect it to a ZMQ Combiner Sink, and the block aims the pilots.
 
   Method: it can change while running.
   When Behind: hold the input back for a file or any other source that is not paced.

@@ -25,6 +25,16 @@ parameters:
   dtype: file_open
   default: ''
   hide: ${ 'none' if trace else 'part' }
+- id: aim
+  label: Combiner Address
+  dtype: string
+  default: ''
+  hide: ${ 'none' if aim else 'part' }
+- id: aim_lag
+  label: Combiner Lag (frames)
+  dtype: int
+  default: '2'
+  hide: ${ 'part' if aim else 'all' }
 - id: seed
   label: Seed
   dtype: int
@@ -112,6 +122,8 @@ outputs:
   dtype: complex
   multiplicity: ${ config.num_rf_chains }
 asserts:
+- ${ not aim or aim.startswith(('tcp://', 'ipc://')) }
+- ${ 0 <= aim_lag <= 100 }
 - ${ -100 <= snr_db <= 300 }
 - ${ abs(clock_ppm) <= 200 }
 - ${ min(seed, settling, start, linewidth_hz, slot_jitter) >= 0 }
@@ -130,6 +142,8 @@ templates:
         switch=${switch},
         trace=${trace},
         seed=${seed},
+        aim=${aim},
+        aim_lag=${aim_lag},
         model=${model},
         impairments=${impairments},
         faults=nfbpd_core.RadioFaults(frequency_offset=${frequency_offset}, clock_ppm=${clock_ppm}, settling=${settling}, start=${start}, overflow=${overflow}, crystal_ppm=${crystal_ppm}, linewidth_hz=${linewidth_hz}, switch_late=${switch_late}, switch_ppm=${switch_ppm}, slot_jitter=${slot_jitter}))
@@ -151,4 +165,5 @@ documentation: |-
   Switch Late, Switch Clock: by how much the array's switch is late, and its clock slow.
   Slot Jitter: each slot gets any phase, and a delay of up to so much either way.
   Impairments: such as nfbpd_core.Impairments(adc_bits=4).
+  Combiner Address: that of a ZMQ Combiner Sink, whose combiners it uses so many frames after they come.
 file_format: 1

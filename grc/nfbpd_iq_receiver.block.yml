@@ -12,6 +12,9 @@ inputs:
   domain: stream
   dtype: complex
   multiplicity: ${ config.num_rf_chains }
+- id: combiner
+  domain: message
+  optional: true
 outputs:
 - label: slots
   domain: stream
@@ -37,6 +40,7 @@ documentation: |-
   Finds the frames in the samples, and corrects the offsets of frequency and clock. The config's Timing says how users send. It uses rx_time tags if there are any, and refuses an rx_rate that is not the config's.
 
   Inputs: the samples of each RF chain, at a rate of the config's bandwidth.
+  Input combiner: when the array takes up another, as from the Switch Driver. A combiner tag on the first chain does the same.
   Output slots: one item is one slot, M x RF chains, tagged slot_info. It carries all users.
   Output data: one item is one frame's data symbols, for the Data Equaliser.
   Output timing: each measurement of the array's switch, for the Switch Driver.

@@ -57,8 +57,14 @@ inputs:
 - id: timing
   domain: message
   optional: true
+- id: combiner
+  domain: message
+  optional: true
 outputs:
 - id: command
+  domain: message
+  optional: true
+- id: applied
   domain: message
   optional: true
 asserts:
@@ -87,6 +93,8 @@ documentation: |-
   Input timing: from the IQ Receiver. The schedule then follows the users' frame.
   Output command: a timed GPIO write for each setting, for a USRP block's command port.
 
+  Input combiner: from the Channel Estimator, to aim the beams of a table with one RF chain.
+  Output applied: for the IQ Receiver's combiner input, when those beams change.
   Address: publish each frame's switching times here, for a controller.
   Queue Depth: how many commands may wait in the radio: 2 on a B210. With 0 there are none, and the dwell may be short.
   Lead: by how much the radio may be ahead of its samples here.

@@ -382,7 +382,7 @@ documentation: |-
   In a hier block, use a Parameter with the ID config and the value nfbpd.system_config() in place of this block.
 
   Config File: a TOML file that replaces the fields here, as the command's --config. Files may be named relative to the flowgraph.
-  Combiner File: an array (P, RF chains, N), real or complex. Empty is the seeded random one.
+  Combiner File: an array (P, RF chains, N) or several, real or complex. Empty is the seeded random one.
   Antennas N: N, the antennas.
   RF Chains: N_RF, the receivers behind the antennas.
   Subcarriers M: M; subcarrier m, counted from 0, is at f_c + (m / M - 1/2) B.

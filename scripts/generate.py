@@ -46,7 +46,7 @@ of this block.
 
 Config File: a TOML file that replaces the fields here, as the command's --config. Files may be \
 named relative to the flowgraph.
-Combiner File: an array (P, RF chains, N), real or complex. Empty is the seeded random one.
+Combiner File: an array (P, RF chains, N) or several, real or complex. Empty is the seeded random one.
 """
 
 

@@ -16,10 +16,14 @@ from nfbpd_core.iq.clipping import ClipWatch
 from nfbpd_core.iq.free.captures import slots_of_captures, wanted_samples
 from nfbpd_core.iq.front_end import FrontEnd, swap_advice
 from nfbpd_core.iq.offsets import MOST_PPM
+from nfbpd_core.methods import ray_fitter
+from nfbpd_core.model.combiner_set import CombinerSet
 
 from . import options
 
 log = logging.getLogger("nfbpd")
+
+_RAYS = 8
 
 Part = tuple[Capture, int, int]  # with its first sample and its end
 
@@ -47,7 +51,7 @@ def read_frames(
             readings = [capture]
             if capture.may_be_planar and not args.iq_layout:
                 readings.append(Capture(sources, config, _source(args)._replace(is_planar=True)))
-            return _from_stream(readings, config, combiner, take)
+            return _through_cycle(_from_stream(readings, config, combiner, take), combiner)
     elif args.per_slot or len(sources) % slots == 0:
         parts = [(each, 0, each.length) for each in _each_capture(args, _in_order(sources), config)]
     else:
@@ -55,7 +59,26 @@ def read_frames(
             f"there are {len(sources)} files, but they must share {config.num_rf_chains} RF "
             f"chains evenly, or there must be one for each of {slots} slots"
         )
-    return _from_parts(parts, config)
+    return _through_cycle(_from_parts(parts, config), combiner)
+
+
+def _through_cycle(frames: Frames, combiner: np.ndarray) -> Frames:
+    """Samples do not say where in a cycle they begin: it is where a few rays fit best."""
+    combiners = CombinerSet(frames.config, combiner)
+    if len(combiners.cycle) == 1:
+        return frames
+    first, rays = next(frames.read()), ray_fitter(frames.config, combiner, _RAYS)
+    known = np.nan_to_num(first.observations), first.present
+    levels = [rays.estimate(*known, each.weights).predicted_nmse_db for each in combiners.cycle]
+    version = int(np.nan_to_num(levels).argmin())
+    print(f"the first frame has version {version} of the combiner")
+
+    def read() -> Iterator[Frame]:
+        for frame in frames.read():
+            own = combiners.of_frame(version + frame.id.frame - first.id.frame)
+            yield frame.through(combiners.unless_first(own))
+
+    return frames._replace(read=read)
 
 
 def is_one_capture(args: options.Args, sources: Sequence[str]) -> bool:
@@ -139,7 +162,7 @@ def _from_stream(
     def frames() -> Iterator[Frame]:
         again = make_front_end(config, combiner)
         again.warned = first.warned
-        for name, slots, _ in again.receive(capture):
+        for name, slots, *_ in again.receive(capture):
             if _is_finite(config, slots):
                 yield from _of_users(config, name, slots)
 

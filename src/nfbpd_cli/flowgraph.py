@@ -3,7 +3,6 @@
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -29,6 +28,14 @@ def exit_at_once_on_signals() -> None:
         signal.signal(number, lambda *_: os._exit(0))
 
 
+def note_signals() -> list[int]:
+    """A list that grows with each signal to stop."""
+    signalled: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda each, _: signalled.append(each))
+    return signalled
+
+
 def run(
     top: Any,
     blocks: Sequence[Any],
@@ -39,9 +46,7 @@ def run(
 
     `finish` asks the sources to end. `tick` is called often.
     """
-    signalled: list[float] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: signalled.append(time.monotonic()))
+    signalled = note_signals()
     top.start()
     waiter = threading.Thread(target=top.wait, daemon=True)
     waiter.start()

@@ -60,6 +60,8 @@ def run(args: options.Args) -> int:
     hardware = {"bits": args.shifter_bits, "delay_lines": args.delay_lines}
     beams = nfbpd.zmq_beam_sink(config, ANY_PORT, combiner=combiner, timeout_s=5, **hardware)
     faults = radio_options.faults(args, config)
+    aimers = [nfbpd.zmq_combiner_sink(config, ANY_PORT)] if args.aim else []
+    channel |= {"aim": aimers[0].address, "aim_lag": args.aim_lag} if aimers else {}
     radio = nfbpd.emulated_radio(config, combiner, faults=faults, beams=beams.address, **channel)
     receiver, equaliser = nfbpd.iq_receiver(config), nfbpd.data_equaliser(config)
     estimator = nfbpd.channel_estimator(config, combiner, lossless=True, **options.estimator(args))
@@ -72,6 +74,8 @@ def run(args: options.Args) -> int:
         top.connect((radio, chain), (receiver, chain))
     top.connect(receiver, estimator, beams)
     top.connect((receiver, 1), equaliser)
+    for aimer in aimers:
+        top.msg_connect(estimator, "combiner", aimer, "combiner")
     log.info("users -> emulated radio -> estimator -> %s -> the radio's array", beams.address)
 
     def finish() -> None:
@@ -85,12 +89,15 @@ def run(args: options.Args) -> int:
             last.extend(equaliser.counters())
             finish()
 
-    if flowgraph.run(top, [*senders, radio, receiver, estimator, beams, equaliser], finish, tick):
+    blocks = [*senders, radio, receiver, estimator, beams, equaliser, *aimers]
+    if flowgraph.run(top, blocks, finish, tick):
         return 1
     tick()
     _report(
         config, args, last or equaliser.counters(), receiver.counters(), time.monotonic() - began
     )
+    if args.aim:
+        print(f"aimed pilots         {radio.combiners_taken} combiners taken up")
     if None in equaliser.files() or b"".join(equaliser.files()) != data:
         print("file                 not whole; try a lower --modulation or a higher --snr-db")
         return 1

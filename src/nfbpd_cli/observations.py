@@ -12,6 +12,7 @@ from nfbpd_core import Recording, SystemConfig
 from nfbpd_core.files.arrays import open_array, split_name
 from nfbpd_core.files.stored import StoredArray, framed, with_parts_joined
 from nfbpd_core.frames import Frame, FrameId, usable_slots
+from nfbpd_core.model.combiner_set import CombinerSet
 from nfbpd_core.util import checks
 
 from . import captures, options
@@ -101,6 +102,7 @@ def _as_frames(
 
 
 def _frames(stored: StoredArray, config: SystemConfig, leading: tuple[int, ...]) -> Iterator[Frame]:
+    combiners = CombinerSet(config)
     rest = (slice(None),) * (len(stored.shape) - len(leading))
     for number, index in enumerate(np.ndindex(*leading)):
         values = stored.read((*index, *rest)).reshape(config.frame_shape)
@@ -112,4 +114,4 @@ def _frames(stored: StoredArray, config: SystemConfig, leading: tuple[int, ...])
         elif lost := len(frame.present) - frame.slots_used:
             text = "frame %d has NaN or infinity in %d of %d slots; they count as lost"
             log.warning(text, number, lost, len(frame.present))
-        yield frame
+        yield frame.through(combiners.unless_first(combiners.of_frame(number)))

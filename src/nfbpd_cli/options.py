@@ -16,6 +16,7 @@ from nfbpd_core.files.stored import StoredArray
 from nfbpd_core.methods import DEFAULT_METHOD
 from nfbpd_core.model.combiner import check_combiner
 from nfbpd_core.model.grid import GRIDS
+from nfbpd_core.sim.emulator import LAG_FRAMES
 from nfbpd_core.sim.radio import link_model
 from nfbpd_core.sim.scene import GAIN_MODELS
 from nfbpd_core.stream.factory import Settings
@@ -62,7 +63,9 @@ def add_system(parser: Parser, combiner: bool = True) -> None:
     group = parser.add_argument_group("system", "Flags override the keys of --config.")
     group.add_argument("--config", metavar="FILE.toml", help="the array, the band and the pilots")
     if combiner:
-        text = "(P, N_RF, N), which also gives those sizes; FILE:NAME chooses in a file (seeded)"
+        text = (
+            "(P, N_RF, N) or several, which give those sizes; FILE:NAME chooses in a file (seeded)"
+        )
         group.add_argument("--combiner", metavar="A.npy", help=text)
     for name, key in KEYS.items():
         is_switch, is_file = key.form == "switch", key.form == "array" and not key.choices
@@ -111,8 +114,8 @@ def add_estimator(parser: Parser) -> argparse._ArgumentGroup:
 
 def estimator(args: Args) -> dict[str, Any]:
     """The estimator's settings that were given."""
-    keys = (field.name for field in dataclasses.fields(Settings))
-    return {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
+    names = (field.name for field in dataclasses.fields(Settings))
+    return {key: getattr(args, key) for key in names if getattr(args, key) is not None}
 
 
 def add_trace_format(group: argparse._ActionsContainer) -> None:
@@ -263,7 +266,21 @@ def add_keys(group: argparse._ActionsContainer) -> None:
 
 
 def link(args: Args) -> dict[str, Any]:
-    return {"lossless": args.lossless, "curve_key": args.curve_key, "curve_peers": args.curve_peer}
+    return {"lossless": args.lossless, **keys(args)}
+
+
+def keys(args: Args) -> dict[str, Any]:
+    return {"curve_key": args.curve_key, "curve_peers": args.curve_peer}
+
+
+def add_aim_lag(group: argparse._ActionsContainer) -> None:
+    text = "frames that pass between a combiner's arrival and its use (%(default)s)"
+    group.add_argument("--aim-lag", type=int, default=LAG_FRAMES, metavar="F", help=text)
+
+
+def check_aim(args: Args) -> None:
+    if args.aim and (args.track is False or args.method not in (None, DEFAULT_METHOD)):
+        raise ValueError(f"--aim needs --method {DEFAULT_METHOD}, with tracking")
 
 
 def add_shifter_bits(parser: argparse._ActionsContainer, default: int = 0) -> None:

@@ -20,7 +20,7 @@ from .sim.impairments import Impairments
 from .sim.link import LinkFaults
 from .sim.radio_faults import RadioFaults
 from .sim.scene import ChannelModel
-from .stream.link_wire import read_beams
+from .stream.link_wire import read_beams, read_combiner
 from .stream.wire import read_estimate
 
 __all__ = [
@@ -46,5 +46,6 @@ __all__ = [
     "nmse",
     "random_combiner",
     "read_beams",
+    "read_combiner",
     "read_estimate",
 ]

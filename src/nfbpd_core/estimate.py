@@ -68,7 +68,10 @@ class Estimator(Protocol):
     """Anything that turns a frame into an estimate. One instance serves one thread at a time."""
 
     def estimate(self, observations: np.ndarray, present: np.ndarray | None = None) -> Estimate:
-        """Estimate from observations (P, M, N_RF); `present` marks the slots that came."""
+        """Estimate from observations (P, M, N_RF); `present` marks the slots that came.
+
+        Where the combiner changes, a frame's own is passed as the keyword `combiner`.
+        """
 
 
 STATISTICS = ("noise_variance", "snr_db", "predicted_nmse_db")

@@ -22,17 +22,30 @@ class SlotId(NamedTuple):
     slot: int = 0
     stream: int = 0
     time_ns: int = 0
+    combiner: int = 0  # its checksum; 0 is the system's own for this frame
 
     def following(self, num_slots: int) -> "SlotId":
         """The slot that comes next when nothing says otherwise."""
         frames, slot = divmod(self.slot + 1, num_slots)
-        return SlotId(self.user, (self.frame + frames) % 2**64, slot, self.stream, self.time_ns)
+        frame, combiner = (self.frame + frames) % 2**64, 0 if frames else self.combiner
+        return SlotId(self.user, frame, slot, self.stream, self.time_ns, combiner)
 
 
-class Frame(NamedTuple):
+class _Frame(NamedTuple):
     id: FrameId
     observations: np.ndarray  # (P, M, N_RF); rows of absent slots are NaN
     present: np.ndarray
+
+
+class Frame(_Frame):
+    """It unpacks to its three fields, as programs that read a `Recording` expect."""
+
+    combiner: np.ndarray | None = None  # (P, N_RF, N), if it is not the system's first
+
+    def through(self, combiner: np.ndarray | None) -> "Frame":
+        frame = Frame(*self)
+        frame.combiner = combiner
+        return frame
 
     @property
     def slots_used(self) -> int:

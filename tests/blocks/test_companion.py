@@ -115,6 +115,13 @@ def test_headless_examples(tmp_path, name):
     assert nmse_of(output)[1] == 20
 
 
+def test_the_aimed_example(tmp_path):
+    command = *compiled("aimed", tmp_path), "--address", f"ipc://{tmp_path}/combiners"
+    status, output = run(*command, "--frames", 80)
+    assert status == 0, output
+    assert nmse_of(output)[0] < -33.5  # without the loop, four slots give about -31
+
+
 def test_a_flowgraph_saved_with_a_release_still_runs(tmp_path):
     status, output = run(*compiled("loopback", tmp_path, source="tests/stored"), "--frames", 3)
     assert (status, nmse_of(output)[1]) == (0, 3)

@@ -19,6 +19,7 @@ from test_blocks import run
 from nfbpd_core import RadioFaults, nmse, random_combiner
 from nfbpd_core.files.config_file import config_to_toml
 from nfbpd_core.metrics import aligned
+from nfbpd_core.model.combiner_set import CombinerSet
 from nfbpd_core.stream.link_wire import encode_samples
 
 SLOW = change(FREE, bandwidth_hz=1.92e6, dwell_samples=7680)
@@ -183,3 +184,24 @@ def test_receive_counts_frames_that_never_came_and_names_clipping(tmp_path):
             link.send(list(encode_samples(1, first, samples)))
         link.receiver.expect("clip at full scale")
         link.receiver.expect("100 never came")
+
+
+def test_the_driver_sets_a_cycles_beams_and_says_when():
+    table = {"num_rf_chains": 1, "num_slots": 8, "beam_table": beam_table(), "combiner_cycle": 2}
+    config, told = change(SLOW, switch_start_sample=1000, **table), blocks.message_debug()
+    top, usrp = gr.top_block(), MockUsrp(1.92e6, 12.25, 200, ahead=5000)
+    usrp.reader = driver = nfbpd.switch_driver(config, mask=0xFC)
+    usrp.set_blkd_input_timer_value(1)
+    top.connect(usrp, driver)
+    top.msg_connect(driver, "command", usrp, "command")
+    top.msg_connect(driver, "applied", told, "store")
+    run(top)
+    writes, receiver, cycle = dict(usrp.writes), nfbpd.iq_receiver(config), CombinerSet(config)
+    assert told.num_messages() >= 3
+    for index in range(told.num_messages() - 1):
+        receiver.note_combiner(message := told.get_message(index))
+        first = pmt.to_python(message)["first_sample"]
+        weights = receiver._receiver.log.at(first).weights
+        assert np.array_equal(weights, cycle.of_frame(index + 1).weights)
+        beams = np.abs(weights[:, 0] @ beam_table().conj().T).argmax(axis=1)
+        assert [writes[first + 7680 * slot] >> 2 for slot in range(8)] == beams.tolist()

@@ -41,7 +41,7 @@ def test_interleaved_users_keep_their_names_times_and_values(monkeypatch, is_nat
     for user in range(3):
         own = [run for run in parts if run.first.user == user]
         names = [run.name(index) for run in own for index in range(len(run))]
-        assert names == [(user, 4, slot, 7, 1000 + slot) for slot in range(8)]
+        assert names == [(user, 4, slot, 7, 1000 + slot, 0) for slot in range(8)]
         assert np.array_equal(np.concatenate([run.values for run in own]), FRAMES[user])
 
 

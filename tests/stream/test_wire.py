@@ -11,10 +11,12 @@ from hypothesis import strategies as st
 
 from nfbpd_core import Estimate, Path, SystemConfig
 from nfbpd_core.frames import FrameId, Result, SlotId
+from nfbpd_core.model.combiner_set import CombinerSet
 from nfbpd_core.stream.wire import SLOT, Codec, WireError, topic
 
 CONFIG = SystemConfig(4, 2, 3, 5)
-CODEC = Codec(CONFIG, 0xABCD)
+COMBINERS = CombinerSet(CONFIG)
+CODEC, CHECKSUM = Codec(CONFIG, COMBINERS), COMBINERS.first.checksum
 FRAME = gaussian(0, 5, 3, 2).astype(np.complex64)
 PATHS = (Path(0.5, math.inf, 2.0, 1e-9), Path(-0.1, 12.0, 1.0, 3e-9))
 RESULT = Result(
@@ -26,10 +28,12 @@ def bits(count):
     return st.integers(0, 2**count - 1)
 
 
-@given(st.builds(SlotId, bits(16), bits(64), st.integers(0, 4), bits(32), bits(64)))
+@given(st.builds(SlotId, bits(16), bits(64), st.integers(0, 4), bits(32), bits(64), st.just(0)))
 def test_slots_are_the_documented_bytes(name):
     message = CODEC.encode_slot(name, FRAME[name.slot])
-    assert message == peer.slot_messages(FRAME, combiner=0xABCD, **name._asdict())[name.slot]
+    assert (
+        message == peer.slot_messages(FRAME, **name._asdict() | {"combiner": CHECKSUM})[name.slot]
+    )
     assert message.startswith(topic(SLOT, name.user))
     decoded, (values,) = CODEC.decode_slots(message)
     assert decoded == name
@@ -39,7 +43,7 @@ def test_slots_are_the_documented_bytes(name):
 def test_estimates_carry_strict_json():
     message = CODEC.encode_estimate(RESULT)
     header, _, details = peer.parse(message)
-    assert header[:-1] == (b"NFBP", 1, 2, 1, 3, 0xABCD, 2, 4, 3, 4, 0, 4)
+    assert header[:-1] == (b"NFBP", 1, 2, 1, 3, CHECKSUM, 2, 4, 3, 4, 0, 4)
     assert details["paths"][0] == {
         "angle_rad": 0.5,
         "elevation_rad": None,
@@ -66,7 +70,7 @@ def test_estimates_carry_strict_json():
         ({"rows": 2**32 - 1}, "size", "4294967295 x 2.*3 x 2"),
         ({"slots": 6}, "size", "6.*5"),
         ({"slot": 5}, "index", "5.*4"),
-        ({"combiner": 0x1234}, "combiner", "0x00001234.*0x0000abcd"),
+        ({"combiner": 0x1234}, "combiner", f"0x00001234.*{CHECKSUM:#010x}"),
         ({"json_bytes": 3}, "length", "96.*99"),
         ({"json_bytes": 2**31}, "json", "limit"),
     ],

@@ -18,7 +18,10 @@ import zmq
 HEADER = struct.Struct("<4sBBHIIQQIIHHI")
 FIELDS = "magic version kind user stream combiner frame time_ns rows columns slot slots json_bytes"
 Header = namedtuple("Header", FIELDS)
-FATES = "used malformed duplicate late not_finite too_few over_user_limit dropped pending"
+FATES = (
+    "used malformed duplicate late not_finite too_few over_user_limit dropped pending "
+    "unknown_combiner"
+)
 ANY_PORT = "tcp://127.0.0.1:*"
 NFBPD = [sys.executable, "-m", "nfbpd_cli"]
 

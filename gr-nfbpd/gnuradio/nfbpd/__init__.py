@@ -5,6 +5,7 @@ from .apply_weights import apply_weights
 from .beam_sink import zmq_beam_sink
 from .beamformer import beamformer
 from .block import exit_on_failure
+from .combiner_sink import zmq_combiner_sink
 from .data_emulator import data_emulator
 from .displays import path_map, strip_chart
 from .emulator import channel_emulator, slot_player
@@ -43,6 +44,7 @@ __all__ = [
     "switch_driver",
     "system_config",
     "zmq_beam_sink",
+    "zmq_combiner_sink",
     "zmq_estimate_sink",
     "zmq_estimate_source",
     "zmq_iq_source",

@@ -3,7 +3,7 @@
 import itertools
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +20,11 @@ from nfbpd_core import (
 )
 from nfbpd_core.config import check_config
 from nfbpd_core.frames import FrameId, SlotId
+from nfbpd_core.model.combiner_set import Combiner, announce
+from nfbpd_core.sim.emulator import LAG_FRAMES
 from nfbpd_core.util import checks, limits
 
+from .aim_follower import AimFollower
 from .block import DONE, PRODUCED, WAIT_S, Arrays, Block, optional, vector
 from .system import as_combiner
 from .tags import Item, tag_slots, write_item
@@ -33,6 +36,10 @@ class _Burst(NamedTuple):
     values: np.ndarray
     truth: Estimate | None
     begins_frame: bool = True  # or else it follows the last burst at once
+    combiner: int = 0  # as a `SlotId` has it
+
+    def later(self, part: Any) -> "_Burst":
+        return _Burst(self.id, self.slots[part], self.values[part], None, False, self.combiner)
 
 
 class _SlotSource(Block):
@@ -72,7 +79,8 @@ class _SlotSource(Block):
         part = slice(self._sent, self._sent + len(outputs[0]))
         user, frame, stream, _ = burst.id
         now = time.time_ns()
-        names = [SlotId(user, frame, slot, stream, now) for slot in burst.slots[part].tolist()]
+        slots = burst.slots[part].tolist()
+        names = [SlotId(user, frame, slot, stream, now, burst.combiner) for slot in slots]
         outputs[0][: len(names)] = burst.values[part].reshape(len(names), outputs[0][0].size)
         tag_slots(self, names)
         self.produce(0, len(names))
@@ -104,6 +112,9 @@ class channel_emulator(_SlotSource):
         rate_hz: frames a second for each user; 0 runs free.
         frames: for each user, after which the block is done; 0 is endless.
         faults: what the network does to the slots.
+        aim: the address of a ZMQ Combiner Sink, whose combiners it then uses; "" is none.
+        aim_lag: the frames that pass between a combiner's arrival and its use.
+        curve_key, curve_peers: for that address, as for `zmq_slot_source`.
     """
 
     def __init__(
@@ -121,6 +132,10 @@ class channel_emulator(_SlotSource):
         impairments: Impairments | None = None,
         faults: LinkFaults | None = None,
         seed: int = 0,
+        aim: str = "",
+        aim_lag: int = LAG_FRAMES,
+        curve_key: str = "",
+        curve_peers: Sequence[str] = (),
     ) -> None:
         if isinstance(trace, str) and not trace:
             trace = None
@@ -143,12 +158,21 @@ class channel_emulator(_SlotSource):
         self._rng = np.random.default_rng([seed, 2])
         self._listed = max(limits.LISTED_PATHS, (model or ChannelModel()).num_paths)
         self.users = emulator.users
+        self._follower = AimFollower(emulator, aim, aim_lag, curve_key, curve_peers)
+
+    @property
+    def combiners_taken(self) -> int:
+        return self._follower.taken
 
     def set_snr_db(self, snr_db: float) -> None:
         self._emulator.snr_db = snr_db
 
     def _open(self) -> None:
         self._burst = self._burst or next(self._bursts, None)  # compiles before the clock starts
+
+    def _close(self) -> None:
+        super()._close()
+        self._follower.close()
 
     def _generate(self) -> Iterator[_Burst]:
         stream = secrets.randbits(32)
@@ -158,18 +182,22 @@ class channel_emulator(_SlotSource):
             truth = Estimate(each.channel, listed, each.noise_variance, self._emulator.snr_db)
             slots, values = self._faults.apply(each.observations, self._rng)
             name, late = FrameId(each.user, each.frame, stream), held_up.pop(each.user, None)
+            whole = _Burst(name, slots, values, truth, True, self._emulator.checksum)
             if (behind := self._faults.stragglers(len(slots), self._rng)).any():
-                held_up[each.user] = _Burst(name, slots[behind], values[behind], None, False)
-                slots, values = slots[~behind], values[~behind]
-            cut = self._rng.integers(min(len(slots), 1), len(slots) + 1) if late else len(slots)
-            yield _Burst(name, slots[:cut], values[:cut], truth)
+                held_up[each.user] = whole.later(behind)
+                whole = whole._replace(slots=slots[~behind], values=values[~behind])
+            count = len(whole.slots)
+            cut = self._rng.integers(min(count, 1), count + 1) if late else count
+            yield whole._replace(slots=whole.slots[:cut], values=whole.values[:cut])
             if late:
-                yield from (late, _Burst(name, slots[cut:], values[cut:], None, False))
+                yield from (late, whole.later(slice(cut, None)))
+            self._follower.poll()
         yield from held_up.values()
 
 
 class slot_player(_SlotSource):
-    """Plays a SigMF recording of slots once, with their users, frames, streams and losses.
+    """Plays a SigMF recording of slots once, with their users, frames, streams, combiners and
+    losses.
 
     Args:
         path: the recording. Its system is in `config` and `combiner`.
@@ -197,6 +225,11 @@ class slot_player(_SlotSource):
     def _generate(self) -> Iterator[_Burst]:
         # New stream numbers, so that a receiver takes a second playing for a restart.
         salt = secrets.randbits(32)
-        for name, observations, present in self._recording.frames():
+        first = Combiner.of(self.combiner).checksum * self._recording.has_several_combiners
+        for frame in self._recording.frames():
+            (name, observations, present), checksum = frame, first
+            if frame.combiner is not None:
+                announce(own := Combiner.of(frame.combiner, is_foreign=True))
+                checksum = own.checksum
             name = name._replace(stream=name.stream ^ salt)
-            yield _Burst(name, np.flatnonzero(present), observations[present], None)
+            yield _Burst(name, np.flatnonzero(present), observations[present], None, True, checksum)

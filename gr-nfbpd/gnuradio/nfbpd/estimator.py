@@ -15,7 +15,8 @@ from nfbpd_core.config import check_config
 from nfbpd_core.estimate import conditions
 from nfbpd_core.files.recording import Recorder
 from nfbpd_core.methods import DEFAULT_METHOD
-from nfbpd_core.model.combiner import observing_slots
+from nfbpd_core.model.combiner_set import Combiner, CombinerSet
+from nfbpd_core.stream.aimer import Aimer
 from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S, Collector
 from nfbpd_core.stream.config_mismatch import FitWatch
 from nfbpd_core.stream.factory import Settings
@@ -26,7 +27,7 @@ from nfbpd_core.util import checks
 from .block import DONE, WAIT_S, Arrays, Block, log, optional, vector
 from .linger import Linger
 from .system import as_combiner
-from .tags import Item, SlotNames, frame_info, write_item
+from .tags import COMBINER, Item, SlotNames, frame_info, numbers, write_item
 from .unread import Unread
 
 _INFO = pmt.intern("info")
@@ -44,11 +45,12 @@ _OLDER_NAMES = {
 class channel_estimator(Block):
     """Slots in, one channel estimate a frame out, with its `frame_info` on the port "info" too.
 
-    Either output may be left unconnected.
+    Either output may be left unconnected. While the port "combiner" is connected, the block aims
+    the pilots, and names each next combiner there.
 
     Args:
         config: the system.
-        combiner: an array, a file, or None for the seeded one.
+        combiner: an array, a file, or None for the seeded one. It may hold several.
         method, max_paths, threads, track: as for `make_estimator`; 0 paths is the method's own.
         grid: "default" or "paper".
         lossless: hold the input back when behind, rather than drop the oldest frames.
@@ -92,14 +94,16 @@ class channel_estimator(Block):
             optional(0, vector(config.channel_shape)),
         )
         self.message_port_register_out(_INFO)
+        self.message_port_register_out(COMBINER)
         self.set_min_output_buffer(0, 8)
-        self.config, self.combiner = config, as_combiner(config, combiner)
+        self._given = as_combiner(config, combiner)
+        self._combiners = CombinerSet(config, self._given)
+        self.config, self.combiner = config, self._combiners.first.weights
+        self._aimer: Aimer | None = None
         self._settings = Settings(method, grid, max_paths, threads, track, noise_variance, max_work)
         self._wanted, self._changing = self._settings, threading.Lock()
         self._names = SlotNames(self, config.num_slots)
-        self._collector = Collector(
-            config, min_share, timeout_s, observing_slots(config, self.combiner)
-        )
+        self._collector = Collector(config, min_share, timeout_s, self._combiners)
         self._watch, self._last = FitWatch(config, self.combiner), Estimate(np.empty(0))
         self._pool = Pool(lossless, workers, backlog, in_order=config.self_calibrate)
         self._limit = checks.whole("frames", frames, 0) or float("inf")
@@ -115,12 +119,15 @@ class channel_estimator(Block):
 
     def estimator_factory(self) -> Callable[[], Estimator]:
         """Return what makes one user's estimator. Override it to run your own."""
-        return self._settings.build(self.config, self.combiner).clone
+        return self._settings.build(self.config, self._given).clone
 
     def prepare(self) -> None:
         """Build the tables and compile the kernels now, rather than when the flowgraph starts."""
         if self._pool.trackers is None:
-            self._pool.trackers = Trackers(self.estimator_factory(), self._settings)
+            self._pool.trackers = self._new_trackers()
+
+    def _new_trackers(self) -> Trackers:
+        return Trackers(self.estimator_factory(), self._settings, self._aimer)
 
     def set_method(self, method: str, wait: bool = True) -> None:
         """Change the method, also while running. The old one serves until the new one is warm.
@@ -138,7 +145,7 @@ class channel_estimator(Block):
             before, self._settings = self._settings, self._wanted
             try:
                 if self._pool.trackers is not None:
-                    self._pool.trackers = Trackers(self.estimator_factory(), self._settings)
+                    self._pool.trackers = self._new_trackers()
             except ValueError:
                 self._settings = before
                 raise
@@ -177,13 +184,30 @@ class channel_estimator(Block):
     def _open(self) -> None:
         self.prepare()
         gc.freeze()  # or a collection of all that Numba has loaded would stall several frames
+        self._start_aiming()
         self._pool.start()
         self._writer: Unread | None = None
         if self._recorder:
             self._recorder.open()
 
+    def _start_aiming(self) -> None:
+        assert self._pool.trackers
+        if pmt.is_null(self.message_subscribers(COMBINER)):
+            self._aimer = self._pool.trackers.aimer = None
+            return
+        if not (self._settings.track and self._settings.method == DEFAULT_METHOD):
+            log.warning("only %s with tracking can aim; the pilots will be random", DEFAULT_METHOD)
+        self._aimer = self._aimer or Aimer(self.config, self._combiners.first, self._name_combiner)
+        self._pool.trackers.aimer = self._aimer
+        self._aimer.start()
+
+    def _name_combiner(self, combiner: Combiner, number: int) -> None:
+        self.message_port_pub(COMBINER, numbers(combiner=combiner.checksum, frame=number))
+
     def _close(self) -> None:
         self._pool.stop()
+        if self._aimer:
+            self._aimer.stop()
         gc.unfreeze()
         if self._recorder:
             self._recorder.close()
@@ -213,6 +237,8 @@ class channel_estimator(Block):
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
         if self.finished:
             return DONE
+        if self._aimer and self._aimer.error:
+            raise self._aimer.error
         taken = self._collect(inputs[0])
         room = int(
             min(len(outputs[0]) if outputs else BACKLOG, self._limit - self._counts["estimates"])
@@ -225,7 +251,7 @@ class channel_estimator(Block):
             finished = self._pool.take(room, 0 if taken else _POLL_S)
         for index, (frame, result, settings) in enumerate(finished):
             if self._recorder:
-                self._recorder.write(frame.id, frame.observations, settings=vars(settings))
+                self._recorder.write_frame(frame, settings=vars(settings))
             item = Item(*result)
             info = write_item(self, 0, outputs[0], index, item) if outputs else frame_info(item)
             self.message_port_pub(_INFO, info)

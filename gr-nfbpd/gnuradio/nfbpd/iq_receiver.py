@@ -12,12 +12,13 @@ from nfbpd_core.config import check_config
 from nfbpd_core.frames import SlotId
 from nfbpd_core.iq import make_front_end
 from nfbpd_core.iq.front_end import Heard, SwitchTiming
+from nfbpd_core.stream.notices import Notices
 
 from .block import Arrays, Block, log, optional, vector
 from .outbox import Outbox
 from .samples import BUFFER, RX_RATE, RX_TIME, TIMING, read_rate, read_time, streams
 from .system import as_combiner
-from .tags import FRAME_INFO, SLOT_INFO, name_info, slot_info
+from .tags import COMBINER, FRAME_INFO, SLOT_INFO, name_info, read_number, slot_info
 
 _IDLE_S = 0.2  # without samples, after which a whole frame waits no longer for the next sync
 _PATIENCE = 50  # frames' worth of samples without a frame, after which the causes are listed
@@ -33,6 +34,9 @@ class iq_receiver(Block):
     is each frame's data symbols, (data_symbols, M, N_RF) with the subcarriers ascending. The port
     `timing` gives each measurement of the array's switch.
 
+    If the combiner changes, the array must say when: by a `combiner` tag on input 0 with the
+    checksum, or by a message to the port `combiner` with that and `first_sample`.
+
     Args:
         config: the system.
         combiner: (P, N_RF, N), which tells the slots apart; None is the config's.
@@ -46,6 +50,9 @@ class iq_receiver(Block):
         self.set_min_output_buffer(0, 4 * config.num_slots * config.num_users)
         self.set_min_output_buffer(1, 16)  # a call writes no more slots than this output has room
         self.message_port_register_out(TIMING)
+        self.message_port_register_in(COMBINER)
+        self.set_msg_handler(COMBINER, self.note_combiner)
+        self._notices = Notices()
         self._timing: SwitchTiming | None = None
         self._outbox, self._heard_at = Outbox(self), 0.0
         self._is_flushed, self._has_explained = True, False
@@ -56,6 +63,14 @@ class iq_receiver(Block):
         never came; the offsets, also for all `users`;
         `switch_late_samples`, and the `out_of_step_frames` that this cost."""
         return self._receiver.counters()
+
+    def note_combiner(self, message: Any) -> None:
+        first, checksum = (read_number(message, key) for key in ("first_sample", "combiner"))
+        if first is None or checksum is None:
+            text = "IQ Receiver skips a message without `combiner` and `first_sample`"
+            self._notices.warn("combiner", text)
+        else:
+            self._receiver.log.note(first, checksum % 2**32)
 
     def _open(self) -> None:
         self._receiver.warm()
@@ -90,16 +105,19 @@ class iq_receiver(Block):
             self._receiver.set_rate(read_rate(tag.value, self._receiver.config.bandwidth_hz))
         tags = self.get_tags_in_range(0, first, first + count, RX_TIME)
         times = {0: None} | {tag.offset - first: read_time(tag.value) for tag in tags}
-        samples, starts = np.stack([each[:count] for each in inputs], axis=1), sorted(times)
+        tags = self.get_tags_in_range(0, first, first + count, COMBINER)
+        changes = {tag.offset - first: (read_number(tag.value) or 0) % 2**32 for tag in tags}
+        samples = np.stack([each[:count] for each in inputs], axis=1)
+        starts = sorted(times.keys() | changes.keys())
         for start, end in zip(starts, [*starts[1:], count], strict=True):
-            self._put(self._receiver.add(samples[start:end], times[start]))
+            self._put(self._receiver.add(samples[start:end], times.get(start), changes.get(start)))
         for port in range(len(inputs)):
             self.consume(port, count)
 
     def _put(self, frames: Iterable[Heard]) -> None:
-        for name, slots, data in frames:
+        for name, slots, data, combiner in frames:
             for user, own in enumerate(slots):
-                value = slot_info(SlotId(user, name.frame, 0, name.stream, name.time_ns))
+                value = slot_info(SlotId(user, name.frame, 0, name.stream, name.time_ns, combiner))
                 self._outbox.put(0, own, [(0, SLOT_INFO, value)])
             if len(data):
                 self._outbox.put(1, data[None], [(0, FRAME_INFO, name_info(name))])

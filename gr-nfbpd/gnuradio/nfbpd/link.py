@@ -5,7 +5,7 @@ from typing import Any
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.config import check_config
-from nfbpd_core.model.combiner import combiner_checksum
+from nfbpd_core.model.combiner_set import CombinerSet
 from nfbpd_core.stream import wire
 from nfbpd_core.stream.curve import make_curve
 from nfbpd_core.stream.sockets import Endpoint
@@ -28,5 +28,5 @@ def make_link(
     endpoint = Endpoint(
         address, checks.flag("bind", bind), checks.flag("lossless", lossless), curve
     )
-    checksum = 0 if combiner is None else combiner_checksum(as_combiner(config, combiner))
-    return endpoint, wire.Codec(config, checksum)
+    known = None if combiner is None else CombinerSet(config, as_combiner(config, combiner))
+    return endpoint, wire.Codec(config, known)

@@ -7,6 +7,7 @@ import numpy as np
 
 from nfbpd_core import ChannelModel, Emulator, Impairments, RadioFaults, SystemConfig, read_beams
 from nfbpd_core.config import check_config
+from nfbpd_core.sim.emulator import LAG_FRAMES
 from nfbpd_core.sim.radio import Radio, link_model
 from nfbpd_core.stream.link_wire import beams_bytes, decode_switch
 from nfbpd_core.stream.notices import Notices
@@ -14,6 +15,7 @@ from nfbpd_core.stream.sockets import Endpoint, Listener
 from nfbpd_core.stream.wire import WireError
 from nfbpd_core.util import checks
 
+from .aim_follower import AimFollower
 from .block import Arrays, Block
 from .outbox import Outbox
 from .samples import BUFFER, Chains, streams
@@ -32,6 +34,7 @@ class emulated_radio(Block):
         faults: offsets, settling and lost samples.
         beams: the address of a live ZMQ Beam Sink; "" is none.
         switch: that of a Switch Driver, whose start of the frame the array then takes up.
+        aim, aim_lag: as for `channel_emulator`. Each change is marked by a `combiner` tag.
     """
 
     def __init__(
@@ -47,6 +50,8 @@ class emulated_radio(Block):
         beams: str = "",
         seed: int = 0,
         switch: str = "",
+        aim: str = "",
+        aim_lag: int = LAG_FRAMES,
     ) -> None:
         self._emulator = Emulator(
             config,
@@ -67,7 +72,11 @@ class emulated_radio(Block):
         self._outbox, self._notices = Outbox(self), Notices()
         self._chains = Chains(config, self._outbox)
         self._listeners: list[tuple[Listener, Callable[[bytes], None]]] = []
-        self.beams_taken = 0
+        self.beams_taken, self._follower = 0, AimFollower(self._emulator, aim, aim_lag)
+
+    @property
+    def combiners_taken(self) -> int:
+        return self._follower.taken
 
     def set_snr_db(self, snr_db: float) -> None:
         self._emulator.snr_db = snr_db
@@ -79,6 +88,7 @@ class emulated_radio(Block):
     def _close(self) -> None:
         for listener, _ in self._listeners:
             listener.close()
+        self._follower.close()
 
     def _has_own_work(self) -> bool:
         return bool(self._outbox)
@@ -93,6 +103,7 @@ class emulated_radio(Block):
         return self._outbox.write(outputs)
 
     def _listen(self) -> None:
+        self._follower.poll()
         for listener, take in self._listeners:
             listener.tidy()
             while (message := listener.receive(wait=False)) is not None:

@@ -5,6 +5,7 @@ from typing import Any
 from nfbpd_core import SystemConfig
 from nfbpd_core.config import check_config
 from nfbpd_core.files.recording import Recorder
+from nfbpd_core.model.combiner import check_combiner
 
 from .block import Arrays, Block, vector
 from .system import as_combiner
@@ -26,7 +27,11 @@ class estimate_recorder(Block):
         shape = check_config(config).channel_shape
         super().__init__("Estimate Recorder", [vector(shape)], None)
         self._recorder = Recorder(
-            path, "estimates", config, as_combiner(config, combiner), overwrite
+            path,
+            "estimates",
+            config,
+            check_combiner(config, as_combiner(config, combiner)),
+            overwrite,
         )
         self._items = Items(self, 0, shape)
 

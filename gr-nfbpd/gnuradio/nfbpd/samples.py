@@ -9,6 +9,7 @@ import pmt
 from nfbpd_core import SystemConfig
 
 from .outbox import Outbox
+from .tags import COMBINER
 
 RX_TIME, RX_RATE, TIMING = map(pmt.intern, ("rx_time", "rx_rate", "timing"))
 BUFFER = 2**16  # samples; with GNU Radio's 8,192, calls into Python take most of the time
@@ -33,13 +34,18 @@ def read_rate(value: Any, otherwise: float | Fraction) -> float | Fraction:
 
 
 class Chains:
-    """Gives each RF chain its own output, with `rx_time` at the start and after a gap."""
+    """Gives each RF chain its own output, with `rx_time` at the start and after a gap, and a
+    `combiner` tag where that checksum changes."""
 
     def __init__(self, config: SystemConfig, outbox: Outbox) -> None:
         self._rate_hz, self._outbox, self._next = Fraction(config.bandwidth_hz), outbox, -1
+        self._combiner = 0
 
-    def put(self, first: int, samples: np.ndarray) -> None:
+    def put(self, first: int, samples: np.ndarray, combiner: int) -> None:
         tags = []
+        if len(samples) and (combiner != self._combiner or (combiner and first != self._next)):
+            tags.append((0, COMBINER, pmt.from_uint64(combiner)))
+            self._combiner = combiner
         if first != self._next and len(samples):
             whole, rest = divmod(first / self._rate_hz, 1)
             value = pmt.make_tuple(pmt.from_uint64(whole), pmt.from_double(float(rest)))

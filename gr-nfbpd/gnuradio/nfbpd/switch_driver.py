@@ -11,6 +11,8 @@ import pmt
 from nfbpd_core import SystemConfig
 from nfbpd_core.iq.commands import SwitchSchedule
 from nfbpd_core.iq.front_end import SwitchTiming, checked_rate
+from nfbpd_core.model.combiner import table_indices
+from nfbpd_core.model.combiner_set import Combiner, CombinerSet, announced
 from nfbpd_core.stream.link_wire import encode_switch
 from nfbpd_core.stream.notices import Notices
 from nfbpd_core.stream.sockets import Sender
@@ -20,8 +22,9 @@ from .block import Arrays, Block
 from .link import make_link
 from .samples import RX_RATE, RX_TIME, TIMING, read_rate, read_time, streams
 from .system import as_combiner
+from .tags import COMBINER, numbers, read_number
 
-COMMAND = pmt.intern("command")
+COMMAND, APPLIED = pmt.intern("command"), pmt.intern("applied")
 _PUBLISH_S = 0.02  # at least, between messages that say nothing new
 
 
@@ -30,6 +33,9 @@ class switch_driver(Block):
 
     The port `command` gives a GPIO write for each setting, for a USRP block's port of that name.
     The port `timing` takes the IQ Receiver's, and makes the schedule follow the users' frame.
+
+    Where the pins get the beam, they follow the cycle, or else the Channel Estimator's port
+    `combiner`. The port `applied` then tells the IQ Receiver when each combiner begins.
 
     Args:
         config, combiner: the system.
@@ -57,22 +63,28 @@ class switch_driver(Block):
         curve_key: str = "",
         curve_peers: Sequence[str] = (),
     ) -> None:
+        combiner = as_combiner(config, combiner)
         pacing = first_sample, lead_s, queue_depth, delay_samples
-        self._schedule = schedule = SwitchSchedule(config, as_combiner(config, combiner), *pacing)
+        self._schedule = schedule = SwitchSchedule(config, combiner, *pacing)
         self._config, self._bank, self._mask = (
             config,
             bank,
             checks.whole("mask", mask, 1, 2**32 - 1),
         )
-        values = list(range(len(schedule.edges)))
-        if schedule.beams is not None and config.num_rf_chains == 1:
-            values = schedule.beams[:, 0].clip(0).tolist()  # the data's beam is not ours to set
-        self._values, self._uses_gpio = [each * (mask & -mask) for each in values], queue_depth > 0
-        if self._uses_gpio and any(each & ~mask for each in self._values):
-            raise ValueError(
-                f"mask is {mask:#x}, but values up to {max(values)} need "
-                f"{max(values).bit_length()} pins in a row"
-            )
+        self._combiners = CombinerSet(config, combiner)
+        self._aimed: Combiner | None = None
+        self._sets_beams = schedule.beams is not None and config.num_rf_chains == 1
+        self._current, self._frames = self._combiners.first, 1
+        values = (
+            self._beams(self._current) if self._sets_beams else list(range(len(schedule.edges)))
+        )
+        self._values, self._uses_gpio = values, queue_depth > 0
+        values = (
+            [each for own in self._combiners.cycle for each in self._beams(own)]
+            if self._sets_beams
+            else values
+        )
+        self._check_mask(values)
         self._sender = None
         if address:
             endpoint, _ = make_link(config, None, address, True, False, curve_key, curve_peers)
@@ -82,6 +94,9 @@ class switch_driver(Block):
         self.message_port_register_out(COMMAND)
         self.message_port_register_in(TIMING)
         self.set_msg_handler(TIMING, self.follow)
+        self.message_port_register_out(APPLIED)
+        self.message_port_register_in(COMBINER)
+        self.set_msg_handler(COMBINER, self.aim)
         self._notices, self._rate_hz, self._sent = Notices(), Fraction(config.bandwidth_hz), 0
 
     def counters(self) -> dict[str, int]:
@@ -101,6 +116,36 @@ class switch_driver(Block):
             self._notices.warn("timing", f"Switch Driver skips a timing message: {error!r}")
             return
         self._schedule.timing, self._published_at = SwitchTiming(first, length, late), 0.0
+
+    def aim(self, message: Any) -> None:
+        if self._sets_beams and self._uses_gpio:
+            self._aimed = announced(self._config, read_number(message, "combiner") or 0)
+        else:
+            text = "Switch Driver can aim only the beams of a table, with one RF chain; for other"
+            self._notices.warn("aim", f"{text} arrays, give their controller a ZMQ Combiner Sink")
+
+    def _beams(self, combiner: Combiner) -> list[int]:
+        """The data's beam is not ours to set."""
+        return table_indices(self._config, combiner.weights)[:, 0].clip(0).tolist()
+
+    def _check_mask(self, values: list[int]) -> None:
+        mask = self._mask
+        if self._uses_gpio and any(each * (mask & -mask) & ~mask for each in values):
+            raise ValueError(
+                f"mask is {mask:#x}, but values up to {max(values)} need "
+                f"{max(values).bit_length()} pins in a row"
+            )
+
+    def _begin_frame(self, sample: int) -> None:
+        combiner, self._frames = (
+            self._aimed or self._combiners.of_frame(self._frames),
+            self._frames + 1,
+        )
+        if combiner is not self._current:
+            self._current, self._values = combiner, self._beams(combiner)
+            self._check_mask(self._values)
+            told = numbers(combiner=combiner.checksum, first_sample=max(sample, 0))
+            self.message_port_pub(APPLIED, told)
 
     def _open(self) -> None:
         self._stream, self._origin, self._is_set_up = (
@@ -134,7 +179,10 @@ class switch_driver(Block):
         for sample, setting in self._schedule.due(now):
             whole, rest = divmod(sample / self._rate_hz, 1)
             at = pmt.cons(pmt.from_uint64(whole), pmt.from_double(float(rest)))
-            self._write("OUT", self._values[min(setting, len(self._values) - 1)], at)
+            if self._sets_beams and not setting:
+                self._begin_frame(sample)
+            value = self._values[min(setting, len(self._values) - 1)]
+            self._write("OUT", value * (self._mask & -self._mask), at)
             self._sent += 1
         if self._schedule.late or self._schedule.skipped:
             self._notices.warn("late", "the switch's commands come late; raise dwell_samples")
@@ -162,7 +210,8 @@ class switch_driver(Block):
                 **schedule.timing._asdict(),
                 "first_sample": first,
             }
-            details |= {} if schedule.beams is None else {"beams": schedule.beams.tolist()}
+            if schedule.beams is not None and len(self._combiners.cycle) == 1 and not self._aimed:
+                details["beams"] = schedule.beams.tolist()
             self._sender.tidy()
             self._sender.send(encode_switch(self._config, self._stream, first, details))
             self._published, self._published_at = first, time.monotonic()

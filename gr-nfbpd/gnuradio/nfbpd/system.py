@@ -9,15 +9,20 @@ import numpy as np
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.files.config_file import build_config, load_combiner
-from nfbpd_core.model.combiner import check_combiner
+from nfbpd_core.model.combiner import check_combiner, combiner_cycle
 
 from .embedded import config_being_built
 
 
 def as_combiner(config: SystemConfig, combiner: Any) -> np.ndarray:
-    """From an array, a file, or None or "" for the config's own or the seeded one."""
+    """From an array, a file, or None or "" for the config's own or the seeded one.
+
+    Several, (versions, P, N_RF, N), stay several.
+    """
     if isinstance(combiner, str | os.PathLike):
         combiner = load_combiner(config, combiner) if combiner else None
+    if np.ndim(combiner) == 4:
+        return np.array(combiner_cycle(config, combiner))
     return check_combiner(config, combiner)
 
 

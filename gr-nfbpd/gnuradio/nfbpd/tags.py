@@ -17,6 +17,7 @@ from nfbpd_core.util import limits
 from nfbpd_core.util.copying import copy_into
 
 SLOT_INFO, FRAME_INFO = pmt.intern("slot_info"), pmt.intern("frame_info")
+COMBINER = pmt.intern("combiner")  # a message port, and a tag on samples
 _PATH_FIELDS = tuple(field.name for field in dataclasses.fields(Path))
 _OTHERS = (
     "slots_used",
@@ -27,6 +28,7 @@ _OTHERS = (
     "response",
     "interferers",
     "not_yet_known",
+    "first_sample",
     *NOISY,
 )
 _KEYS = {key: pmt.intern(key) for key in (*SlotId._fields, *STATISTICS, *_PATH_FIELDS, *_OTHERS)}
@@ -53,7 +55,21 @@ def _frame_name(user: int, frame: int, stream: int) -> Any:
 
 def slot_info(name: SlotId) -> Any:
     own = {"slot": pmt.from_uint64(name.slot), "time_ns": pmt.from_uint64(name.time_ns)}
+    if name.combiner:
+        own["combiner"] = pmt.from_uint64(name.combiner)
     return _dictionary(own, _frame_name(name.user, name.frame, name.stream))
+
+
+def numbers(**values: int) -> Any:
+    return _dictionary({key: pmt.from_uint64(value) for key, value in values.items()})
+
+
+def read_number(value: Any, key: str = "") -> int | None:
+    """A whole number from 0, or that under this key of a dictionary; None for anything else."""
+    try:
+        return int(_get(value, key, pmt.to_uint64, None) if key else pmt.to_uint64(value))
+    except (ValueError, TypeError, RuntimeError):
+        return None
 
 
 def name_info(name: FrameId, **levels: float) -> Any:
@@ -81,7 +97,8 @@ def tag_slots(block: Any, names: Sequence[SlotId]) -> None:
 
 
 def _follows(later: SlotId, earlier: SlotId, by: int) -> bool:
-    return (earlier.user, earlier.frame, earlier.slot + by, earlier.stream) == later[:4]
+    goes_on = (earlier.user, earlier.frame, earlier.slot + by, earlier.stream) == later[:4]
+    return goes_on and earlier.combiner == later.combiner
 
 
 class SlotNames:
@@ -123,8 +140,8 @@ class SlotNames:
     def _read(self, tag: Any) -> tuple[SlotId, bool]:
         if note := self._block.take_note(0, tag.offset):
             return note, True
-        *name, time_ns = (_get(tag.value, key, pmt.to_uint64, None) for key in SlotId._fields)
-        return SlotId(*(each or 0 for each in (*name, time_ns))), time_ns is not None
+        fields = {key: _get(tag.value, key, pmt.to_uint64, None) for key in SlotId._fields}
+        return SlotId(*(each or 0 for each in fields.values())), fields["time_ns"] is not None
 
 
 class Item(NamedTuple):

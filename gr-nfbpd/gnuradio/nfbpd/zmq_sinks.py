@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from nfbpd_core import SystemConfig
+from nfbpd_core.frames import FrameId, SlotId
+from nfbpd_core.model.combiner_set import announced
 from nfbpd_core.stream import wire
+from nfbpd_core.stream.link_wire import encode_combiner
 from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS, SLOT_ADDRESS, Endpoint, Sender
 from nfbpd_core.util import checks
 
@@ -97,10 +100,23 @@ class zmq_slot_sink(Sink):
         )
         size, port = codec.message_bytes(wire.SLOT), vector(config.slot_shape)
         super().__init__("ZMQ Slot Sink", port, endpoint, size, 8 * config.num_slots, wait_s)
-        self._codec, self._names = codec, SlotNames(self, config.num_slots)
+        self._codec, self._names, self._told = codec, SlotNames(self, config.num_slots), 0
 
     def _messages(self, items: np.ndarray) -> Iterator[bytes]:
-        return map(self._codec.encode_slot, self._names.read(len(items)), items)
+        for name, values in zip(self._names.read(len(items)), items, strict=True):
+            if name.combiner not in (0, self._told) and not self._tell(name):
+                return
+            yield self._codec.encode_slot(name, values)
+
+    def _tell(self, name: SlotId) -> bool:
+        """Send a recording's combiner ahead of its slots, as no receiver has chosen it."""
+        config = self._codec.config
+        if (combiner := announced(config, name.combiner)) and combiner.is_foreign:
+            message = encode_combiner(config, FrameId(0, name.frame, name.stream), combiner)
+            if not self._sender.send(message):
+                return False
+        self._told = name.combiner
+        return True
 
 
 class zmq_estimate_sink(Sink):

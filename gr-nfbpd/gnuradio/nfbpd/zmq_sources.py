@@ -85,7 +85,8 @@ class zmq_slot_source(_Source):
     Args:
         config: the system.
         address: tcp://HOST:PORT or ipc://PATH.
-        combiner: a message with another checksum is skipped; None checks nothing.
+        combiner: a message is skipped if its checksum is not that of this one, of its cycle, or of
+            one that an estimator here has aimed; None checks nothing.
         bind: or else connect.
         lossless: PULL with backpressure, in place of SUB.
         users: those to subscribe to; none is all.

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from nfbpd_core.files.output import check_output, replacing
-from nfbpd_core.model.combiner import combiner_checksum
+from nfbpd_core.model.combiner import combiner_checksum, combiner_cycle
 from nfbpd_core.util import checks
 
 from .. import options
@@ -24,9 +24,12 @@ def run(args: options.Args) -> int:
     if args.output:
         checks.choice("ending", args.output.suffix, _SUFFIXES)
         check_output(args.output, args.overwrite)
-    combiner = options.system(args)[1]
-    checksum = combiner_checksum(combiner)
-    print(f"{checks.dimensions(combiner.shape)} complex64, checksum {checksum:#010x} ({checksum})")
+    cycle = combiner_cycle(*options.system(args))
+    for version, each in enumerate(cycle):
+        name, checksum = f"version {version}: " * (len(cycle) > 1), combiner_checksum(each)
+        shape = checks.dimensions(each.shape)
+        print(f"{name}{shape} complex64, checksum {checksum:#010x} ({checksum})")
+    combiner = np.array(cycle) if len(cycle) > 1 else cycle[0]
     if args.output:
         _write(args.output, combiner)
         print(f"wrote {args.output}")
@@ -42,7 +45,7 @@ def _write(path: Path, combiner: np.ndarray) -> None:
 
             scipy.io.savemat(file, {"A": combiner})
         elif path.suffix == ".csv":  # nine digits bring back every bit of a float32
-            rows = combiner.reshape(-1, combiner.shape[2])
+            rows = combiner.reshape(-1, combiner.shape[-1])
             np.savetxt(file, rows, ",".join(["%.9g%+.9gj"] * rows.shape[1]))
         else:
             file.write(combiner.astype("<c8").tobytes())

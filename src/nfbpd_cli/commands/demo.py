@@ -20,6 +20,8 @@ def configure(parser: options.Parser) -> None:
     add("--frames", type=int, metavar="N", help="for each user (150)")
     add("--rate", type=float, metavar="HZ", help="frames a second a user; 0 runs free (30 in all)")
     add("--beamformer", choices=MODES, help="(maximum-ratio for one user, else zero-forcing)")
+    add("--aim", action="store_true", help="aim the pilots, with the combiners going over ZMQ")
+    options.add_aim_lag(parser)
     link_demo.configure(parser)
     options.add_estimator(parser)
     options.add_channel(parser)
@@ -28,6 +30,7 @@ def configure(parser: options.Parser) -> None:
 
 def run(args: options.Args) -> int:
     flowgraph.exit_at_once_on_signals()
+    options.check_aim(args)
     if args.link:
         return link_demo.run(args)
     if args.file or args.output:
@@ -42,6 +45,8 @@ def run(args: options.Args) -> int:
     rate_hz = _RATE_HZ / users if args.rate is None else args.rate
     mode = args.beamformer or ("zero-forcing" if users > 1 else "maximum-ratio")
     link = {"combiner": combiner, "lossless": True}
+    aimers = [nfbpd.zmq_combiner_sink(config, ANY_PORT)] if args.aim else []
+    channel |= {"aim": aimers[0].address, "aim_lag": args.aim_lag} if aimers else {}
     emulator = nfbpd.channel_emulator(config, combiner, rate_hz=rate_hz, frames=frames, **channel)
     estimator = nfbpd.channel_estimator(
         config, combiner, lossless=True, frames=frames * users, **options.estimator(args)
@@ -58,9 +63,11 @@ def run(args: options.Args) -> int:
     top.connect(estimator, error)
     for probe in (error, beam):
         top.connect((emulator, 1), (probe, 1))
+    for aimer in aimers:
+        top.msg_connect(estimator, "combiner", aimer, "combiner")
     method = args.method or DEFAULT_METHOD
     log.info("emulator -> %s -> %s -> %s beamformer", sink.address, method, mode)
-    blocks = [emulator, sink, source, estimator, beamformer, error, beam]
+    blocks = [emulator, sink, source, estimator, beamformer, error, beam, *aimers]
 
     def tick() -> None:
         if estimator.finished:  # an idle source cannot see that for itself
@@ -88,4 +95,6 @@ def run(args: options.Args) -> int:
         f"latency              {1e3 * error.latency_s(50):.1f} ms median, "
         f"{1e3 * error.latency_s(99):.1f} ms p99, from last slot to estimate"
     )
+    if args.aim:
+        print(f"aimed pilots         {emulator.combiners_taken} combiners taken up")
     return 0

@@ -23,10 +23,13 @@ def configure(parser: options.Parser) -> None:
     )
     add("--frames", type=int, default=0, metavar="N", help="stop after this many a user (never)")
     add("--replay", metavar="RECORDING", help="play recorded slots once, with their own config")
-    add = options.add_link(parser).add_argument
+    group = options.add_link(parser)
+    add = group.add_argument
     add("--output", default=SLOT_ADDRESS, metavar="ADDR", help="bind here for slots (%(default)s)")
     add("--connect-output", action="store_true", help="connect instead")
     add("--wait-s", type=float, default=10, metavar="S", help="for a first subscriber (10)")
+    add("--aim", default="", metavar="ADDR", help="connect here, and use a receiver's combiners")
+    options.add_aim_lag(group)
     options.add_channel(parser)
     add = parser.add_argument_group("network faults", "Each is a chance per slot.").add_argument
     for field in dataclasses.fields(LinkFaults):
@@ -39,7 +42,8 @@ def run(args: options.Args) -> int:
     rate_hz = args.rate if args.rate is not None else 0 if args.lossless else _LIVE_RATE_HZ
     faults = LinkFaults(args.loss, args.duplicate, args.reorder, args.corrupt, args.straggle)
     if args.replay:
-        if args.trace or args.frames or args.combiner or args.config or faults != LinkFaults():
+        others = args.trace, args.frames, args.combiner, args.config, args.aim
+        if any(others) or faults != LinkFaults():
             raise ValueError(
                 "--replay plays a recording as it is; leave out the other sources and faults"
             )
@@ -48,7 +52,8 @@ def run(args: options.Args) -> int:
         config, combiner = source.config, source.combiner
     else:
         config, combiner = options.system(args)
-        channel = options.channel(args, config)
+        channel = options.channel(args, config) | options.keys(args)
+        channel |= {"aim": args.aim, "aim_lag": args.aim_lag}
         gr, nfbpd = flowgraph.import_blocks()
         source = nfbpd.channel_emulator(
             config, combiner, rate_hz=rate_hz, frames=args.frames, faults=faults, **channel
@@ -66,4 +71,6 @@ def run(args: options.Args) -> int:
     log.info("sending slots to %s", sink.address)
     result = flowgraph.run(top, [source, sink], source.finish)
     log.info("sent %d slots", sink.sent)
+    if args.aim:
+        log.info("took up %d combiners from %s", source.combiners_taken, args.aim)
     return result

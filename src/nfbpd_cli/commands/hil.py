@@ -4,11 +4,13 @@ import contextlib
 import math
 from pathlib import Path
 
+import numpy as np
+
 from nfbpd_core import Emulator
 from nfbpd_core.files.output import check_distinct, check_output
-from nfbpd_core.model.combiner import combiner_checksum
 from nfbpd_core.sim.orientation import check_orientation
 from nfbpd_core.stream import wire
+from nfbpd_core.stream.combiner_listener import CombinerListener
 from nfbpd_core.stream.curve import make_curve
 from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.sockets import ANY_PORT, Endpoint, Listener, Sender
@@ -20,7 +22,8 @@ from ..hil.bench import Bench, Run
 from ..hil.device import own_receiver
 from ..hil.feeds import SampleFeed, SlotFeed
 
-_MIN_FRAMES, _LEARNING = 20, 40
+_MIN_FRAMES, _LEARNING, _AIMING = 20, 40, 10
+_OWN = "own"
 
 
 def configure(parser: options.Parser) -> None:
@@ -31,7 +34,8 @@ def configure(parser: options.Parser) -> None:
         metavar="N",
         help=f"a user (the whole trace, and at least {_MIN_FRAMES})",
     )
-    text = f"frames a user that are not judged (0, or with self_calibrate {_LEARNING} in all)"
+    text = f"frames a user that are not judged (0; with --aim {_AIMING}; with self_calibrate "
+    text += f"{_LEARNING} in all)"
     add("--warm-up", type=int, metavar="N", help=text)
     add(
         "--rate",
@@ -56,13 +60,17 @@ def configure(parser: options.Parser) -> None:
     group.add_argument("--junit", type=Path, metavar="R.xml", help="(beside --report)")
     group.add_argument("--plot", type=Path, metavar="R.png", help="(beside --report)")
     options.add_overwrite(group)
-    add = options.add_link(parser).add_argument
+    sockets = options.add_link(parser)
+    add = sockets.add_argument
     add("--iq", action="store_true", help="send IQ samples from an emulated radio, and not slots")
     add("--device-input", metavar="ADDR", help="we bind here and send slots (our own receiver)")
     add("--device-output", metavar="ADDR", help="we connect here for its estimates")
     add(
         "--device-binds", action="store_true", help="the device binds its input too, and we connect"
     )
+    text = "use the device's combiners, from this address or from our own receiver"
+    add("--aim", nargs="?", const=_OWN, metavar="ADDR", help=text)
+    options.add_aim_lag(sockets)
     options.add_estimator(parser)
     options.add_channel(parser)
     radio_options.add_radio(parser, "--iq")
@@ -76,7 +84,12 @@ def run(args: options.Args) -> int:
         raise ValueError("a device needs both --device-input and --device-output")
     if args.device_input and options.estimator(args):
         raise ValueError("the estimator's flags set our own receiver, not a device")
+    if args.aim and bool(args.device_input) == (args.aim == _OWN):
+        raise ValueError(
+            "--aim takes the address of a device's combiners, and none for our own receiver"
+        )
     Settings(**options.estimator(args))
+    options.check_aim(args)
     given = {"--max-nmse-db": args.max_nmse_db, "--max-latency-ms": args.max_latency_ms}
     nmse_db, latency_ms = (v if v is None else checks.number(k, v) for k, v in given.items())
     limits = report.Limits(nmse_db, checks.number("--max-loss", args.max_loss, 0, 1), latency_ms)
@@ -120,10 +133,11 @@ def _play(args: options.Args, emulator: Emulator) -> Run:
         "--frames", max(whole, _MIN_FRAMES) if args.frames is None else args.frames, 1
     )
     usual = math.ceil(_LEARNING / emulator.users) * config.self_calibrate
+    usual = max(usual, _AIMING * bool(args.aim))
     warm_up = checks.whole("--warm-up", usual if args.warm_up is None else args.warm_up, 0)
     rate_hz = checks.number("--rate", args.rate, 0)
     timeout_s = checks.positive("--timeout-s", args.timeout_s)
-    codec = wire.Codec(config, combiner_checksum(emulator.combiner))
+    codec = wire.Codec(config, emulator.combiners)
     link = args.lossless, make_curve(args.curve_key, args.curve_peer)
     feed = SlotFeed(emulator, codec)
     if args.iq:
@@ -132,18 +146,25 @@ def _play(args: options.Args, emulator: Emulator) -> Run:
         slots = Endpoint(args.device_input or ANY_PORT, not args.device_binds, *link)
         sender = Sender(slots, *feed.queue)
         stack.callback(sender.close)
-        address = args.device_output
-        if not address:
+        addresses = {"estimates": args.device_output, "combiners": args.aim}
+        if not args.device_output:
             flowgraph.import_blocks()  # says what to install, before a process is started
             flags = _receiver_flags(args)
-            address = stack.enter_context(
-                own_receiver(config, emulator.combiner, sender.address, flags)
-            )
-        listener = Listener(Endpoint(address, False, *link), codec.message_bytes(wire.ESTIMATE), 64)
+            cycle = [each.weights for each in emulator.combiners.cycle]
+            own = np.array(cycle) if len(cycle) > 1 else cycle[0]
+            addresses = stack.enter_context(own_receiver(config, own, sender.address, flags))
+        if args.aim:
+            aims = CombinerListener(config, Endpoint(addresses["combiners"], False, False, link[1]))
+            stack.callback(aims.close)
+            feed.obey(aims, checks.whole("--aim-lag", args.aim_lag, 0, 100))
+        estimates = Endpoint(addresses["estimates"], False, *link)
+        listener = Listener(estimates, codec.message_bytes(wire.ESTIMATE), 64)
         stack.callback(listener.close)
         played = Bench(emulator, feed, codec, sender, listener, timeout_s).run(
             warm_up + frames, rate_hz
         )
+    if args.aim:
+        print(f"took up {feed.combiners_taken} of the device's combiners")
     played.outcomes = [each for each in played.outcomes if each.frame >= warm_up]
     return played
 
@@ -156,4 +177,9 @@ def _receiver_flags(args: options.Args) -> list[str]:
         f"--curve-key={args.curve_key}",
         *(f"--curve-peer={peer}" for peer in args.curve_peer),
     ]
-    return flags + ["--lossless"] * args.lossless + ["--iq"] * args.iq
+    return (
+        flags
+        + ["--lossless"] * args.lossless
+        + ["--iq"] * args.iq
+        + ["--aim", ANY_PORT] * bool(args.aim)
+    )

@@ -72,8 +72,8 @@ def _recording(args: options.Args) -> tuple[SystemConfig, np.ndarray]:
     print(f"a recording of {recording.content}; frames: {by_user}")
     _print_system(config)
     if recording.content == "slots":
-        _, observations, present = next(recording.frames())
-        estimate = Settings().build(config, recording.combiner).estimate(observations, present)
+        frame, estimator = next(recording.frames()), Settings().build(config, recording.combiner)
+        estimate = estimator.estimate(frame.observations, frame.present, frame.combiner)
     else:
         estimate = next(recording.results()).estimate
     print(f"first frame: {estimate.slots_used} slots, SNR {estimate.snr_db:.1f} dB")

@@ -39,6 +39,7 @@ def configure(parser: options.Parser) -> None:
     add(
         "--switch", metavar="ADDR", help="with --iq, bind here and send the array's switching times"
     )
+    add("--aim", metavar="ADDR", help="aim the pilots: bind here, and send each next combiner")
     add("--subscribe", type=int, nargs="+", default=[], metavar="USER", help="only these users")
     group = parser.add_argument_group("beams for hybrid hardware")
     group.add_argument(
@@ -97,6 +98,7 @@ def configure(parser: options.Parser) -> None:
 def run(args: options.Args) -> int:
     flowgraph.exit_at_once_on_signals()
     config, combiner = options.system(args)
+    options.check_aim(args)
     status = Status(checks.number("--status-s", args.status_s, 0), args.json)
     recordings = [
         base_name(Path(n)).resolve() for n in (args.record_slots, args.record_estimates) if n
@@ -141,15 +143,18 @@ def run(args: options.Args) -> int:
     for port in range(config.num_rf_chains * args.iq):
         top.connect((source, port), (chain[1], port))
     top.connect(chain[-1], estimator)
-    drivers = []
+    drivers, keys = [], options.keys(args)
     if args.switch:
-        keys = {"curve_key": args.curve_key, "curve_peers": args.curve_peer}
         drivers.append(
             nfbpd.switch_driver(config, combiner, address=args.switch, queue_depth=0, **keys)
         )
         top.connect(source, drivers[0])
         top.msg_connect(chain[1], "timing", drivers[0], "timing")
         log.info("switching times to %s", drivers[0].address)
+    if args.aim:
+        drivers.append(nfbpd.zmq_combiner_sink(config, args.aim, **keys))
+        top.msg_connect(estimator, "combiner", drivers[-1], "combiner")
+        log.info("combiners to %s", drivers[-1].address)
     for sink in sinks:
         top.connect(estimator, sink)
     coming = "samples" if args.iq else "slots"

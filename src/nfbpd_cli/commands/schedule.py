@@ -1,22 +1,37 @@
 """`nfbpd schedule`."""
 
 import csv
+import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from nfbpd_core import SystemConfig
 from nfbpd_core.beamforming.hybrid import shifter_codes
 from nfbpd_core.files.output import check_output, replacing
 from nfbpd_core.iq import make_waveform
 from nfbpd_core.model.combiner import table_indices
+from nfbpd_core.model.combiner_set import Combiner, CombinerSet
+from nfbpd_core.stream.combiner_listener import CombinerListener
+from nfbpd_core.stream.curve import make_curve
+from nfbpd_core.stream.sockets import Endpoint
+from nfbpd_core.util import checks
 
-from .. import options
+from .. import flowgraph, options
+
+log = logging.getLogger("nfbpd")
 
 
 def configure(parser: options.Parser) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="SCHEDULE.csv")
     options.add_shifter_bits(parser)
     options.add_overwrite(parser)
+    group = parser.add_argument_group("aimed pilots")
+    text = "connect here, and replace the file at each new combiner of a receiver"
+    group.add_argument("--aim", metavar="ADDR", help=text)
+    group.add_argument("--count", type=int, default=0, metavar="N", help="stop after so many")
+    options.add_keys(group)
     options.add_system(parser)
 
 
@@ -24,22 +39,53 @@ def run(args: options.Args) -> int:
     check_output(args.output, args.overwrite)
     config, combiner = options.system(args)
     wave, bits = make_waveform(config), args.shifter_bits or config.combiner_bits
-    if config.beam_table:
-        codes, kind, columns = table_indices(config, combiner)[..., None], "beam indices", ["beam"]
-    else:
-        codes, kind = shifter_codes(combiner, bits), f"{bits}-bit codes"
-        columns = [f"antenna_{index}" for index in range(config.num_antennas)]
-    edges = wave.edges
-    with replacing(args.output) as temporary, temporary.open("w", newline="") as file:
-        table = csv.writer(file, lineterminator="\n")
-        table.writerow(["slot", "first_sample", "samples", "start_s", "rf_chain", *columns])
-        for slot, chain in np.ndindex(*codes.shape[:2]):
-            first, end = edges[slot : slot + 2].tolist()
-            table.writerow(
-                [slot, first, end - first, first / config.bandwidth_hz, chain, *codes[slot, chain]]
-            )
+    if args.aim:
+        return _follow(args, config, bits)
+    if args.count:
+        raise ValueError("--count needs --aim")
+    cycle = CombinerSet(config, combiner).cycle
+    _write(args.output, config, bits, cycle, is_named=len(cycle) > 1)
+    kind = "beam indices" if config.beam_table else f"{bits}-bit codes"
+    versions = f" in each of {len(cycle)} versions" * (len(cycle) > 1)
     print(
-        f"wrote {args.output}: {kind} for {config.num_slots} slots. They end at sample "
-        f"{edges[-1]} of each frame of {wave.num_samples}"
+        f"wrote {args.output}: {kind} for {config.num_slots} slots{versions}. They end at sample "
+        f"{wave.edges[-1]} of each frame of {wave.num_samples}"
     )
     return 0
+
+
+def _follow(args: options.Args, config: SystemConfig, bits: int) -> int:
+    wanted, count = checks.whole("--count", args.count, 0), 0
+    endpoint = Endpoint(args.aim, False, False, make_curve(args.curve_key, args.curve_peer))
+    listener, signalled = CombinerListener(config, endpoint), flowgraph.note_signals()
+    log.info("waiting for combiners from %s", args.aim)
+    try:
+        while not (signalled or 0 < wanted <= count):
+            if combiner := listener.newest(wait=True):
+                _write(args.output, config, bits, [combiner], is_named=True)
+                count += 1
+    finally:
+        listener.close()
+    print(f"wrote {args.output} {count} times")
+    return 0
+
+
+def _write(
+    path: Path, config: SystemConfig, bits: int, cycle: Sequence[Combiner], is_named: bool
+) -> None:
+    edges, antennas = make_waveform(config).edges.tolist(), range(config.num_antennas)
+    columns = ["beam"] if config.beam_table else [f"antenna_{index}" for index in antennas]
+    columns += ["version", "checksum"] * is_named
+    with replacing(path) as temporary, temporary.open("w", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow(["slot", "first_sample", "samples", "start_s", "rf_chain", *columns])
+        for version, (weights, checksum, _) in enumerate(cycle):
+            if config.beam_table:
+                codes = table_indices(config, weights)[..., None]
+            else:
+                codes = shifter_codes(weights, bits)
+            for slot, chain in np.ndindex(*codes.shape[:2]):
+                first, end = edges[slot : slot + 2]
+                timing = slot, first, end - first, first / config.bandwidth_hz, chain
+                names = [version, checksum] * is_named
+                table.writerow([*timing, *codes[slot, chain].tolist(), *names])

@@ -28,8 +28,8 @@ def _die_with_parent() -> None:
 @contextlib.contextmanager
 def own_receiver(
     config: SystemConfig, combiner: np.ndarray, slots_address: str, flags: list[str]
-) -> Iterator[str]:
-    """Run `nfbpd receive`; once it is ready, give the address of its estimates."""
+) -> Iterator[dict[str, str]]:
+    """Run `nfbpd receive`; once it is ready, give the addresses of its estimates and combiners."""
     with tempfile.TemporaryDirectory() as folder:
         settings, matrix = Path(folder, "system.toml"), Path(folder, "combiner.npy")
         settings.write_text(config_to_toml(config))
@@ -50,14 +50,18 @@ def own_receiver(
 
         relaying = threading.Thread(target=lambda: list(map(relay, lines)), daemon=True)
         try:
+            addresses = {}
             for line in lines:
-                if ready := re.search(r"ready: .* estimates to (\S+)", line):
+                if found := re.search(r"(estimates|combiners) to (\S+)$", line):
+                    addresses[found[1]] = found[2]
+                else:
+                    relay(line)
+                if "estimates" in addresses:
                     break
-                relay(line)
             else:
                 raise OSError("the receiver did not start")
             relaying.start()
-            yield ready[1]
+            yield addresses
         finally:
             process.terminate()
             process.wait()

@@ -12,6 +12,7 @@ from nfbpd_core.frames import SlotId
 from nfbpd_core.metrics import judged_nmse
 from nfbpd_core.sim.emulator import EmulatedFrame
 from nfbpd_core.sim.radio import Radio
+from nfbpd_core.stream.combiner_listener import CombinerListener
 from nfbpd_core.stream.link_wire import SAMPLES_BYTES, encode_samples
 from nfbpd_core.stream.wire import SLOT, Codec
 
@@ -25,14 +26,26 @@ class SlotFeed:
         self._config, self._codec, self._stream = emulator.config, codec, secrets.randbits(32)
         self.queue = codec.message_bytes(SLOT), 2 * emulator.users * self._config.num_slots
         self._emulator = emulator
+        self._aim: tuple[CombinerListener, int] | None = None
+        self.combiners_taken = 0
+
+    def obey(self, listener: CombinerListener, lag: int) -> None:
+        """Use the device's combiners, so many frames after they come."""
+        self._aim = listener, lag
 
     def next_round(self) -> list[EmulatedFrame]:
+        if self._aim and (combiner := self._aim[0].newest()):
+            self._emulator.obey(combiner.weights, self._aim[1])
+            self.combiners_taken += 1
+        return self._draw()
+
+    def _draw(self) -> list[EmulatedFrame]:
         return [next(self._emulator) for _ in range(self._emulator.users)]
 
     def messages(self, frames: list[EmulatedFrame], user: int, number: int) -> Iterator[bytes]:
         """Those that are due for one user of a round."""
         for slot, values in enumerate(frames[user].observations):
-            name = SlotId(user, number, slot, self._stream, time.time_ns())
+            name = SlotId(user, number, slot, self._stream, time.time_ns(), self._emulator.checksum)
             yield self._codec.encode_slot(name, values)
 
     def nmse(self, estimate: np.ndarray, truth: np.ndarray) -> float | None:
@@ -54,7 +67,7 @@ class SampleFeed(SlotFeed):
             16 * wave.num_samples * self._config.num_rf_chains // SAMPLES_BYTES + 8,
         )
 
-    def next_round(self) -> list[EmulatedFrame]:
+    def _draw(self) -> list[EmulatedFrame]:
         return self._emulator.next_round()
 
     def messages(self, frames: list[EmulatedFrame], user: int, number: int) -> Iterator[bytes]:

@@ -6,10 +6,12 @@ journal beside it, and closing folds the journal in. So a recording that is cut 
 
 import base64
 import contextlib
+import functools
 import json
 import logging
 import math
 import os
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,8 +21,9 @@ import numpy as np
 from ..config import SystemConfig
 from ..estimate import from_json, to_json
 from ..frames import Frame, FrameId, Result, usable_slots
-from ..model.combiner import check_combiner
-from ..util import checks
+from ..model.combiner import check_combiner, combiner_checksum
+from ..util import checks, limits
+from ..util.caches import Recent
 from .config_file import config_from_json, config_to_json
 from .output import check_output, replacing
 from .sigmf_files import base_name, open_dataset
@@ -29,6 +32,7 @@ from .stored import reading
 log = logging.getLogger("nfbpd")
 
 FORMAT = 1
+_STORED_COMBINERS = 2 * limits.MAX_CYCLE  # that are not stored again
 _AXES = {"slots": "frame,slot,subcarrier,rf_chain", "estimates": "frame,subcarrier,antenna"}
 _ENDINGS = (".sigmf-meta", ".sigmf-data", ".nfbpd-journal")
 
@@ -58,7 +62,7 @@ class Recorder:
         self._metadata = _describe(content, config, combiner)
         self._samples = math.prod(_item_shape(content, config))
         self._streams: list[BinaryIO] = []
-        self.frames = 0
+        self.frames, self._stored = 0, Recent[int, bool](_STORED_COMBINERS)
 
     def open(self) -> None:
         """Begin, or go on after `close`."""
@@ -85,6 +89,17 @@ class Recorder:
                 f"cannot write {self._data}: {error.strerror}; {self.frames} frames are safe"
             ) from None
         self.frames += 1
+
+    def write_frame(self, frame: Frame, **details: Any) -> None:
+        """A combiner's weights go with the first frame that has it, and its checksum with each."""
+        if frame.combiner is not None:
+            checksum = details["combiner"] = combiner_checksum(frame.combiner)
+            if not self._stored.get(checksum):
+                packed = zlib.compress(frame.combiner.astype("<c8").tobytes(), 1)
+                details["weights"] = base64.b64encode(packed).decode()
+        self.write(frame.id, frame.observations, **details)
+        if "weights" in details:
+            self._stored.put(details["combiner"], True)
 
     def write_result(self, result: Result) -> None:
         estimate = result.estimate
@@ -126,7 +141,7 @@ def _describe(content: str, config: SystemConfig, combiner: np.ndarray) -> dict[
             "core:datatype": "cf32_le",
             "core:recorder": "gr-nfbpd",
             "core:description": f"{content}, in the order {_AXES[content]}",
-            "core:extensions": [{"name": "nfbpd", "version": "1.0.0", "optional": True}],
+            "core:extensions": [{"name": "nfbpd", "version": "1.1.0", "optional": True}],
             "nfbpd:format": FORMAT,
             "nfbpd:content": content,
             "nfbpd:axes": _AXES[content],
@@ -177,10 +192,38 @@ class Recording:
             log.warning("%s has lost its journal; frames without one are counted as user 0", path)
 
     def frames(self) -> Iterator[Frame]:
+        """Each has a `combiner` too: its own, or None for the recording's."""
         self.require("slots")
-        for name, item in zip(self.ids, self.items, strict=True):
+        for name, item, combiner in zip(self.ids, self.items, self._combiners(), strict=True):
             observations = np.array(item, np.complex64, order="C")
-            yield Frame(name, observations, usable_slots(self.config, observations))
+            yield Frame(name, observations, usable_slots(self.config, observations)).through(
+                combiner
+            )
+
+    @property
+    def has_several_combiners(self) -> bool:
+        return any("nfbpd:combiner" in note for note in self._notes)
+
+    def _combiners(self) -> Iterator[np.ndarray | None]:
+        texts, unpack = {}, functools.lru_cache(maxsize=8)(self._unpack)
+        for index, note in enumerate(self._notes):
+            with reading(self.path):
+                checksum = note.get("nfbpd:combiner")
+                if "nfbpd:weights" in note:
+                    texts[checksum] = note["nfbpd:weights"]
+                if checksum is not None and checksum not in texts:
+                    raise ValueError(f"frame {index} names a combiner that is not stored")
+                combiner = None if checksum is None else unpack(texts[checksum], checksum)
+            yield combiner
+
+    def _unpack(self, text: str, checksum: int) -> np.ndarray:
+        try:
+            data = zlib.decompressobj().decompress(base64.b64decode(text), self.combiner.nbytes)
+        except zlib.error:
+            data = b""
+        if len(data) != self.combiner.nbytes or zlib.crc32(data) != checksum:
+            raise ValueError(f"the weights of the combiner with checksum {checksum} are damaged")
+        return check_combiner(self.config, np.frombuffer(data, "<c8").reshape(self.combiner.shape))
 
     def results(self) -> Iterator[Result]:
         self.require("estimates")

@@ -14,6 +14,7 @@ import numpy as np
 from ..config import SystemConfig
 from ..frames import FrameId, Gap
 from .clipping import ClipWatch
+from .combiner_log import CombinerLog
 
 log = logging.getLogger("nfbpd")
 
@@ -25,6 +26,7 @@ class Heard(NamedTuple):
     id: FrameId
     slots: np.ndarray  # (K, P, M, N_RF), as if each user had sent the config's pilots alone
     data: np.ndarray  # (data_symbols, M, N_RF), subcarriers ascending
+    combiner: int = 0  # as a `SlotId` has it
 
 
 class SwitchTiming(NamedTuple):
@@ -69,12 +71,16 @@ class FrontEnd(ABC):
     Attributes:
         frame_samples: nominally.
         warned: the kinds of warning that it has given, and gives no more.
+        log: of the array's combiners, by the samples' indices.
         switch: as last measured, or None.
     """
 
-    def __init__(self, config: SystemConfig, frame_samples: int, need: int, margin: int) -> None:
+    def __init__(
+        self, config: SystemConfig, combiner: Any, frame_samples: int, need: int, margin: int
+    ) -> None:
         """`need` is the most samples that must be looked at together."""
         self.config, self.frame_samples, self._margin = config, frame_samples, margin
+        self.log = CombinerLog(config, combiner)
         self._samples = np.zeros((need + 2 * margin, config.num_rf_chains), np.complex64)
         self._stream, self._rate_hz = secrets.randbits(32), Fraction(config.bandwidth_hz)
         self._timed: tuple[Fraction, int] | None = None  # the last time that was given, and where
@@ -129,10 +135,17 @@ class FrontEnd(ABC):
         """The sample rate that the radio says it has."""
         self._rate_hz = checked_rate(self.config, rate_hz)
 
-    def add(self, samples: np.ndarray, time_s: Fraction | None = None) -> Iterator[Heard]:
-        """Take samples (any, N_RF), with the time of the first if the radio gave it."""
+    def add(
+        self, samples: np.ndarray, time_s: Fraction | None = None, combiner: int | None = None
+    ) -> Iterator[Heard]:
+        """Take samples (any, N_RF), with the time of the first if the radio gave it.
+
+        `combiner` is the checksum of one that the array has taken up with the first.
+        """
         if time_s is not None:
             yield from self._set_time(time_s)
+        if combiner is not None:
+            self.log.note(self._origin + self._count, combiner)
         self._counts["samples"] += len(samples)
         while len(samples):
             room = self._make_room()[: len(samples)]

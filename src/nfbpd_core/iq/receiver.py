@@ -44,7 +44,7 @@ class Receiver(FrontEnd):
         self.waveform = wave = Waveform(config)
         margin = 2 * wave.length + wave.num_samples // 2000  # for windows that are late
         need = (wave.num_symbols + 2 * wave.num_sync + SEARCHED) * wave.length + 3 * margin
-        super().__init__(config, wave.num_samples, 3 * need, margin)
+        super().__init__(config, combiner, wave.num_samples, 3 * need, margin)
         most = max(
             wave.num_pilots, config.data_symbols, wave.num_sync + max(SEARCHED, config.num_users)
         )
@@ -256,7 +256,11 @@ class Receiver(FrontEnd):
             return 0
         index, channel = self._heard_sync
         moved = self._origin + window - index - self._frame_length
-        return round(moved + sync_delay(channel, sync.channel))
+        middle = round(index - self._frame_length / 2), round(index + self._frame_length / 2)
+        is_comparable = not (
+            self.log.differs(*middle) or self.log.differs(middle[1], self._origin + self._count)
+        )
+        return round(moved + is_comparable * sync_delay(channel, sync.channel))
 
     def _next_sync(self, window: float) -> Sync | None:
         """After the frame whose first window is here, if it is on time."""
@@ -298,7 +302,8 @@ class Receiver(FrontEnd):
             return [tuned, plain]
 
         tuning = self._cycles, offsets.stretch, round(placed + self._shift) - start
-        return self._watch.measure(self._samples[start:], *tuning, readings)
+        combiner = self.log.at(self._pilots_middle(placed)).weights
+        return self._watch.measure(self._samples[start:], *tuning, readings, combiner)
 
     def _compare_oscillators(self, first: float) -> None:
         wave, oscillators, count = self.waveform, self._oscillators, self._frames_in_lock
@@ -419,4 +424,9 @@ class Receiver(FrontEnd):
             data = buffer.symbols(end, config.data_symbols, self._data_factors)
         assert self._last
         name = self._name(self._last[0], self._origin + round(end))
-        return _Read(Heard(name, self._slots(at), data), self._offsets())
+        heard = Heard(name, self._slots(at), data, self.log.checksum_at(self._pilots_middle(at)))
+        return _Read(heard, self._offsets())
+
+    def _pilots_middle(self, at: float) -> int:
+        wave = self.waveform
+        return self._origin + round(at + (wave.num_sync + wave.num_pilots / 2) * self._buffer.step)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..methods.slot_order import SlotOrder
+from ..methods.slot_order import SlotOrders
 from ..model.combiner import check_combiner
 from .switching import Lateness, SwitchFinder
 from .waveform import Waveform
@@ -19,8 +19,8 @@ _CHANGE = 0.75  # a sign of the timing that falls or rises by this factor asks f
 
 class SwitchWatch:
     def __init__(self, waveform: Waveform, combiner: Any) -> None:
-        self._waveform, self._combiner = waveform, check_combiner(waveform.config, combiner)
-        self.has_switch = bool((self._combiner != self._combiner[0]).any())
+        self._waveform, first = waveform, check_combiner(waveform.config, combiner)
+        self.has_switch, self._orders = bool((first != first[0]).any()), SlotOrders(waveform.config)
         self.forget()
 
     def forget(self) -> None:
@@ -49,15 +49,20 @@ class SwitchWatch:
         stretch: float,
         window: int,
         readings: Callable[[float], list[np.ndarray]],
+        combiner: np.ndarray,
     ) -> Lateness:
-        """As `SwitchFinder.measure`. `readings` of one user's slots confirm whole slots."""
+        """As `SwitchFinder.measure`. `readings` of one user's slots confirm whole slots.
+
+        The frame came through this `combiner`.
+        """
         found = self._finder.measure(samples[: self._finder.length], cycles, stretch, window)
         if not found.is_sure:
             slot = self._waveform.length * self._waveform.config.num_users
             count = round(found.late / slot)
-            is_plain = abs(count) >= _MANY_SLOTS and self._order.is_spread
+            is_plain = abs(count) >= _MANY_SLOTS and self._orders(combiner).is_spread
             if not is_plain and not any(
-                self._order.prefers(np.nan_to_num(each), count) for each in readings(found.cycles)
+                self._orders(combiner).prefers(np.nan_to_num(each), count)
+                for each in readings(found.cycles)
             ):
                 found = found._replace(late=found.late - count * slot, is_in_step=True)
         if not (found.is_in_step or self.is_out_of_step):
@@ -76,7 +81,3 @@ class SwitchWatch:
     @cached_property
     def _finder(self) -> SwitchFinder:
         return SwitchFinder(self._waveform)
-
-    @cached_property
-    def _order(self) -> SlotOrder:
-        return SlotOrder(self._waveform.config, self._combiner)

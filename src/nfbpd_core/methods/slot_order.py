@@ -101,3 +101,16 @@ class SlotOrder:
     @cached_property
     def _chains(self) -> ChainSearch:
         return ChainSearch(self._whitener, self._rays.tables.scan)
+
+
+class SlotOrders:
+    """Gives a combiner's `SlotOrder`, and keeps the last."""
+
+    def __init__(self, config: SystemConfig) -> None:
+        self._config = config
+        self._last: tuple[np.ndarray, SlotOrder] | None = None
+
+    def __call__(self, combiner: np.ndarray) -> SlotOrder:
+        if not (self._last and self._last[0] is combiner):
+            self._last = combiner, SlotOrder(self._config, combiner)
+        return self._last[1]

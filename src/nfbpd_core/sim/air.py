@@ -32,13 +32,13 @@ class Air:
         self.lead, self._x = (count - waveform.prefix) // 2, np.fft.fftfreq(count, 1.0)
         self._bins = np.fft.ifftshift(waveform.rows)  # the row at each bin of the FFT
         self._alive = ~np.isin(np.arange(config.num_rf_chains), config.dead_rf_chains)
-        self._combiner = front_end.combiner * self._alive[:, None]
         self._advances: dict[int, int] = {}
         self._has_warned = False
 
     def set(self, frames: Sequence[EmulatedFrame], beams: Beams | None, power: float) -> None:
         """The channels from now on. With no beams, data comes through slot 0's combiner."""
-        config, front_end, combiner = self._waveform.config, self._front_end, self._combiner
+        config, front_end = self._waveform.config, self._front_end
+        combiner = self._combiner = front_end.combiner * self._alive[:, None]
         analog = (
             beams.analog(config) * self._alive[:, None, None] if beams else combiner[0][:, None]
         )

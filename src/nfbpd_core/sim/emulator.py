@@ -5,6 +5,7 @@ import functools
 import itertools
 import logging
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,12 +17,16 @@ from ..estimate import Path
 from ..files.traces import Trace, as_trace
 from ..methods.delays import delay_window
 from ..metrics import total_power
+from ..model.combiner import check_combiner
+from ..model.combiner_set import Combiner, CombinerSet
 from ..util import checks, limits
 from .front_end import FrontEnd
 from .impairments import Impairments
 from .scene import ChannelModel, Scene
 
 log = logging.getLogger("nfbpd")
+
+LAG_FRAMES = 2  # that an emulated array takes to obey, unless told otherwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,7 @@ class EmulatedFrame:
     noise_variance: float
     parts: tuple[tuple[np.ndarray, float], ...] = ()  # of the channel, each with its Doppler
     power: float = 1.0  # that the SNR and the levels of disturbances refer to
+    combiner: np.ndarray | None = None  # that it came through
 
 
 class Emulator:
@@ -41,7 +47,8 @@ class Emulator:
 
     Args:
         config: the system.
-        combiner: (P, N_RF, N); None is the seeded one.
+        combiner: (P, N_RF, N); None is the seeded one. Frames take several, or the config's
+            cycle, in turn.
         snr_db: per antenna, before the combiner; infinity is no noise. It may be set at any time.
         model: how channels are drawn when there is no trace.
         trace: a path, an array (M, N) or (frames, M, N), or a `Trace`. It plays in a loop.
@@ -72,7 +79,10 @@ class Emulator:
             raise ValueError("doppler_deg turns each path, and a trace has none; leave one out")
         self._offset_s, self._doppler_rad = faults.timing_offset_s, math.radians(faults.doppler_deg)
         self.front_end = FrontEnd(config, combiner, faults, seed)
-        self.combiner = self.front_end.combiner
+        self.combiner, self.combiners = self.front_end.combiner, CombinerSet(config, combiner)
+        self._told: deque[tuple[int, Combiner]] = deque()  # each with its first frame
+        self._current, self._is_obeying, self._frame = self.combiners.first, False, -1
+        self._drawn = -1  # the last frame that was; `_frame` is the last that has its combiner
         # Separate generators: the channels of a seed do not depend on the noise or the slot count.
         self._noise = np.random.default_rng([seed, 0])
         self._scenes = [
@@ -90,6 +100,16 @@ class Emulator:
     def snr_db(self, value: float) -> None:
         self._snr_db = value if value == math.inf else checks.number("snr_db", value, -100, 300)
 
+    @property
+    def checksum(self) -> int:
+        """Of the last frame's combiner, as a `SlotId` has it."""
+        return self.combiners.label(self._current)
+
+    def obey(self, combiner: Any, lag: int = 0) -> None:
+        """Use this combiner (P, N_RF, N) once `lag` more frames have passed, until told another."""
+        first = self._frame + 1 + checks.whole("lag", lag, 0)
+        self._told.append((first, Combiner.of(check_combiner(self.config, combiner, False))))
+
     def __iter__(self) -> Iterator[EmulatedFrame]:
         return self
 
@@ -106,6 +126,9 @@ class Emulator:
 
     def _draw(self) -> EmulatedFrame:
         frame, user = divmod(next(self._count), self.users)
+        if not user:
+            self.begin_frame()
+            self._drawn = frame
         paths: tuple[Path, ...] = ()
         if self.trace is None:
             parts, paths = self._scenes[user].render_turning(self._doppler_rad)
@@ -120,7 +143,21 @@ class Emulator:
         channel = functools.reduce(np.add, (part for part, _ in parts))
         paths = tuple(dataclasses.replace(p, delay_s=p.delay_s + self._offset_s) for p in paths)
         noise = power / 10 ** (self._snr_db / 10)
-        return EmulatedFrame(user, frame, np.empty(0), channel, paths, noise, tuple(parts), power)
+        truth = channel, paths, noise, tuple(parts), power
+        return EmulatedFrame(user, frame, np.empty(0), *truth, self._current.weights)
+
+    def begin_frame(self) -> None:
+        """Set the next frame's combiner now, and not only when that frame is drawn."""
+        frame, combiner = self._drawn + 1, self._current
+        if self._frame == frame:
+            return
+        self._frame = frame
+        while self._told and self._told[0][0] <= frame:
+            combiner, self._is_obeying = self._told.popleft()[1], True
+        combiner = combiner if self._is_obeying else self.combiners.of_frame(frame)
+        if combiner is not self._current:
+            self._current = combiner
+            self.front_end.set_combiner(combiner.weights)
 
     def _count_users(self, users: int | None) -> int:
         held = self.trace.users if self.trace else 1

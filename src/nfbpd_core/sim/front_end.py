@@ -29,15 +29,6 @@ class FrontEnd:
     ) -> None:
         impairments.check_sizes(config)
         self._config, self.impairments = config, impairments
-        self.combiner = check_combiner(config, combiner)
-        alive = self.combiner.astype(complex)
-        alive[:, list(config.dead_rf_chains)] = 0
-        calibrated = alive * np.array(config.calibration or 1.0)
-        self._matrix = Matrix(calibrated.reshape(-1, config.num_antennas).T)
-        # A_p n has the covariance A_p A_p^H, so N_RF draws through its root stand for N.
-        root = matrix_root(alive @ alive.conj().transpose(0, 2, 1))
-        root[:, list(config.dead_rf_chains)] = 0
-        self._colour = root.transpose(0, 2, 1).astype(np.complex64)
         self._pilots = pilot_symbols(config).astype(np.complex64)[:, :, None]
         if config.passband:
             self._pilots = self._pilots * np.array(config.passband, np.complex64)[:, None]
@@ -49,14 +40,26 @@ class FrontEnd:
         self.chains = None if (chains == 1).all() else chains.astype(np.complex64)
         self.spurs = rng.permutation(config.num_subcarriers)[: impairments.spurs]
         self.leak = np.exp(2j * np.pi * rng.random(config.num_rf_chains))
-        self._sizes = np.linalg.norm(alive, axis=2).astype(np.float32)[:, None]
         self.interferer: Path | None = None
         if impairments.interferer_db is not None:
             channel, (path,) = Scene(config, ChannelModel(1), rng).render()
             self.interference = self.received(channel / math.sqrt(path.power))
+            self.interferer = path
+        self.set_combiner(check_combiner(config, combiner))
+
+    def set_combiner(self, combiner: np.ndarray) -> None:
+        config, self.combiner, alive = self._config, combiner, combiner.astype(complex)
+        alive[:, list(config.dead_rf_chains)] = 0
+        calibrated = alive * np.array(config.calibration or 1.0)
+        self._matrix = Matrix(calibrated.reshape(-1, config.num_antennas).T)
+        # A_p n has the covariance A_p A_p^H, so N_RF draws through its root stand for N.
+        root = matrix_root(alive @ alive.conj().transpose(0, 2, 1))
+        root[:, list(config.dead_rf_chains)] = 0
+        self._colour = root.transpose(0, 2, 1).astype(np.complex64)
+        self._sizes = np.linalg.norm(alive, axis=2).astype(np.float32)[:, None]
+        if self.interferer:
             self._other = self._sense(self.interference)
             self._other *= np.array(config.passband or [1], np.complex64)[:, None]
-            self.interferer = path
 
     def received(self, channel: np.ndarray) -> np.ndarray:
         """The true channel: with the timing offset, and through the antennas and the passband."""

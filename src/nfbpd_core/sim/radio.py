@@ -20,6 +20,7 @@ from .switch import Cells, Switch
 class Piece(NamedTuple):
     first: int  # the index of its first sample, counting those that were lost
     samples: np.ndarray  # (any, N_RF)
+    combiner: int = 0  # the checksum of the pilots' combiner, as a `SlotId` has it
 
 
 def link_model(config: SystemConfig) -> ChannelModel:
@@ -59,6 +60,7 @@ class Radio:
                 f"each of {config.num_users} users"
             )
         self._front_end, self._rounds = emulator.front_end, rounds or emulator.next_round
+        self._emulator, self._checksum = emulator, 0
         self._air, self._rng = Air(wave, self._front_end), np.random.default_rng([seed, 4])
         self.switch, self.is_waiting = Switch(wave, faults), False
         self.beams: Beams | None = None
@@ -93,6 +95,8 @@ class Radio:
             sent = np.hstack([sent, other])
         self._sent = np.vstack([self._sent, sent.astype(np.complex64, copy=False)])
         while self._has_round or not self.switch.begins_a_round or self._begin_round():
+            if self.switch.begins_a_later_frame and not self.switch.begins_a_round:
+                self._begin_frame()
             cells = self.switch.upcoming()
             times = cells.edges[:-1] * self._paces - self._delays - self._jitter[cells.settings]
             whole = np.floor(times + 1e-6).astype(int)
@@ -114,6 +118,16 @@ class Radio:
                 piece = piece._replace(samples=np.complex64(1j) * piece.samples.conj())
             yield from self._without_losses(piece)
 
+    def _begin_frame(self) -> None:
+        """The sync comes through slot 0 of its own frame's combiner."""
+        self._emulator.begin_frame()
+        if self._emulator.checksum != self._checksum:
+            self._set_air()
+
+    def _set_air(self) -> None:
+        self._air.set(self._frames, self.beams, self._power)
+        self._checksum = self._emulator.checksum
+
     def _begin_round(self) -> bool:
         wave, frames, rng = self.waveform, self._rounds(), self._rng
         self.is_waiting = frames is None
@@ -121,7 +135,8 @@ class Radio:
             return False
         self._noise = float(np.mean([each.noise_variance for each in frames]))
         self._power = float(np.mean([each.power for each in frames]))
-        self._air.set(frames, self.beams, self._power)
+        self._frames = frames
+        self._set_air()
         self._bursts = rng.permutation(wave.config.num_slots)[: self._front_end.impairments.bursts]
         if rng.random() < self._faults.overflow and self._now >= self._lost[1]:
             start, count = rng.integers(1, wave.num_samples, 2).tolist()
@@ -145,7 +160,7 @@ class Radio:
         heard[is_settling] *= np.exp(2j * np.pi * self._rng.random(heard[is_settling].shape))
         heard = self._through_receiver(heard, cells, times)
         first, self._now = max(int(cells.edges[0]), self._now), max(int(cells.edges[-1]), self._now)
-        return Piece(first, heard[is_kept].astype(np.complex64, copy=False))
+        return Piece(first, heard[is_kept].astype(np.complex64, copy=False), self._checksum)
 
     def _phase_noise(self, is_kept: np.ndarray) -> np.ndarray | float:
         """(sources, cells, samples), in cycles."""
@@ -204,7 +219,7 @@ class Radio:
     def _without_losses(self, piece: Piece) -> Iterator[Piece]:
         start, end = (min(max(each - piece.first, 0), len(piece.samples)) for each in self._lost)
         parts = (
-            Piece(piece.first, piece.samples[:start]),
-            Piece(piece.first + end, piece.samples[end:]),
+            Piece(piece.first, piece.samples[:start], piece.combiner),
+            Piece(piece.first + end, piece.samples[end:], piece.combiner),
         )
         return (each for each in parts if len(each.samples))

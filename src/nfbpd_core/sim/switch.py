@@ -59,6 +59,10 @@ class Switch:
             is_later and self._cell % self._cells == self._first_pilot
         )
 
+    @property
+    def begins_a_later_frame(self) -> bool:
+        return self._cell > self._first_pilot and not self._cell % self._cells
+
     def follow(self, first_sample: int) -> None:
         """From the next frame on, begin frames here."""
         self._wanted = first_sample

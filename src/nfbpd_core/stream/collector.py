@@ -8,6 +8,8 @@ import numpy as np
 
 from ..config import SystemConfig
 from ..frames import Frame, FrameId, SlotId, usable_slots
+from ..model.combiner import observing_slots
+from ..model.combiner_set import Combiner, CombinerSet
 from ..util import checks, limits
 from ..util.copying import copy_into
 from .config_mismatch import silent_chains
@@ -26,6 +28,8 @@ class _User:
     times: dict[int, int] = field(default_factory=dict)  # by slot, of that frame
     retired: deque[int] = field(default_factory=lambda: deque(maxlen=8))  # earlier streams
     late_run: int = 0
+    checksum: int = 0  # of the open frame's combiner, as its first slot gave it
+    combiner: Combiner | None = None
 
 
 class Collector:
@@ -33,7 +37,8 @@ class Collector:
 
     A frame closes when it is full, when a later frame or a new stream starts, or when it has heard
     nothing for `timeout_s`. Every slot ends up in a frame that is handed out, in `held`, or in
-    `skipped` under one of: duplicate, late, not_finite, too_few, over_user_limit.
+    `skipped` under one of: duplicate, late, not_finite, too_few, over_user_limit,
+    unknown_combiner.
     """
 
     def __init__(
@@ -41,11 +46,11 @@ class Collector:
         config: SystemConfig,
         min_share: float = MIN_SHARE,
         timeout_s: float = TIMEOUT_S,
-        observing: np.ndarray | None = None,
+        combiners: CombinerSet | None = None,
     ) -> None:
-        """`observing` marks the slots whose combiner sees anything; only they make up a share."""
-        self._config = config
-        self._observing = np.ones(config.num_slots, bool) if observing is None else observing
+        """Only the slots whose combiner sees anything make up a share."""
+        self._config, self._combiners = config, combiners or CombinerSet(config)
+        self._observing = observing_slots(config, self._combiners.first.weights)
         share = checks.number("min_share", min_share, 0, 1)
         self._min_slots = max(math.ceil(share * self._observing.sum() - 1e-9), 1)
         self._timeout_s = checks.positive("timeout_s", timeout_s)
@@ -72,6 +77,8 @@ class Collector:
             return self._skip("duplicate" if name.slot in user.times else "late")
         elif name.slot in user.times:
             return self._skip("duplicate")
+        elif name.combiner != user.checksum and self._differs(user, name):
+            return self._skip("unknown_combiner", "the slots of one frame name different combiners")
 
         return closed + self._store(name.user, {name.slot: name.time_ns}, values, now)
 
@@ -84,6 +91,7 @@ class Collector:
             user is None
             or user.observations is None
             or (user.stream, user.frame) != (first.stream, first.frame)
+            or user.checksum != first.combiner
             or not user.times.keys().isdisjoint(rest)
         ):
             for (slot, time_ns), each in zip(times.items(), values[1:], strict=True):
@@ -126,6 +134,14 @@ class Collector:
             user.retired.append(user.stream)
         user.stream, user.frame, user.times = name.stream, name.frame, {}
         user.observations = np.empty(self._config.frame_shape, np.complex64)
+        user.checksum, user.combiner = (
+            name.combiner,
+            self._combiners.find(name.combiner, name.frame),
+        )
+
+    def _differs(self, user: _User, name: SlotId) -> bool:
+        own = self._combiners.find(name.combiner, name.frame)
+        return not (own and user.combiner and own.checksum == user.combiner.checksum)
 
     def _close(self, key: int) -> list[Frame]:
         user = self._users[key]
@@ -133,6 +149,9 @@ class Collector:
         if observations is None:
             return []
         self.held -= len(user.times)
+        if not user.combiner:
+            text = self._combiners.describe_unknown(user.checksum)
+            return self._skip("unknown_combiner", text, len(user.times))
         if len(user.times) < len(observations):
             observations[[slot not in user.times for slot in range(len(observations))]] = np.nan
         present = usable_slots(self._config, observations)
@@ -146,9 +165,10 @@ class Collector:
         if advice := silent_chains(self._config, observations[useful[0]]):
             self._notices.warn("silent", advice)
         last = int(present.nonzero()[0][-1])
-        return [
-            Frame(FrameId(key, user.frame, user.stream, user.times[last]), observations, present)
-        ]
+        frame = Frame(
+            FrameId(key, user.frame, user.stream, user.times[last]), observations, present
+        )
+        return [frame.through(self._combiners.unless_first(user.combiner))]
 
     def _find_room(self, now: float) -> bool:
         if len(self._users) >= limits.MAX_USERS:

@@ -54,6 +54,7 @@ def _alternatives(config: SystemConfig, frame: Frame) -> Iterator[dict[str, Any]
 
 def _predicted_db(config: SystemConfig, combiner: Any, frame: Frame) -> float:
     observations = np.nan_to_num(frame.observations)
+    combiner = combiner if frame.combiner is None else frame.combiner
     estimate = ray_fitter(config, combiner, _RAYS).estimate(observations, frame.present)
     is_ray = estimate.paths and np.isfinite(estimate.paths[0].delay_s)
     if not is_ray:

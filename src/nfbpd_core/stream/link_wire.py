@@ -1,6 +1,7 @@
-"""The messages of the IQ link: beams and switching times for an array, and samples from a radio."""
+"""The messages of the link: combiners, beams and switching times for an array, and its samples."""
 
 import json
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,21 +10,44 @@ import numpy as np
 from ..beamforming.hybrid import OFF, Beams
 from ..config import SystemConfig, check_config
 from ..frames import FrameId
+from ..model.combiner import check_combiner, table_indices
+from ..model.combiner_set import Combiner
 from ..util import checks, limits
-from .wire import BEAMS, HEADER, MAGIC, SAMPLES, SWITCH, VERSION, Header, WireError, read_header
+from .wire import (
+    BEAMS,
+    COMBINER,
+    HEADER,
+    MAGIC,
+    SAMPLES,
+    SWITCH,
+    VERSION,
+    Header,
+    WireError,
+    read_header,
+)
 
 SAMPLES_BYTES = 2**18  # in one message that we send
 
 
-def _encode(kind: int, name: FrameId, values: np.ndarray, slots: int, text: bytes = b"") -> bytes:
-    sender = 0, name.stream, 0, name.frame, name.time_ns
+def _encode(
+    kind: int, name: FrameId, values: np.ndarray, slots: int, text: bytes = b"", combiner: int = 0
+) -> bytes:
+    sender = 0, name.stream, combiner, name.frame, name.time_ns
     header = HEADER.pack(MAGIC, VERSION, kind, *sender, *values.shape, 0, slots, len(text))
     return b"".join((header, np.ascontiguousarray(values, "<c8").ravel().data, text))
 
 
 def _decode(config: SystemConfig, kind: int, message: bytes) -> tuple[Header, np.ndarray]:
     header = read_header(message, (kind,))
-    if header.columns != config.num_rf_chains:
+    expected = config.num_slots * config.num_rf_chains, config.num_antennas, config.num_slots
+    if kind == COMBINER and (header.rows, header.columns, header.slots) != expected:
+        raise WireError(
+            "size",
+            f"the combiner has {header.rows} rows of {header.columns} antennas in {header.slots} "
+            f"slots, but the config expects {checks.dimensions(config.combiner_shape)}; check "
+            "num_slots, num_rf_chains and num_antennas on both ends",
+        )
+    if kind != COMBINER and header.columns != config.num_rf_chains:
         raise WireError(
             "size",
             f"message is for {header.columns} RF chains, but this receiver expects "
@@ -34,23 +58,59 @@ def _decode(config: SystemConfig, kind: int, message: bytes) -> tuple[Header, np
             "json", f"JSON has {header.json_bytes} bytes; the limit is {limits.MAX_JSON_BYTES}"
         )
     count = header.rows * header.columns
-    if len(message) != (expected := HEADER.size + 8 * count + header.json_bytes):
+    if len(message) != (size := HEADER.size + 8 * count + header.json_bytes):
         raise WireError(
-            "length", f"message has {len(message)} bytes, but its header implies {expected}"
+            "length", f"message has {len(message)} bytes, but its header implies {size}"
         )
     return header, np.frombuffer(message, "<c8", count, HEADER.size).reshape(-1, header.columns)
 
 
-def encode_samples(stream: int, first: int, samples: np.ndarray) -> Iterator[bytes]:
+def encode_samples(
+    stream: int, first: int, samples: np.ndarray, combiner: int = 0
+) -> Iterator[bytes]:
     step = max(SAMPLES_BYTES // (8 * samples.shape[1]), 1)
     for start in range(0, len(samples), step):
-        yield _encode(SAMPLES, FrameId(0, first + start, stream), samples[start : start + step], 0)
+        name = FrameId(0, first + start, stream)
+        yield _encode(SAMPLES, name, samples[start : start + step], 0, combiner=combiner)
 
 
-def decode_samples(config: SystemConfig, message: bytes) -> tuple[int, np.ndarray]:
-    """The index of the first, and the samples (any, N_RF)."""
+def decode_samples(config: SystemConfig, message: bytes) -> tuple[int, np.ndarray, int]:
+    """The index of the first, the samples (any, N_RF), and their combiner's checksum or 0."""
     header, samples = _decode(config, SAMPLES, message)
-    return header.frame, samples
+    return header.frame, samples, header.combiner
+
+
+def combiner_bytes(config: SystemConfig) -> int:
+    """Roughly."""
+    return HEADER.size + 8 * math.prod(config.combiner_shape)
+
+
+def encode_combiner(config: SystemConfig, name: FrameId, combiner: Combiner) -> bytes:
+    details: dict[str, Any] = {"bits": config.combiner_bits}
+    if config.beam_table:
+        details["beams"] = table_indices(config, combiner.weights).tolist()
+    text, rows = json.dumps(details).encode(), combiner.weights.reshape(-1, config.num_antennas)
+    return _encode(COMBINER, name, rows, config.num_slots, text, combiner.checksum)
+
+
+def decode_combiner(config: SystemConfig, message: bytes) -> Combiner:
+    header, rows = _decode(config, COMBINER, message)
+    try:
+        combiner = Combiner.of(check_combiner(config, rows.reshape(config.combiner_shape)), True)
+    except ValueError as error:
+        raise WireError("combiner", str(error)) from None
+    if header.combiner not in (0, combiner.checksum):
+        raise WireError(
+            "combiner",
+            f"a combiner's weights have checksum {combiner.checksum:#010x}, but its header says "
+            f"{header.combiner:#010x}",
+        )
+    return combiner
+
+
+def read_combiner(config: SystemConfig, message: bytes) -> np.ndarray:
+    """The combiner (P, N_RF, N) in a message from `nfbpd receive --aim` or its block."""
+    return decode_combiner(check_config(config), message).weights
 
 
 def beams_bytes(config: SystemConfig) -> int:

@@ -13,6 +13,7 @@ from ..estimate import Estimator
 from ..frames import Frame, FrameId, Result
 from ..methods.base import Method
 from ..util import checks, limits
+from .aimer import Aimer
 from .factory import Settings
 
 BACKLOG = 4
@@ -30,10 +31,15 @@ class _Tracker:
 
 
 class Trackers:
-    """One estimator per user, begun afresh when that user's sender restarts."""
+    """One estimator per user, begun afresh when that user's sender restarts.
 
-    def __init__(self, build: Callable[[], Estimator], settings: Settings) -> None:
-        self._build, self.settings = build, settings
+    The `aimer` is told each user's uncertainty after each frame.
+    """
+
+    def __init__(
+        self, build: Callable[[], Estimator], settings: Settings, aimer: Aimer | None = None
+    ) -> None:
+        self._build, self.settings, self.aimer = build, settings, aimer
         self._by_user: OrderedDict[int, _Tracker] = OrderedDict()
         self._lock = threading.Lock()
 
@@ -54,7 +60,11 @@ class Trackers:
 
     def estimate(self, frame: Frame, reserved: Estimator | None = None) -> Result:
         """Different users may be in here at once."""
-        estimate = (reserved or self.reserve(frame)).estimate(frame.observations, frame.present)
+        estimator = reserved or self.reserve(frame)
+        own = {} if frame.combiner is None else {"combiner": frame.combiner}
+        estimate = estimator.estimate(frame.observations, frame.present, **own)
+        if self.aimer and isinstance(estimator, Method):
+            self.aimer.note(frame.id.user, estimator.uncertainty())
         if len(estimate.paths) > (most := self.settings.max_paths or limits.LISTED_PATHS):
             estimate = replace(estimate, paths=estimate.paths[:most])
         return Result(frame.id, estimate)

@@ -13,15 +13,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..frames import FrameId, Result, SlotId
+from ..model.combiner_set import announce
 from ..util import checks
 from .inbox import Inbox
+from .link_wire import decode_combiner
 from .notices import Notices
 from .runs import Gatherer, Joined, Run
 from .sockets import Endpoint, Listener, largest_message
-from .wire import FRAME, KINDS, SLOT, Codec, WireError, topic
+from .wire import COMBINER, FRAME, KINDS, SLOT, Codec, WireError, topic
 
 log = logging.getLogger("nfbpd")
 
+_ANNOUNCEMENT = topic(COMBINER, 0)
 _SILENCE_S, _TIDY_S = 3.0, 1.0
 _AWAY_S = 0.02  # after which the thread stands in
 _REFUSED_MS = 2  # before frames that were refused are offered again
@@ -48,6 +51,7 @@ class Reader:
             raise ValueError("a lossless link (PUSH/PULL) cannot select users; use live mode")
         users = [checks.whole("user", user, 0, 2**16 - 1) for user in users]
         topics = [topic(each, user) for user in users for each in KINDS[kind]]
+        topics += [topic(COMBINER, 0)] * (bool(users) and kind == SLOT)
         self._endpoint = endpoint
         self._sizes = codec.message_bytes(FRAME if kind == SLOT else kind), 8 * per_frame, topics
         self._codec, most = codec, largest_message(self._sizes[0])
@@ -159,7 +163,9 @@ class Reader:
 
     def _accept(self, joined: Joined) -> None:
         try:
-            if self._gatherer:
+            if self._gatherer and joined.data.startswith(_ANNOUNCEMENT):
+                announce(decode_combiner(self._codec.config, joined.data))
+            elif self._gatherer:
                 run = joined.decode(self._codec)
                 self._put(run.first, run)
             else:

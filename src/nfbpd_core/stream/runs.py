@@ -33,8 +33,8 @@ class Run:
         return Run(self.name(part.start or 0), self.values[part], self.times_ns[part])
 
     def name(self, index: int) -> SlotId:
-        user, frame, slot, stream, _ = self.first
-        return SlotId(user, frame, slot + index, stream, self.times_ns[index])
+        user, frame, slot, stream, _, combiner = self.first
+        return SlotId(user, frame, slot + index, stream, self.times_ns[index], combiner)
 
 
 class Joined(NamedTuple):

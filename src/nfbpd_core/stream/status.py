@@ -8,8 +8,8 @@ from typing import Any
 
 from ..estimate import describe_conditions
 
-SKIPS = ("duplicate", "late", "not_finite", "too_few", "over_user_limit")
-_AS_THEY_ARE = ("used", *SKIPS, "estimates", "partial_estimates", "poor_fits", "conditions")
+SKIPS = ("duplicate", "late", "not_finite", "too_few", "over_user_limit", "unknown_combiner")
+_AS_THEY_ARE = ("used", *SKIPS[:-1], "estimates", "partial_estimates", "poor_fits", "conditions")
 
 
 def account(source: dict[str, Any] | None, estimator: dict[str, Any]) -> dict[str, Any]:
@@ -31,6 +31,7 @@ def account(source: dict[str, Any] | None, estimator: dict[str, Any]) -> dict[st
         "missing_frames": source.get("missing_frames", 0),
         "snr_db": round(estimator["snr_db"], 2) if math.isfinite(estimator["snr_db"]) else None,
         **({"iq": source["iq"]} if "iq" in source else {}),
+        "unknown_combiner": estimator["unknown_combiner"],
     }
 
 

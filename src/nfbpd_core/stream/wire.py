@@ -13,11 +13,12 @@ from ..estimate import Estimate, Path, from_json, to_json, with_more_error
 from ..frames import FrameId, Result, SlotId
 from ..metrics import decibels
 from ..model.array import array_of
+from ..model.combiner_set import CombinerSet, announced
 from ..model.rays import channel_from_amplitudes, fit_amplitudes
 from ..util import checks, limits
 
 MAGIC, VERSION = b"NFBP", 1
-SLOT, ESTIMATE, FRAME, PATHS, BEAMS, SAMPLES, SWITCH = range(1, 8)
+SLOT, ESTIMATE, FRAME, PATHS, BEAMS, SAMPLES, SWITCH, COMBINER = range(1, 9)
 KINDS = {SLOT: (SLOT, FRAME), ESTIMATE: (ESTIMATE, PATHS)}  # that a receiver of each takes
 HEADER = struct.Struct("<4sBBHIIQQIIHHI")
 _SAMPLE = np.dtype("<c8")
@@ -75,36 +76,39 @@ def read_header(message: bytes | memoryview, kinds: tuple[int, ...]) -> Header:
             "kind",
             f"message is of kind {header.kind}, but this receiver expects "
             f"{' or '.join(map(str, kinds))} (1 is a slot, 2 an estimate, 3 a frame, 4 paths, "
-            "5 beams, 6 samples, 7 switching times); check the address",
+            "5 beams, 6 samples, 7 switching times, 8 a combiner); check the address",
         )
     return header
 
 
 class Codec:
-    """Encodes and checks the messages of one system. A `checksum` of 0 is unchecked."""
+    """Encodes and checks the messages of one system. With no `combiners`, none is checked."""
 
-    def __init__(self, config: SystemConfig, checksum: int = 0) -> None:
-        self._config, self._checksum = config, checksum
+    def __init__(self, config: SystemConfig, combiners: CombinerSet | None = None) -> None:
+        self.config, self._combiners = config, combiners
 
     def message_bytes(self, kind: int) -> int:
         """The size of a slot, a frame or an estimate without JSON."""
-        count = math.prod(self._shape(kind)) * (self._config.num_slots if kind == FRAME else 1)
+        count = math.prod(self._shape(kind)) * (self.config.num_slots if kind == FRAME else 1)
         return HEADER.size + count * _SAMPLE.itemsize
 
     def encode_slot(self, name: SlotId, values: np.ndarray) -> bytes:
-        values = values.reshape(self._config.slot_shape)
-        return self._encode(SLOT, name, name.slot, self._config.num_slots, values, b"")
+        values = values.reshape(self.config.slot_shape)
+        checksum = name.combiner or self._own_checksum(name.frame)
+        return self._encode(SLOT, name, checksum, name.slot, self.config.num_slots, values, b"")
 
     def encode_estimate(self, result: Result, paths_only: bool = False) -> bytes:
         estimate, kind = result.estimate, PATHS if paths_only else ESTIMATE
-        values, extra = estimate.channel.reshape(self._config.channel_shape), {}
+        values, extra = estimate.channel.reshape(self.config.channel_shape), {}
         if paths_only:
             usable = tuple(filter(_has_place, estimate.paths))
             estimate = replace(estimate, channel=values, paths=usable)
-            values, lost = fit_amplitudes(self._config, estimate)
+            values, lost = fit_amplitudes(self.config, estimate)
             extra["lost_db"] = decibels(max(lost, 1e-15))
         text = _JSON.encode(to_json(estimate) | extra).encode()
-        return self._encode(kind, result.id, 0, estimate.slots_used, values, text)
+        return self._encode(
+            kind, result.id, self._own_checksum(0), 0, estimate.slots_used, values, text
+        )
 
     def decode_slots(self, message: bytes | memoryview) -> tuple[SlotId, np.ndarray]:
         """The first slot's name, and the values of one slot or of all of a frame's."""
@@ -112,10 +116,12 @@ class Codec:
         if header.slot >= header.slots or (header.kind == FRAME and header.slot):
             last = 0 if header.kind == FRAME else header.slots - 1
             raise WireError("index", f"slot {header.slot} is not within 0 to {last}")
-        return SlotId(header.user, header.frame, header.slot, header.stream, header.time_ns), values
+        name = header.user, header.frame, header.slot, header.stream, header.time_ns
+        return SlotId(*name, self._known(header)), values
 
     def decode_estimate(self, message: bytes) -> Result:
         header, (values,) = self._decode(ESTIMATE, message)
+        self._known(header)
         text = bytes(message[len(message) - header.json_bytes :])
         try:
             details = json.loads(text.decode()) if text else {}
@@ -131,22 +137,34 @@ class Codec:
         if len(sent.paths) != len(sent.channel) or not all(map(_has_place, sent.paths)):
             raise ValueError(f"it must give the places of {len(sent.channel)} paths")
         lost = 0 if lost_db is None else 10 ** (min(checks.number("lost_db", lost_db), 0) / 10)
-        channel = channel_from_amplitudes(self._config, sent.paths, sent.channel)
+        channel = channel_from_amplitudes(self.config, sent.paths, sent.channel)
         return with_more_error(sent, lost, channel=channel)
 
+    def _own_checksum(self, frame: int) -> int:
+        return self._combiners.of_frame(frame).checksum if self._combiners else 0
+
+    def _known(self, header: Header) -> int:
+        """The header's checksum, as a `SlotId` has it."""
+        if not self._combiners:
+            return header.combiner * bool(announced(self.config, header.combiner))
+        if not (combiner := self._combiners.find(header.combiner, header.frame)):
+            raise WireError("combiner", self._combiners.describe_unknown(header.combiner))
+        return self._combiners.label(combiner)
+
     def _shape(self, kind: int) -> tuple[int, int]:
-        return self._config.channel_shape if kind == ESTIMATE else self._config.slot_shape
+        return self.config.channel_shape if kind == ESTIMATE else self.config.slot_shape
 
     def _encode(
         self,
         kind: int,
         name: SlotId | FrameId,
+        checksum: int,
         slot: int,
         slots: int,
         values: np.ndarray,
         text: bytes,
     ) -> bytes:
-        sender = name.user, name.stream, self._checksum, name.frame, name.time_ns
+        sender = name.user, name.stream, checksum, name.frame, name.time_ns
         header = HEADER.pack(MAGIC, VERSION, kind, *sender, *values.shape, slot, slots, len(text))
         return b"".join((header, np.ascontiguousarray(values, _SAMPLE).data, text))
 
@@ -154,7 +172,7 @@ class Codec:
         header = read_header(message, KINDS[kind])
         shape, count = self._shape(kind), header.slots if header.kind == FRAME else 1
         if header.kind == PATHS:
-            shape = header.rows, array_of(self._config).num_groups
+            shape = header.rows, array_of(self.config).num_groups
             if header.rows > limits.MAX_PATHS or header.columns != shape[1]:
                 raise WireError(
                     "size",
@@ -162,11 +180,11 @@ class Codec:
                     f"receiver expects at most {limits.MAX_PATHS} in {shape[1]}; "
                     "check antenna_groups on both ends",
                 )
-        if kind == SLOT and header.slots != self._config.num_slots:
+        if kind == SLOT and header.slots != self.config.num_slots:
             raise WireError(
                 "size",
                 f"frames have {header.slots} slots, but this receiver expects "
-                f"{self._config.num_slots}; check num_slots on both ends",
+                f"{self.config.num_slots}; check num_slots on both ends",
             )
         if (header.rows, header.columns) != shape:
             noun, key = ("slot", "num_rf_chains") if kind == SLOT else ("estimate", "num_antennas")
@@ -183,13 +201,6 @@ class Codec:
         if len(message) != (expected := HEADER.size + size * _SAMPLE.itemsize + header.json_bytes):
             raise WireError(
                 "length", f"message has {len(message)} bytes, but its header implies {expected}"
-            )
-        if header.combiner and self._checksum and header.combiner != self._checksum:
-            raise WireError(
-                "combiner",
-                f"the sender's combiner has checksum {header.combiner:#010x} ({header.combiner}), "
-                f"but this receiver's has {self._checksum:#010x} ({self._checksum}); give both "
-                "ends the same combiner",
             )
         values = np.frombuffer(message, _SAMPLE, size, HEADER.size)
         return header, values.reshape(count, *shape)

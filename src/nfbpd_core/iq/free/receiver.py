@@ -9,7 +9,7 @@ import numpy as np
 
 from ...config import SystemConfig
 from ...kernels.io.periods import copy_windows
-from ...methods.slot_order import SlotOrder
+from ...methods.slot_order import SlotOrder, SlotOrders
 from ...util import limits
 from ..front_end import FrontEnd, Heard, SwitchTiming, swap_advice
 from ..offsets import SEARCHED_PPM, beyond_limits
@@ -27,6 +27,10 @@ _UPDATE_FRAMES, _UPDATE_SAMPLES = 256, 2**22
 _STRAY, _SPOILT = (1.3, 1e-3), (2.0, 3e-3)
 _ALIKE = 0.6  # the correlation of two frames' powers, from row to row
 _FEW = 1 / 8  # of the slots; so many may be hit by bursts
+
+
+def _middle(windows: Windows) -> int:
+    return int(windows.starts[len(windows.starts) // 2])
 
 
 class FreeReceiver(FrontEnd):
@@ -56,8 +60,8 @@ class FreeReceiver(FrontEnd):
                 f"dwell_samples is {self._dwell}, but a stream allows at most {most}; for a slower "
                 "switch, take one capture for each slot"
             )
-        super().__init__(config, wave.num_samples, 2 * self._searched, 0)
-        self._order, self._users = SlotOrder(config, combiner), Users(wave)
+        super().__init__(config, combiner, wave.num_samples, 2 * self._searched, 0)
+        self._orders, self._users = SlotOrders(config), Users(wave)
         self._attempts = 0  # at locking on other `Dwells.starts`
         self._first = 0  # the index of the first sample that came
         self._loudest, self._was_periodic, self._spoilt = 0.0, False, 0
@@ -68,7 +72,7 @@ class FreeReceiver(FrontEnd):
         windows = self._new_windows()
         copy_windows(self._samples.ravel(), windows.starts[:0], self._samples)
         Users(self.waveform).slots(windows)
-        self._order.warm()
+        self._orders(self.log.combiners.first.weights).warm()
 
     @property
     def holds_a_frame(self) -> bool:
@@ -201,7 +205,7 @@ class FreeReceiver(FrontEnd):
             return
         found, begin = users.slots(windows), self._next - self.frame_samples
         presumed = [(start - begin) // self._dwell % slots for start in self._presumed]
-        first, is_clear = self._order.find(self._strongest(found), presumed)
+        first, is_clear = self._order(windows).find(self._strongest(found), presumed)
         if not is_clear and len(self._starts) > 1 and self._attempts < len(self._starts):
             self._attempts += 1
             self._unlock(min(self._next - self._origin, self._count))
@@ -253,11 +257,16 @@ class FreeReceiver(FrontEnd):
             self._held = windows
             return
         found = users.slots(windows)
-        if self._held is None and self._has_slipped(found):
+        is_comparable = previous is not None and not self.log.differs(
+            *map(_middle, (previous, windows))
+        )
+        if not is_comparable:
+            self._powers, self._was_alike = self._powers[:0], False
+        if self._held is None and is_comparable and self._has_slipped(found):
             self._lose()
             return
         if self._frames_in_lock >= self._due and previous is not None:
-            found = self._update(previous, windows, found)
+            found = self._update(previous if is_comparable else None, windows, found)
         if self._held is not None:
             held, self._held = self._held, None
             yield from self._check(held, users.slots(held))
@@ -272,13 +281,14 @@ class FreeReceiver(FrontEnd):
         noise = self._noise * self._users.pilot_energy
         return ends_differently(self._values[user], found.values[user], noise)
 
-    def _update(self, previous: Windows, windows: Windows, found: Slots) -> Slots:
+    def _update(self, previous: Windows | None, windows: Windows, found: Slots) -> Slots:
         users = self._users
         every = max(min(_UPDATE_FRAMES, _UPDATE_SAMPLES // self.frame_samples), 1)
         self._due = self._frames_in_lock + min(self._frames_in_lock - 1, every)
         if self._is_stray(found, _STRAY):
             return found  # `_check` looks into it
-        users.compare(previous, windows)
+        if previous:
+            users.compare(previous, windows)
         users.update(windows)
         if not all(user.is_heard for user in users.each):
             users.acquire(windows)
@@ -312,7 +322,7 @@ class FreeReceiver(FrontEnd):
             is_alike,
             has_changed,
         )
-        if is_doubted and self._order.find(self._strongest(found), [0])[0]:
+        if is_doubted and self._order(windows).find(self._strongest(found), [0])[0]:
             self._lose()
             return
         yield self._give(windows, found)
@@ -333,7 +343,10 @@ class FreeReceiver(FrontEnd):
         if np.count_nonzero(windows.samples[:, 0, -1]) < len(windows.starts):
             found.values[:, ~windows.samples.any(axis=(1, 2))] = np.nan  # they were not finite
         data = np.empty((0, *self.config.slot_shape), np.complex64)
-        return Heard(name, found.values, data)
+        return Heard(name, found.values, data, self.log.checksum_at(_middle(windows)))
+
+    def _order(self, windows: Windows) -> SlotOrder:
+        return self._orders(self.log.at(_middle(windows)).weights)
 
     @staticmethod
     def _strongest(found: Slots) -> np.ndarray:

@@ -139,7 +139,8 @@ class JointFit:
         for number, (capture, frame) in list(enumerate(self._samples))[::every]:
             buffer = fitter.residual.observed
             fitter.start = self._alignments.get(number) if least_share < 1 else None
-            fitter.fit(whitener.apply(frame.observations, frame.present, buffer, hardware[capture]))
+            own = whitener.for_combiner(frame.combiner)
+            fitter.fit(own.apply(frame.observations, frame.present, buffer, hardware[capture]))
             if slots := fitter.slots:
                 self._alignments[number] = partial(slots.begin, slots.radians, slots.taps)
             if (
