@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import ROOT, SMALL, SMALL_FLAGS, run, run_nfbpd
+from helpers import ROOT, SMALL, SMALL_FLAGS, change, run, run_nfbpd
 
 from nfbpd_core.files.plots import new_figure
 from nfbpd_core.sweep import run_sweep
@@ -140,3 +140,13 @@ def test_bands_are_drawn_only_for_enough_trials(trials, bands):
     axes = new_figure(4, 3).subplots()
     draw(axes, "snr", [Row(point, "ls", -1, -9, 7, trials) for point in (0, 5)])
     assert (len(axes.lines), len(axes.collections)) == (1, bands)
+
+
+def test_tracking_and_aiming_against_slots():
+    config = change(SMALL, combiner_bits=3)
+    rows = run_sweep("tracking", config=config, points=[8], trials=20, progress=False, workers=1)
+    bpd, cold, tracked, aimed = (row.nmse_db for row in rows)
+    assert [row.method for row in rows] == ["bpd", "bpd-refined", "tracked", "aimed"]
+    assert aimed + 3 < tracked + 1 < cold < bpd - 10
+    with pytest.raises(ValueError, match="aimed"):
+        run_sweep("snr", methods=["aimed"])

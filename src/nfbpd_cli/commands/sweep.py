@@ -20,7 +20,8 @@ def configure(parser: options.Parser) -> None:
     add("experiment", choices=EXPERIMENTS)
     add("--grid", choices=GRIDS, default="default", help="for the on-grid methods (default)")
     add("--trials", type=int, default=300, metavar="T", help="at each point (300)")
-    add("--methods", nargs="+", metavar="M", help=f"from {', '.join(SWEEP_METHODS)} (all)")
+    text = f"from {', '.join(SWEEP_METHODS)} (all); for tracking, tracked and aimed too"
+    add("--methods", nargs="+", metavar="M", help=text)
     add(
         "--points",
         nargs="+",

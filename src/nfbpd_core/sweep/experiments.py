@@ -1,9 +1,11 @@
-"""The experiments of the paper's section 4, and one batch of their trials."""
+"""The experiments of the paper's section 4 and one of tracking, and a batch of their trials."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from ..config import SystemConfig, judged_rows
 from ..methods import make_estimator
+from ..methods.aiming import aim_combiner
 from ..metrics import judged_nmse, total_power
 from ..model.bounds import cramer_rao_error, oracle_least_squares
 from ..model.combiner import random_combiner
@@ -20,6 +23,8 @@ from ..sim.emulator import EmulatedFrame, Emulator
 from ..sim.scene import ChannelModel
 
 ORACLE, BOUND = "oracle-ls", "bound"
+TRACKED, AIMED = "tracked", "aimed"  # `bpd-refined` with `track=True`; and with `aim_combiner`
+WARM_UP = 20  # frames of a tracked scene before its batch
 BATCH = 10  # trials that share one draw of the combiner, and so one set of tables
 
 Factory = Callable[[SystemConfig, np.ndarray], Any]
@@ -39,6 +44,7 @@ EXPERIMENTS = {
     ),
     "snr": Experiment("snr_db", "SNR (dB)", 1, tuple(range(-5, 16, 2))),
     "pilots": Experiment("num_slots", "Pilot slots P", 1, tuple(range(4, 33, 4))),
+    "tracking": Experiment("num_slots", "Pilot slots P", 1, (2, 4, 8, 16, 32)),
 }
 
 
@@ -58,6 +64,8 @@ class Plan:
 
     def setting(self, point: float) -> tuple[SystemConfig, ChannelModel, float]:
         config, model, snr_db = self.config, dataclasses.replace(self.model, gains=self.gains), 5.0
+        if self.experiment == "tracking" and model.turnover == 1:
+            model = dataclasses.replace(model, motion_m=model.motion_m or 0.01, turnover=0.02)
         if self.experiment == "distance":
             model = dataclasses.replace(model, distance_m=(point, point))
         elif self.experiment == "snr":
@@ -74,24 +82,42 @@ def run_batch(
     """Each method's NMSE, as ratios. A batch has the same draws at every point of the sweep."""
     config, model, snr_db = plan.setting(point)
     seed = int(np.random.SeedSequence([plan.seed, batch]).generate_state(1)[0])
-    combiner = random_combiner(dataclasses.replace(config, combiner_seed=seed))
+    seeded = dataclasses.replace(config, combiner_seed=seed)
+    combiner, count = random_combiner(seeded), min(BATCH, plan.trials - batch * BATCH)
+    first = WARM_UP * (plan.experiment == "tracking")
     # BLAS sums in another order on more threads, and the workers use all cores already.
     with threadpool_limits(1):
-        emulator = Emulator(config, combiner, snr_db=snr_db, model=model, seed=seed)
-        frames = [next(emulator) for _ in range(min(BATCH, plan.trials - batch * BATCH))]
-        return {
-            name: list(map(_scorer(name, plan.grid, own, config, combiner), frames))
-            for name in plan.methods
-        }
+        draw = partial(Emulator, config, combiner, snr_db=snr_db, model=model, seed=seed)
+        frames, errors = list(itertools.islice(draw(), first + count)), {}
+        for name in plan.methods:
+            if name in (TRACKED, AIMED):
+                errors[name] = _tracked(draw(), first + count, seeded if name == AIMED else None)
+            else:  # a user's estimator may track too
+                score = _scorer(name, plan.grid, own, config, combiner)
+                errors[name] = list(map(score, frames[0 if name in own else first :]))
+        return {name: ratios[-count:] for name, ratios in errors.items()}
+
+
+def _judged(estimate: np.ndarray, frame: EmulatedFrame, config: SystemConfig) -> float:
+    ratio = judged_nmse(estimate, frame.channel, config)
+    return math.nan if ratio is None else ratio
+
+
+def _tracked(emulator: Emulator, count: int, aiming: SystemConfig | None) -> list[float]:
+    config, ratios = emulator.config, []
+    estimator = make_estimator("bpd-refined", config, emulator.combiner, track=True)
+    for frame in itertools.islice(emulator, count):
+        estimate = estimator.estimate(frame.observations, None, frame.combiner)
+        ratios.append(_judged(estimate.channel, frame, config))
+        if aiming:
+            emulator.obey(aim_combiner(aiming, [estimator]))
+    return ratios
 
 
 def _scorer(
     name: str, grid: str, own: Mapping[str, Factory], config: SystemConfig, combiner: np.ndarray
 ) -> Callable[[EmulatedFrame], float]:
-    def judged(estimate: np.ndarray, frame: EmulatedFrame) -> float:
-        ratio = judged_nmse(estimate, frame.channel, config)
-        return math.nan if ratio is None else ratio
-
+    judged = partial(_judged, config=config)
     if name in (ORACLE, BOUND):
         whitener = Whitener(config, combiner)
         if name == ORACLE:

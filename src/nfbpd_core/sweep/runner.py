@@ -18,12 +18,13 @@ from ..sim.scene import ChannelModel
 from ..stream.pool import available_cores
 from ..util import checks
 from . import journal
-from .experiments import BATCH, BOUND, EXPERIMENTS, ORACLE, Factory, Plan, run_batch
+from .experiments import AIMED, BATCH, BOUND, EXPERIMENTS, ORACLE, TRACKED, Factory, Plan, run_batch
 from .table import BAND_TRIALS, Row, summarise, write_csv, write_png
 
 log = logging.getLogger("nfbpd")
 
 SWEEP_METHODS = (*METHODS, ORACLE, BOUND)
+TRACKING_METHODS = (TRACKED, AIMED)
 
 
 def run_sweep(
@@ -44,15 +45,17 @@ def run_sweep(
     progress: bool = True,
     model: ChannelModel | None = None,
 ) -> list[Row]:
-    """Run one of the paper's experiments. The numbers do not depend on who computes them.
+    """Run an experiment. The numbers do not depend on who computes them.
 
     Args:
-        experiment: "distance", "bandwidth", "snr" or "pilots".
+        experiment: "distance", "bandwidth", "snr" or "pilots"; or "tracking", which is "pilots" on
+            scenes that move, each judged after 20 frames.
         config: the system; None is Table 2.
         grid: "default" or "paper", for the on-grid methods.
         gains: "flat" or "independent".
         methods: from `METHODS`, "oracle-ls" and "bound" (flat gains only); None is all that
-            suit the array.
+            suit the array. For "tracking" there are "tracked" and "aimed" too, and None is those,
+            "bpd" and "bpd-refined".
         estimators: your own, by name. Each is called as factory(config, combiner) and returns an
             object whose estimate(observations) gives an (M, N) array, or has one as `.channel`.
         points: in metres, hertz, decibels or slots; None is the paper's range.
@@ -77,7 +80,7 @@ def run_sweep(
         config,
         checks.choice("grid", grid, GRIDS),
         gains,
-        _method_names(methods, own, gains, config, model),
+        _method_names(experiment, methods, own, gains, config, model),
         tuple(sorted({checks.number("a point", value) for value in values})),
         checks.whole("trials", trials, 1),
         checks.whole("seed", seed, 0),
@@ -99,8 +102,11 @@ def run_sweep(
         if stem:
             journal.append(stem.with_suffix(".journal"), *task, errors)
 
+    alike = BATCH if experiment == "tracking" else 1  # the frames of one scene
     rows = [
-        summarise(point, name, [ratio for batch in batches for ratio in done[point, batch][name]])
+        summarise(
+            point, name, [ratio for batch in batches for ratio in done[point, batch][name]], alike
+        )
         for point in plan.points
         for name in plan.methods
     ]
@@ -115,23 +121,26 @@ def run_sweep(
 
 
 def _method_names(
+    experiment: str,
     methods: Sequence[str] | None,
     own: Mapping[str, Factory],
     gains: str,
     config: SystemConfig,
     model: ChannelModel,
 ) -> tuple[str, ...]:
+    extra = TRACKING_METHODS * (experiment == "tracking")
     if methods is None:
         methods = [name for name in SWEEP_METHODS if name != BOUND or gains == "flat"]
         if model.rays > 1:  # the yardsticks hold for paths that can be told apart
             methods = list(METHODS)
+        methods = ["bpd", "bpd-refined", *extra] if extra else methods
         if array_of(config).line_step_m() is None:
             methods = [name for name in methods if name in ANY_ARRAY or name not in METHODS]
-    names = [checks.choice("method", name, SWEEP_METHODS) for name in methods]
+    names = [checks.choice("method", name, SWEEP_METHODS + extra) for name in methods]
     if BOUND in names and gains != "flat":
         raise ValueError("the bound is for flat gains; use oracle-ls for independent ones")
     for name, factory in own.items():
-        if not isinstance(name, str) or name in SWEEP_METHODS or not callable(factory):
+        if not isinstance(name, str) or name in SWEEP_METHODS + extra or not callable(factory):
             raise ValueError(f"estimator {name!r} needs a name of its own, and a factory to call")
     if not names and not own:
         raise ValueError("a sweep needs at least one method")

@@ -12,7 +12,7 @@ import scipy.special
 from ..files.output import replacing
 from ..files.plots import new_figure, plain, save_figure
 from ..metrics import decibels
-from .experiments import BOUND, EXPERIMENTS, ORACLE
+from .experiments import AIMED, BOUND, EXPERIMENTS, ORACLE, TRACKED
 
 BAND_TRIALS = 10  # with fewer, the intervals are so wide that they hide the curves
 _STYLES: dict[str, dict[str, Any]] = {
@@ -24,6 +24,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "angle-somp": {"color": "#7B3294", "marker": "x", "linestyle": "--"},
     "angle-omp": {"color": "#56B4E9", "marker": "+", "linestyle": "--"},
     "ls": {"color": "#888888", "marker": "."},
+    TRACKED: {"color": "#009E73", "marker": "^", "linewidth": 2.2},
+    AIMED: {"color": "#7B3294", "marker": "D", "linewidth": 2.2},
     ORACLE: {"color": "black", "linestyle": ":"},
     BOUND: {"color": "black", "linestyle": "--"},
 }
@@ -40,15 +42,19 @@ class Row(NamedTuple):
     trials: int
 
 
-def summarise(point: float, method: str, ratios: Sequence[float]) -> Row:
-    """Student's interval for the mean ratio, carried to decibels to first order."""
-    count, mean = len(ratios), float(np.mean(ratios))
+def summarise(point: float, method: str, ratios: Sequence[float], alike: int = 1) -> Row:
+    """Student's interval for the mean ratio, carried to decibels to first order.
+
+    So many ratios in a row are `alike`, and count as one draw.
+    """
+    draws = [np.mean(ratios[at : at + alike]) for at in range(0, len(ratios), alike)]
+    count, mean = len(draws), float(np.mean(ratios))
     margin = math.nan
     if count > 1 and 0 < mean < math.inf:
-        error = float(np.std(ratios, ddof=1)) / math.sqrt(count) / mean
+        error = float(np.std(draws, ddof=1)) / math.sqrt(count) / mean
         margin = 10 / math.log(10) * float(scipy.special.stdtrit(count - 1, 0.975)) * error
     return Row(
-        point, method, decibels(mean), decibels(mean) - margin, decibels(mean) + margin, count
+        point, method, decibels(mean), decibels(mean) - margin, decibels(mean) + margin, len(ratios)
     )
 
 
