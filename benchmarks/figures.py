@@ -41,13 +41,12 @@ def sweep(experiment):
     save_figure(figure, DOCS / f"images/{experiment}.png")
 
 
-def headline():
+def one_panel(name, experiment, shown):
     figure = new_figure(7, 3.1)
     axes = figure.subplots()
-    shown = ("bpd-refined", "bpd", "bspd", "polar-omp", "ls", BOUND)
-    draw(axes, "snr", [row for row in read("snr", "default") if row.method in shown])
+    draw(axes, experiment, [row for row in read(experiment, "default") if row.method in shown])
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    save_figure(figure, DOCS / "images/headline.png")
+    save_figure(figure, DOCS / f"images/{name}.png")
 
 
 def pattern(sine=0.6, distance_m=3.0):
@@ -103,8 +102,9 @@ def beam_split():
 
 
 if __name__ == "__main__":
-    for name in EXPERIMENTS:
+    for name in EXPERIMENTS.keys() - {"tracking"}:
         sweep(name)
-    headline()
+    one_panel("headline", "snr", ("bpd-refined", "bpd", "bspd", "polar-omp", "ls", BOUND))
+    one_panel("tracking", "tracking", ("bpd", "bpd-refined", "tracked", "aimed"))
     pattern()
     beam_split()

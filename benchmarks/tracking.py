@@ -1,11 +1,12 @@
 """What memory and aimed pilots gain. Arguments are sequences of channels, as for any_array.py."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import common
 import numpy as np
-from helpers import TABLE_2, change, db
+from helpers import TABLE_2, change, db, frames
 
 from nfbpd_core import Emulator, Trace, aim_combiner, load_config, make_estimator, nmse
 
@@ -44,8 +45,22 @@ def row(name, config, scenes, **keywords):
     print(f"{name:22}{''.join(cells)}{min(honest):10.0%}", flush=True)
 
 
+def combiner_costs():
+    """In G, beyond a tracked frame under the estimator's first combiner."""
+    config, costs = change(TABLE_2, combiner_bits=3), []
+    for cycle in (1, 4, 100):
+        trials = frames(change(config, combiner_cycle=cycle), 100, model=common.MOVING)
+        estimator = make_estimator("bpd-refined", config, track=True)
+        run = partial(lambda each, t: each.estimate(t.observations, None, t.combiner), estimator)
+        costs.append(np.median([common.seconds(run, each) / common.unit_s() for each in trials]))
+    print(
+        f"a known combiner costs {costs[1] - costs[0]:.2f} G, a new one {costs[2] - costs[0]:.2f}"
+    )
+
+
 if __name__ == "__main__":
     common.print_machine()
+    combiner_costs()
     print(f"{'case':22}{''.join(f'{plan:>17}' for plan in PLANS)}  predicted")
     for users in (1, 2, 4):
         config = change(TABLE_2, combiner_bits=3)

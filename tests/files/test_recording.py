@@ -153,6 +153,12 @@ def test_a_full_disk_ends_the_receiver_with_a_message_and_keeps_the_frames(tmp_p
     assert len(channels(tmp_path / "r")) == 3
 
 
+def test_a_stored_recording_of_aimed_pilots_still_replays(nfbpd):
+    assert sum(each.combiner is not None for each in Recording(STORED / "aimed").frames()) == 2
+    status, output = nfbpd("estimate", STORED / "aimed", "-o", "H.npy")[:2]
+    assert (status, "all fit well" in output) == (0, True)
+
+
 def test_files_of_format_1_still_open(nfbpd):
     """The files in tests/stored were written by a release. They never change."""
     config = SystemConfig(16, 2, 12, 6, 28e9, 1e9, pilots="qpsk", fft_order=True, dc_subcarriers=1)

@@ -30,11 +30,13 @@ class FieldTables:
         self._whitener, self.taps = whitener, Taps(whitener)
 
     @cached_property
-    def beams(self) -> np.ndarray:
+    def beams(self) -> np.ndarray | None:
         return beam_dictionary(self._whitener.config)
 
     def filter_within(self, limit: float | None) -> tuple[FieldFilter | None, float]:
         """The filter of the most taps that such work allows, if any; and its work."""
+        if self.beams is None:
+            return None, 0.0
         rank = min(self._whitener.sensing.num_rows, self._whitener.config.num_antennas)
         each = len(self.beams) * rank**2 / _PRODUCTS_IN_UNIT
         most = min(_MOST_WORK, _WORK_SHARE * (limit or math.inf))
@@ -125,7 +127,7 @@ class FieldTracker:
 
     def errors(self, gains: np.ndarray) -> Callable[[np.random.Generator, int], np.ndarray]:
         """While it leads: the `draw` of an `Uncertainty`, behind antennas of these gains."""
-        assert self._memory
+        assert self._memory and self._tables.beams is not None
         cells, beams = self._memory.cells, self._tables.beams
 
         def draw(rng: np.random.Generator, count: int) -> np.ndarray:

@@ -19,6 +19,7 @@ from ..search.refocus import modules_of
 _SNAP = 0.25  # wavelengths: the lattice for antennas that lie on none
 _SPARSEST = 12  # lattice points to an antenna; beyond it a beam is mostly sidelobes
 _LINE_OVERSAMPLING, _PLANE_OVERSAMPLING, _LEAST_DIRECTIONS = 2.0, 1.5, 24  # of the dictionary
+_MOST_VALUES = 2**22  # in it: 32 MiB
 
 
 class _Axis:
@@ -118,11 +119,19 @@ def plane_waves(
     return PlaneWaves(cells, cycles, oversampling, least)
 
 
-def beam_dictionary(config: SystemConfig) -> np.ndarray:
-    """(beams, N): plane waves at the carrier, as a tight frame; or else the antennas themselves."""
+def beam_dictionary(config: SystemConfig) -> np.ndarray | None:
+    """(beams, N): plane waves at the carrier, as a tight frame; or else the antennas themselves.
+
+    It is None if it would be very large.
+    """
     oversampling = _LINE_OVERSAMPLING if array_of(config).rank == 1 else _PLANE_OVERSAMPLING
-    antennas = np.eye(config.num_antennas, dtype=np.complex64)
-    if not (waves := plane_waves(config, np.zeros(1), oversampling, _LEAST_DIRECTIONS)):
-        return antennas
-    beams = waves.beams(antennas).reshape(len(antennas), -1).conj().T
+    waves = plane_waves(config, np.zeros(1), oversampling, _LEAST_DIRECTIONS)
+    count = config.num_antennas
+    if (
+        count * (waves.beams(np.ones((1, count), np.complex64)).size if waves else count)
+        > _MOST_VALUES
+    ):
+        return None
+    antennas = np.eye(count, dtype=np.complex64)
+    beams = waves.beams(antennas).reshape(count, -1).conj().T if waves else antennas
     return np.ascontiguousarray(beams[np.linalg.norm(beams, axis=1) > 1e-3])
