@@ -1,5 +1,6 @@
 """A frame's prior is the last frame's posterior: for rays, and for a diffuse channel."""
 
+import itertools
 from functools import cache
 
 import numpy as np
@@ -21,7 +22,7 @@ from motion import (
     walking,
 )
 
-from nfbpd_core import make_estimator
+from nfbpd_core import ChannelModel, Emulator, Impairments, make_estimator
 
 # The system, its channels, and the dB that memory gains at the least.
 KINDS = {"rays": (WALK, walking, 2.0), "diffuse": (URBAN, fading, 3.0)}
@@ -150,3 +151,18 @@ def test_a_limit_on_the_work_holds_for_the_filter_too():
     true, _ = follow(WALK, fading(WALK, 10), "aimed", estimator)
     assert 0 < estimator._field.work <= 0.5
     assert true[-1] < true[0] - 3
+
+
+def test_the_filter_keeps_a_doubt_that_it_cannot_settle():
+    """With as many rows as antennas it can invert any frame, also one that the hardware spoilt."""
+    config = change(URBAN, num_antennas=16, num_rf_chains=2, num_slots=8, num_subcarriers=32)
+    faults, led = Impairments(antenna_error_deg=30, chain_phase_deg=20), []
+    model = ChannelModel(distance_m=(2, 6), motion_m=1e-3)
+    for seed in range(6):
+        estimator = make_estimator("bpd-refined", config, track=True)
+        frames = Emulator(config, snr_db=30, model=model, impairments=faults, seed=seed)
+        for frame in itertools.islice(frames, 6):
+            estimate = estimator.estimate(frame.observations)
+            led += [estimate.poor_fit] * estimator.is_rich
+    assert len(led) > 3
+    assert np.mean(led) > 0.7

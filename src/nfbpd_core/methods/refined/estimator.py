@@ -174,6 +174,7 @@ class Refined(Method):
         self, frame: Whitened, found: Report, outcome: Outcome, early: Filtered | None
     ) -> Outcome:
         """Filter a rich frame with those before it, and take the result if it is the better."""
+        self._field.note(outcome.is_misread)
         # Under a few narrow beams, a rich channel looks like a fault; the warning then stays.
         has_fault = outcome.has_fault and not frame.whitener.blind_share
         if self.fitter.was_sparse or has_fault:
@@ -183,17 +184,24 @@ class Refined(Method):
         known = known and known / self.fitter.covariance.mean_weight
         rival = Guess(found.channel[frame.whitener.rows], outcome.nmse)
         filtered = self._field.compete(frame, known, early, rival, not outcome.is_misread)
-        adopted = self._adopt(frame, found, filtered) if filtered else outcome
+        adopted = self._adopt(frame, found, filtered, rival) if filtered else outcome
         return outcome if outcome.has_fault else adopted
 
-    def _adopt(self, frame: Whitened, found: Report, filtered: Filtered) -> Outcome:
+    def _adopt(
+        self, frame: Whitened, found: Report, filtered: Filtered, rival: Guess | None = None
+    ) -> Outcome:
         """Write the filter's channel to `found`."""
         unit = filtered.memory.unit
         channel = self._diffuse.on_all_subcarriers(filtered.by_delay, filtered.shift)
-        found.channel[frame.whitener.rows] = channel * np.float32(unit)
+        channel *= np.float32(unit)
+        found.channel[frame.whitener.rows] = channel
+        if rival:
+            unseen = 1 - len(frame.sensing.svd.values) / channel.shape[1]
+            self._field.compare(channel, rival, unseen)
         factor = (unit / frame.scale) ** 2
         outcome = Outcome(filtered.power * factor, filtered.nmse, filtered.noise * factor, False)
         nmse = max(outcome.nmse, self._validator.white_power(found, outcome) / outcome.signal)
+        nmse = max(nmse, self._field.common_nmse)
         nmse += self.fitter.blindness.share * filtered.familiarity
         return outcome._replace(nmse=min(nmse, 1.0))
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...metrics import total_power
 from ...model.whitening import Whitened, Whitener
 from ..base import unit_rows
 from ..noise_level import Taps, find_noise
@@ -18,7 +19,9 @@ _MOST_WORK, _WORK_SHARE = 12.0, 0.5  # of a frame, in the units of `budget`; and
 _PRODUCTS_IN_UNIT = 2e7  # beams times squared components, at one tap each
 _MARGIN = 1.25  # by which its predicted error must be the smaller one
 _SURPRISE, _ERROR_MEMORY = 2.0, 0.7  # times its usual error; and how that is smoothed
-_COMPARED_EVERY = 64  # frames, in which it has led
+_COMPARED_EVERY, _COMPARED_IN_DOUBT = 64, 8  # frames, in which it has led
+_RIVAL_PESSIMISM = 4.0  # times the error that a fit of one frame may predict for its own
+_MISREAD_FOR = 4  # full fits, since not every frame shows that the model is wrong
 # It rests after so many frames behind, or fewer if far behind; each time twice as long.
 _TRIAL, _SHORT_TRIAL, _FAR_BEHIND, _FIRST_REST, _LONGEST_REST = 24, 8, 4.0, 16, 512
 
@@ -51,6 +54,8 @@ class FieldTracker:
 
     Attributes:
         age: in frames, when the next frame comes.
+        common_nmse: what the last fit of a frame expected of its error, and the filter shares.
+            The filter takes the observations as they are described, and cannot find it.
     """
 
     def __init__(self, tables: FieldTables, max_work: float | None) -> None:
@@ -58,13 +63,13 @@ class FieldTracker:
         self.reset()
 
     def reset(self) -> None:
-        self._resting, self._rest = 0, _FIRST_REST
+        self._resting, self._rest, self._misread = 0, _FIRST_REST, 0
         self.forget()
 
     def forget(self) -> None:
         self._memory: Memory | None = None
         self.age, self.leads, self._behind, self._led = 1, False, 0, 0
-        self._rival_nmse = self._usual_nmse = 0.0
+        self._rival_nmse = self._usual_nmse = self.common_nmse = 0.0
 
     @cached_property
     def _filter(self) -> tuple[FieldFilter | None, float]:
@@ -82,13 +87,18 @@ class FieldTracker:
     def is_as_usual(self, filtered: Filtered) -> bool:
         """Whether it leads, and needs no comparison with a full fit."""
         bar = min(self._rival_nmse / _MARGIN, _SURPRISE * self._usual_nmse)
-        is_recent = self.leads and self._led < _COMPARED_EVERY
+        every = _COMPARED_IN_DOUBT if self.common_nmse > filtered.nmse else _COMPARED_EVERY
+        is_recent = self.leads and self._led < every
         return is_recent and filtered.is_plausible and filtered.nmse < bar
 
     def take(self, filtered: Filtered) -> None:
         usual = self._usual_nmse if self.leads else filtered.nmse
         self._usual_nmse = filtered.nmse + _ERROR_MEMORY * (usual - filtered.nmse)
         self._memory, self.age, self._led = filtered.memory, 1, self._led + 1
+
+    def note(self, is_misread: bool) -> None:
+        """After each full fit: whether it found the observations to be no channel's."""
+        self._misread = _MISREAD_FOR if is_misread else max(self._misread - 1, 0)
 
     def compete(
         self,
@@ -120,6 +130,16 @@ class FieldTracker:
         if self._behind >= (_SHORT_TRIAL if filtered.nmse > _FAR_BEHIND * nmse else _TRIAL):
             self._take_a_rest()
         return None
+
+    def compare(self, ours: np.ndarray, rival: Guess, unseen_share: float) -> None:
+        """After it has won: find how much of the rival's error it cannot have mended.
+
+        Channels that are close have the same error. Of observations that are not as described,
+        it improves at most on the dimensions that the combiner does not see.
+        """
+        apart = total_power(ours - rival.channel) / max(total_power(ours), 1e-300)
+        mended = min(_RIVAL_PESSIMISM * apart, unseen_share if self._misread else 1.0)
+        self.common_nmse = max(rival.nmse - mended, 0.0)
 
     def _take_a_rest(self) -> None:
         self._resting, self._rest = self._rest, min(2 * self._rest, _LONGEST_REST)
