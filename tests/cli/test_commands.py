@@ -63,7 +63,7 @@ def test_flags_override_the_config(estimate):
         (["A.npy"], "8 x 4 x 64, but the config and combiner expect 8 x M x 4"),
         (["one.npy", "--num-subcarriers", 64], "expect 8 x 64 x 4"),
         (["one.npy", "--carrier-hz", 100], "did you mean 100 GHz"),
-        (["one.npy", "--combiner", "many.npy"], "three axes"),
+        (["one.npy", "--combiner", "many.npy"], "more RF chains than antennas"),
         (["one.npy", "-o", "H.txt"], ".npy or .mat"),
         (["one.npy", "-o", "none/H.npy"], "no folder"),
         (["spoilt.npy"], "every frame has NaN"),
