@@ -56,7 +56,7 @@ def probe_waves(config: SystemConfig) -> np.ndarray:
 
 def coverage(waves: np.ndarray, sensing: Sensing) -> Coverage:
     heard = np.array([sensing.forward.apply(each) for each in waves])
-    powers = (heard.real**2 + heard.imag**2).sum(axis=0, dtype=float)
+    powers = (heard.real**2 + heard.imag**2).sum(axis=0).astype(float)
     gains = powers.sum(axis=1)
     is_dim = gains < _DIM * gains.mean()
     unevenness = sensing.num_rows * (powers**2).sum(axis=1) / (gains**2).clip(1e-300)

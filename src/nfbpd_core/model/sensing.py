@@ -92,9 +92,11 @@ class Sensing:
         self.num_rows = int(self.live.sum())
         self.num_samples = self.num_rows * num_pilots
         self._bare = matrix if present is None else matrix * self.row_mask[:, None]
-        self.forward, self.adjoint = Matrix(self._bare.T), Matrix(self._bare.conj())
+        single = self._bare.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32)
+        self.forward, self.adjoint = Matrix(single.T), Matrix(single.conj())
         self.gains = np.ones(matrix.shape[1], np.complex64)
-        self.antenna_power = np.einsum("rnp,rnp->n", *[self.adjoint.packed] * 2, dtype=float)
+        parts = self.forward.packed.reshape(matrix.shape[1], -1)
+        self.antenna_power = np.einsum("nr,nr->n", parts, parts).astype(float)
         self.shares = self.antenna_power / self.antenna_power.sum() if shares is None else shares
         # None stands for itself, so that the last reference to one frees it at once.
         self._whole: Sensing | None = None
@@ -141,8 +143,7 @@ class Sensing:
     @property
     def is_one_to_one(self) -> bool:
         """Each antenna is observed once. Then white noise is a channel that nothing rules out."""
-        mean, variance = self.moments
-        return self.num_rows == len(self.gains) and variance < 1e-4 * mean**2
+        return self.num_rows == len(self.gains) and self.moments[1] < 1e-4 * self.moments[0] ** 2
 
     @cached_property
     def svd(self) -> Singular:
