@@ -6,7 +6,7 @@ import pytest
 from helpers import gaussian
 
 from nfbpd_core.kernels.paths import motion
-from nfbpd_core.methods.refined.diffuse.covariance import Covariances
+from nfbpd_core.methods.refined.diffuse.covariance import Covariances, sensed_beams
 from nfbpd_core.methods.refined.diffuse.timing import Timing, fill_holes
 
 
@@ -35,24 +35,28 @@ def test_the_bank_follows_a_speed_and_starts_anew_after_a_jump():
     assert errors[130:].std() < 0.02
 
 
-def test_covariances_against_their_inverses():
-    sensed, values = gaussian(0, 20, 6).astype("c8"), gaussian(1, 3, 6).astype("c8")
-    variances, noise, probes = abs(gaussian(2, 3, 20)), np.array([0.1, 1, 2]), gaussian(3, 2, 20)
-    ours = Covariances(sensed, variances, noise)
-    solution, b = ours.solve(values), sensed.T
-    inverses = [
-        np.linalg.inv(b * v @ b.conj().T + n * np.eye(6))
-        for v, n in zip(variances, noise, strict=True)
-    ]
+@pytest.mark.parametrize(("taps", "beams", "size"), [(3, 20, 6), (35, 37, 19), (1, 1, 1)])
+def test_covariances_against_their_inverses(taps, beams, size):
+    sensed, values = gaussian(0, beams, size).astype("c8"), gaussian(1, taps, size).astype("c8")
+    variances, noise = abs(gaussian(2, taps, beams)), np.linspace(0.1, 2, taps)
+    ours, b = Covariances(sensed_beams(sensed), variances, noise), sensed.T
+    solution = ours.solve(values)
+    inverses = np.linalg.inv(
+        b * variances[:, None] @ b.conj().T + noise[:, None, None] * np.eye(size)
+    )
     assert ours.log_determinant == pytest.approx(-np.linalg.slogdet(inverses)[1].sum(), rel=1e-4)
-    for tap, (inverse, v) in enumerate(zip(inverses, variances, strict=True)):
-        gram = b.conj().T @ inverse @ b
-        assert np.allclose(solution.scores[tap], b.conj().T @ inverse @ values[tap], atol=1e-5)
-        assert np.allclose(solution.information[tap], gram.diagonal(), atol=1e-5)
-        assert np.allclose(ours.precisions[tap], inverse.diagonal(), atol=1e-5)
-        posterior = np.diag(v) - v[:, None] * gram * v
-        expected = np.trace(probes @ posterior @ probes.conj().T).real / 2
-        assert ours.posterior_variances(probes)[tap] == pytest.approx(expected, rel=1e-3)
+    assert np.allclose(
+        solution.scores, (b.conj().T @ inverses @ values[..., None])[..., 0], 0, 1e-5
+    )
+    assert np.allclose(solution.information, (b.conj().T @ inverses @ b).diagonal(0, 1, 2), 1e-4)
+    assert np.allclose(ours.precisions, inverses.diagonal(0, 1, 2), 1e-4)
+
+
+def test_single_precision_resolves_a_beam_50_db_above_the_noise():
+    sensed, variances = gaussian(0, 96, 48).astype("c8"), np.eye(96)[:4] * 1e5 + 0.01
+    solution = Covariances(sensed_beams(sensed), variances, np.ones(4)).solve(sensed[:4])
+    assert np.allclose(1e5 * solution.information.diagonal(), 1, 0.2)
+    assert np.allclose(1e5 * solution.scores.diagonal(), 1, 0.01)
 
 
 def delayed(taps):

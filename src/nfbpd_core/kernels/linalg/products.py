@@ -7,7 +7,8 @@ imaginary parts of a row of values are two rows, which are called *split*.
 import numpy as np
 
 from ..runtime.jit import brief_kernel, helper, kernel
-from ..runtime.tiles import WIDTH, Floats, floats, four_rows, ragged_rows, six_rows
+from ..runtime.processor import WIDE
+from ..runtime.tiles import WIDTH, Floats, floats, four_rows, ragged_rows, six_rows, twelve_rows
 
 CHUNK = 24  # complex rows that `apply_matrix` splits at a time
 
@@ -24,6 +25,9 @@ def multiply(
             if column + WIDTH > columns:
                 ragged_rows(left, right, out, sizes, row, column)
                 row += 6
+            elif WIDE > 8 and rows - row >= 12:
+                twelve_rows(left, right, out, sizes, row, column)
+                row += 12
             elif rows - row <= 4 or 6 < rows - row <= 8:
                 four_rows(left, right, out, sizes, row, column)
                 row += 4

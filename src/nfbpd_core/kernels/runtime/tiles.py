@@ -84,3 +84,4 @@ def _tile(height: int, ragged: bool) -> Any:
 
 
 six_rows, four_rows, ragged_rows = _tile(6, False), _tile(4, False), _tile(6, True)
+twelve_rows = _tile(12, False)  # for 32 registers

@@ -11,12 +11,13 @@ from ...model.whitening import Whitened, Whitener
 from ..base import unit_rows
 from ..noise_level import Taps, find_noise
 from .diffuse import dynamics
+from .diffuse.covariance import Covariances, sensed_beams
 from .diffuse.kalman import FieldFilter, Filtered, Guess, Memory
 from .diffuse.plane_waves import beam_dictionary
 
-_MOST_TAPS, _FEWEST_TAPS = 32, 4
+_TAPS = 32  # that are tracked; they share the lanes of a register, so fewer would cost as much
 _MOST_WORK, _WORK_SHARE = 12.0, 0.5  # of a frame, in the units of `budget`; and of a given limit
-_PRODUCTS_IN_UNIT = 2e7  # beams times squared components, at one tap each
+_PRODUCTS_IN_UNIT = 2.4e6  # beams times squared components
 _MARGIN = 1.25  # by which its predicted error must be the smaller one
 _SURPRISE, _ERROR_MEMORY = 2.0, 0.7  # times its usual error; and how that is smoothed
 _COMPARED_EVERY, _COMPARED_IN_DOUBT = 64, 8  # frames, in which it has led
@@ -36,17 +37,19 @@ class FieldTables:
     def beams(self) -> np.ndarray | None:
         return beam_dictionary(self._whitener.config)
 
+    def warm(self) -> None:
+        one = np.ones((1, 1), np.complex64)
+        Covariances(sensed_beams(one), one.real, one.real[0]).solve(one)
+
     def filter_within(self, limit: float | None) -> tuple[FieldFilter | None, float]:
-        """The filter of the most taps that such work allows, if any; and its work."""
+        """The filter, if such work allows it; and its work."""
         if self.beams is None:
             return None, 0.0
         rank = min(self._whitener.sensing.num_rows, self._whitener.config.num_antennas)
-        each = len(self.beams) * rank**2 / _PRODUCTS_IN_UNIT
-        most = min(_MOST_WORK, _WORK_SHARE * (limit or math.inf))
-        count = min(int(most / each), _MOST_TAPS, self.taps.count)
-        if count < min(_FEWEST_TAPS, self.taps.count):
+        work = len(self.beams) * rank**2 / _PRODUCTS_IN_UNIT
+        if work > min(_MOST_WORK, _WORK_SHARE * (limit or math.inf)):
             return None, 0.0
-        return FieldFilter(self.taps, self.beams, count), count * each
+        return FieldFilter(self.taps, self.beams, _TAPS), work
 
 
 class FieldTracker:
@@ -54,12 +57,13 @@ class FieldTracker:
 
     Attributes:
         age: in frames, when the next frame comes.
+        allowance: a limit on a frame's work for now. It keeps a costly filter from starting.
         common_nmse: what the last fit of a frame expected of its error, and the filter shares.
             The filter takes the observations as they are described, and cannot find it.
     """
 
     def __init__(self, tables: FieldTables, max_work: float | None) -> None:
-        self._tables, self._max_work = tables, max_work
+        self._tables, self._max_work, self.allowance = tables, max_work, math.inf
         self.reset()
 
     def reset(self) -> None:
@@ -163,7 +167,8 @@ class FieldTracker:
     ) -> Filtered | None:
         """None if the noise cannot be told from the channel, or if the filter would not help."""
         taps, sensing, field_filter = self._tables.taps, frame.sensing, self._filter[0]
-        if not (field_filter and frame.values.any()):
+        may_run = self._memory or self._filter[1] <= _WORK_SHARE * self.allowance
+        if not (field_filter and may_run and frame.values.any()):
             return None
         if noise is None:
             values = frame.values[taps.comb]

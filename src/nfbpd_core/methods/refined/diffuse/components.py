@@ -11,7 +11,7 @@ import numpy as np
 from ....metrics import total_power
 from ....model.sensing import Singular
 from ...base import unit_rows
-from .covariance import Covariances
+from .covariance import Covariances, sensed_beams
 from .timing import powers_of
 
 _PROBED_ROWS = 4  # of a combiner, for its overlap with others
@@ -25,7 +25,7 @@ class Components:
         probes: random directions (any, N), along which the posterior's variance is found.
 
     Attributes:
-        sensed: (beams, components).
+        sensed: (beams, components); `beams` is the same for the kernels.
         gains, beam_gains: in power, of each component, and of each beam in the mean component.
     """
 
@@ -35,7 +35,10 @@ class Components:
         self.gains, self.beam_gains = svd.values**2, powers_of(self.sensed).mean(axis=1)
         self.unseen_share = 1 - len(self.gains) / self._antennas
         unseen = probes - svd.to_antennas.apply(svd.from_antennas.apply(probes))
-        self._probes = unit_rows(unseen).conj() @ beams.T
+        probed = unit_rows(unseen).conj() @ beams.T
+        self.beams, self._probed_powers = sensed_beams(self.sensed), powers_of(probed).mean(axis=0)
+        crossed = probed.T.conj()[:, :, None] * self.sensed[:, None]
+        self._crossed = np.ascontiguousarray(crossed).reshape(len(beams), -1).view(np.float32)
 
     def wiener(
         self, taps: np.ndarray, levels: np.ndarray, noise: float
@@ -55,8 +58,15 @@ class Components:
         noise = covariances.noise[:, None]
         missed = max(float((powers_of(weights / covariances.precisions) - noise).sum()), 0.0)
         expected = max(float((1 / covariances.precisions - noise).sum()), 1e-30)
-        modelled = float(covariances.posterior_variances(self._probes).sum())
-        return self.unseen_share * modelled * missed / expected
+        return self.unseen_share * self._posterior_variance(covariances) * missed / expected
+
+    def _posterior_variance(self, covariances: Covariances) -> float:
+        """The mean along the probes, which are not observed."""
+        variances = covariances.variances
+        cross = (variances @ self._crossed).view(np.complex64)
+        white = covariances.whiten(cross.reshape(len(cross), -1, len(self.gains)))
+        explained = powers_of(white).sum(axis=(1, 2)) / white.shape[1]
+        return float((variances @ self._probed_powers - explained).clip(0).sum())
 
     def overlap(self, others: Sequence[Singular]) -> np.ndarray:
         """With the rows of each other combiner: from 0, which is chance, to 1."""

@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
+from ....kernels.diffuse.covariance import SensedBeams, apply_root, factorise
+from ....kernels.runtime.layout import aligned
+from ....kernels.runtime.processor import WIDE
+from ....kernels.runtime.tiles import WIDTH
+from ....kernels.runtime.wide import whole_lanes
 from ....metrics import total_power
-from .timing import powers_of
 
 
 class Solution(NamedTuple):
@@ -18,11 +21,17 @@ class Solution(NamedTuple):
     misfit: float  # y^H S^-1 y, summed
 
 
+def sensed_beams(sensed: np.ndarray) -> SensedBeams:
+    """From B^T, complex64 (beams, components)."""
+    parts = aligned((sensed.shape[1], 2, whole_lanes(len(sensed))))
+    parts[:, 0, : len(sensed)], parts[:, 1, : len(sensed)] = sensed.real.T, sensed.imag.T
+    return SensedBeams(sensed, parts)
+
+
 class Covariances:
     """S = B diag(v) B^H + noise I, one for each tap, in factored form. Read-only.
 
     Args:
-        sensed: B^T, complex64 (beams, components).
         variances: v, (taps, beams).
         noise: (taps,).
 
@@ -31,36 +40,33 @@ class Covariances:
         log_determinant: the sum over the taps.
     """
 
-    def __init__(self, sensed: np.ndarray, variances: np.ndarray, noise: np.ndarray) -> None:
-        count, self._sensed, self.variances, self.noise = sensed.shape[1], sensed, variances, noise
-        self._roots = np.empty((len(noise), count, count), np.complex64)  # transposes of L^-1
-        self._information = np.empty(variances.shape, np.float32)
-        for tap, deviations in enumerate(np.sqrt(variances, dtype=np.float32)):
-            matrix = blas.cherk(1.0, (sensed * deviations[:, None]).T, lower=1)
-            matrix.T.flat[:: count + 1] += noise[tap]
-            factor, failed = lapack.cpotrf(matrix, lower=1, overwrite_a=1)
-            if failed:
-                raise np.linalg.LinAlgError("a covariance is not positive definite")
-            root = lapack.ctrtri(factor, lower=1, overwrite_c=1)[0]
-            parts = blas.ctrmm(1.0, root, sensed.T, lower=1).T.view(np.float32)
-            self._roots[tap], self._information[tap] = root.T, np.einsum("kc,kc->k", parts, parts)
-        parts = self._roots.view(np.float32)
-        self.precisions = np.einsum("tck,tck->tc", parts, parts)
-        self.log_determinant = -2 * float(np.log(self._roots.diagonal(0, 1, 2).real).sum())
+    def __init__(self, beams: SensedBeams, variances: np.ndarray, noise: np.ndarray) -> None:
+        self._sensed, self.variances, self.noise = beams.by_beam, variances, noise
+        (count, size), taps, batches = self._sensed.shape, len(noise), -(-len(noise) // WIDTH)
+        self._factors = aligned((2 * batches, size, size, 2 * WIDE), zeroed=False)
+        information, precisions = aligned((batches, count, WIDTH)), aligned((batches, size, WIDTH))
+        outer = aligned((whole_lanes(count) * size,), np.complex64, zeroed=False)
+        scratch = outer, outer.view(np.float32), aligned((2 * size + count, WIDTH), zeroed=False)
+        for batch in range(batches):
+            own = np.arange(batch * WIDTH, (batch + 1) * WIDTH).clip(max=taps - 1)
+            given = aligned((count, WIDTH), zeroed=False), noise[own].astype(np.float32)
+            given[0][:] = variances[own].T
+            out = self._factors[2 * batch :], information[batch], precisions[batch]
+            factorise(beams, *given, *scratch, *out)
+        self._information = np.concatenate(information, axis=1).T[:taps].clip(1e-30).copy()
+        self.precisions = np.concatenate(precisions, axis=1).T[:taps]
+        roots = self._factors.diagonal(0, 1, 2)[:, :WIDE].reshape(-1, size)[:taps]
+        self.log_determinant = -2 * float(np.log(roots).sum())
 
-    def whiten(self, values: np.ndarray) -> np.ndarray:
+    def whiten(self, values: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """L^-1 of each of the `values`, (taps, any, components)."""
-        return values @ self._roots
+        values = np.ascontiguousarray(values, np.complex64)
+        scratch, out = aligned((2, *values.shape[1:], 2 * WIDE)), np.empty_like(values)
+        apply_root(self._factors, values, adjoint, scratch, out)
+        return out
 
     def solve(self, values: np.ndarray) -> Solution:
-        white = self.whiten(values[:, None]).conj().swapaxes(1, 2)
-        conjugates = (self._roots @ white)[..., 0]
-        scores = (conjugates @ self._sensed.T).conj()
-        return Solution(conjugates.conj(), scores, self._information, total_power(white))
-
-    def posterior_variances(self, probes: np.ndarray) -> np.ndarray:
-        """(taps,): the mean over other rows of B, `probes` (any, beams), which are not observed."""
-        weighted = (self.variances[:, None] * probes.conj()).reshape(-1, probes.shape[1])
-        cross = (weighted @ self._sensed).reshape(len(self.noise), len(probes), -1)
-        explained = powers_of(self.whiten(cross)).sum(axis=(1, 2))
-        return (self.variances @ powers_of(probes).sum(axis=0) - explained).clip(0) / len(probes)
+        white = self.whiten(values[:, None])
+        weights = self.whiten(white, adjoint=True)[:, 0]
+        scores = (weights.conj() @ self._sensed.T).conj()
+        return Solution(weights, scores, self._information, total_power(white))

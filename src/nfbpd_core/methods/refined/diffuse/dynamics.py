@@ -71,10 +71,17 @@ def predict(cells: Cells, frames: int) -> Prior:
     return Prior(regressors * cells.correlations, kept * old + (1 - kept) * new, regressors)
 
 
-def update(cells: Cells, prior: Prior, dynamic: Solution, static: Solution, noise: float) -> Cells:
-    """Take a frame, as solved under the `prior`, and under the cells' powers alone."""
-    energies = _POWER_MEMORY * cells.energies + powers_of(cells.powers * static.scores)
-    counts = _POWER_MEMORY * cells.counts + cells.powers * static.information
+def update(
+    cells: Cells,
+    prior: Prior,
+    dynamic: Solution,
+    static: Solution,
+    assumed: np.ndarray,
+    noise: float,
+) -> Cells:
+    """Take a frame, as solved under the `prior`, and under the `assumed` powers alone."""
+    energies = _POWER_MEMORY * cells.energies + powers_of(assumed * static.scores)
+    counts = _POWER_MEMORY * cells.counts + assumed * static.information
     powers = energies / np.maximum(counts, 1e-20)
     floors = _PROFILE_FLOOR * _directions(powers) + _WHITE_FLOOR
     powers += powers.mean(axis=1, keepdims=True) * floors + _NOISE_FLOOR * noise / powers.shape[1]

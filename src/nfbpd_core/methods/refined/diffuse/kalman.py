@@ -26,11 +26,14 @@ _LEVEL_JUMP = 2.0  # times the expected power, or its inverse: the receiver's ga
 _GAIN_PRECISION = 100.0  # of the prior that it has not
 _HYSTERESIS = 1.5  # in power, in favour of the taps that are tracked already
 _PULL, _MOST_PULL = 0.1, 0.01  # towards the sparsest taps: the share, and the taps, in a frame
-_PROBES = 8  # random directions, along which the posterior's variance is found
+_PROBES = 4  # random directions, along which the posterior's variance is found
 _OPTIMISTIC_FRAMES = 6.0  # powers learnt from so many frames show half the error, on their own rows
 _LEAST_LEVEL = 0.01  # of the noise, for a tap that seems empty
 _FIRST_WHITE = 0.1  # the least share of a tap's power that is not where a guess has it
 _RECENT_COMBINERS = 8
+# After so many frames, the taps are chosen and their powers factored only at every few.
+_SETTLED_FRAMES, _RENEWED_EVERY = 8, 4
+_NOISE_DRIFT = 0.2  # a log ratio, beyond which they are factored at once
 
 
 class Memory(NamedTuple):
@@ -42,6 +45,7 @@ class Memory(NamedTuple):
     unit: float  # of amplitudes, in the caller's units
     recent: tuple[Singular, ...]  # of the last frames' combiners, newest first
     frames: int
+    static: Covariances | None = None  # of the powers, as last factored
 
 
 class Guess(NamedTuple):
@@ -121,7 +125,9 @@ class FieldFilter:
         others = 1 - memory.levels[memory.tracked].sum() / max(memory.levels.sum(), 1e-300)
         if guess and not memory.frames and others * components.unseen_share > guess.nmse:
             return None
-        return self._filter(self._select(memory), age, frame)
+        if memory.frames < _SETTLED_FRAMES or not memory.frames % _RENEWED_EVERY or age > 1:
+            memory = self._select(memory)._replace(static=None)
+        return self._filter(memory, age, frame)
 
     def _first(self, frame: _Frame, unit: float, guess: Guess | None) -> Memory:
         shift = frame.timing.sparsest()
@@ -149,20 +155,27 @@ class FieldFilter:
         cells = dynamics.rearranged(memory.cells, origins[tracked], memory.levels[tracked])
         return memory._replace(cells=cells, tracked=tracked)
 
+    def _static(self, memory: Memory, components: Components, noise: np.ndarray) -> Covariances:
+        """Settled powers change slowly, so under the same rows their factors serve a few frames."""
+        known = memory.static if memory.recent[0] is components.svd else None
+        if known and np.abs(np.log(noise / known.noise)).max() < _NOISE_DRIFT:
+            return known
+        return Covariances(components.beams, memory.cells.powers, noise)
+
     def _filter(self, memory: Memory, age: int, frame: _Frame) -> Filtered:
         """Two solutions: the *dynamic* one has the whole prior, the *static* one its powers."""
         cells, tracked, components = memory.cells, memory.tracked, frame.components
         prior = dynamics.predict(cells, age)
         noise = np.maximum(frame.noise, _LEAST_NOISE * (cells.powers @ components.beam_gains))
-        dynamic = Covariances(components.sensed, prior.variances, noise)
-        static = Covariances(components.sensed, cells.powers, noise) if memory.frames else dynamic
+        dynamic = Covariances(components.beams, prior.variances, noise)
+        static = self._static(memory, components, noise) if memory.frames else dynamic
         expected = prior.means @ components.sensed
         shift = _find_shift(memory, frame, dynamic, expected)
         taps = frame.timing.at(shift)
         phase, gain = _common_factor(dynamic, expected, taps[tracked])
         observed, prior = taps[tracked] * phase.conj(), prior._replace(means=prior.means * gain)
         by_prior, by_powers = dynamic.solve(observed - expected * gain), static.solve(observed)
-        cells = dynamics.update(cells, prior, by_prior, by_powers, frame.noise)
+        cells = dynamics.update(cells, prior, by_prior, by_powers, static.variances, frame.noise)
 
         found = frame.levels(taps)
         levels = found + _LEVEL_MEMORY * (memory.levels - found)
@@ -180,7 +193,7 @@ class FieldFilter:
         is_plausible = by_prior.misfit + dynamic.log_determinant < white + observed.size
         recent = (components.svd, *memory.recent)[:_RECENT_COMBINERS]
         return Filtered(
-            Memory(cells, tracked, levels, memory.unit, recent, memory.frames + 1),
+            Memory(cells, tracked, levels, memory.unit, recent, memory.frames + 1, static),
             by_delay,
             shift,
             total_power(by_delay) / by_delay.size + float(error),
