@@ -7,12 +7,13 @@ import reference
 from arrays import ARRAYS, SIZES
 from helpers import SMALL, change, db, frames, gaussian
 
-from nfbpd_core import ChannelModel, Impairments, make_estimator, nmse, random_combiner
-from nfbpd_core.kernels.paths.signature import make_jacobian
+from nfbpd_core import ChannelModel, Estimate, Impairments, make_estimator, nmse, random_combiner
+from nfbpd_core.kernels.paths.signature import compress, make_jacobian, subtract
 from nfbpd_core.methods.refined.budget import Budget
 from nfbpd_core.methods.refined.paths.frequency_basis import FrequencyBasis
 from nfbpd_core.model.array import array_of
 from nfbpd_core.model.geometry import taps_per_metre
+from nfbpd_core.model.rays import channel_from_amplitudes, fit_amplitudes
 from nfbpd_core.model.sensing import Matrix
 from nfbpd_core.model.whitening import Whitener
 
@@ -22,6 +23,12 @@ AZIMUTH, ELEVATION, DISTANCE = 0.5, -0.3, 0.6
 @numba.njit
 def columns_of(geometry, nodes, tables, workspace, paths):
     make_jacobian(geometry, nodes, tables, workspace, paths, np.int64(0))
+
+
+@numba.njit
+def to_nodes_and_back(nodes, workspace, gain, values, compressed):
+    compress(nodes, workspace, gain, compressed)
+    subtract(nodes, workspace, gain, values, 1.0)
 
 
 @pytest.mark.parametrize("name", ARRAYS)
@@ -87,6 +94,42 @@ def test_signature_and_columns(name, spreads):
         if (size := np.linalg.norm(wanted)) > 0:
             wanted = wanted.ravel().view(float) / size
             assert np.linalg.norm(span @ np.linalg.lstsq(span, wanted, 1e-6)[0] - wanted) < 0.04
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"num_subcarriers": 47, "guard_subcarriers": 3, "dc_subcarriers": 1, "num_slots": 3},
+        {"num_subcarriers": 256, "num_antennas": 512, "bandwidth_hz": 2e10, "num_rf_chains": 1},
+        {"num_subcarriers": 1},
+    ],
+    ids=str,
+)
+def test_the_residual_at_the_nodes(changes):
+    estimator = make_estimator("bpd-refined", change(SMALL, **changes))
+    nodes, workspace = estimator.tables.nodes, estimator.fitter.paths._workspace
+    residual, gain = gaussian(0, *workspace.residual.shape), estimator.fitter.paths.state.gains[0]
+    residual *= nodes.has_pilot[: len(residual), None]
+    workspace.residual[:], gain[:] = residual, gaussian(1, len(gain))
+    workspace.nodes[0] = values = gaussian(2, *workspace.nodes[0].shape)
+    to_nodes_and_back(nodes, workspace, gain, *workspace.nodes)
+    operator = gain[: len(residual), None] * nodes.expand
+    assert db(nmse(workspace.nodes[1], operator.conj().T @ residual)) < -110
+    assert db(nmse(workspace.residual, residual - operator @ values)) < -110
+
+
+@pytest.mark.parametrize("name", ["line", "panel", "two polarisations"])
+def test_amplitudes_of_known_paths(name):
+    config = change(SIZES, **ARRAYS[name], num_subcarriers=1)
+    (trial,) = frames(config, 1, model=ChannelModel(3))
+    channel, groups = trial.channel + gaussian(0, *trial.channel.shape), array_of(config).num_groups
+    units = np.eye(3 * groups).reshape(-1, 3, groups)
+    waves = np.array([channel_from_amplitudes(config, trial.paths, u).ravel() for u in units]).T
+    plain, (left,), *_ = np.linalg.lstsq(waves, channel.ravel(), rcond=None)
+    ours, lost = fit_amplitudes(config, Estimate(channel, trial.paths))
+    assert db(nmse(ours.ravel(), plain)) < -70
+    assert lost == pytest.approx(left / np.vdot(channel, channel).real, rel=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["flat", "tilt", "transducer", "independent"])

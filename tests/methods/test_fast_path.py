@@ -1,6 +1,8 @@
 """The tracked frame that takes one call of a kernel, against the general loop."""
 
+import numpy as np
 import pytest
+import scenes
 from arrays import source
 from helpers import MOVING, TABLE_2, change, frames, mean_db
 
@@ -77,3 +79,32 @@ def test_tracks_are_predicted_across_dropped_frames():
     assert mean_db(tracker, trials[15:]) < -33
     assert set(paths.state.track_ids[paths.live]) == before
     assert (tracker.fitter.tracker.track_state.posterior.shares[:3, DELAY] > 0).all()  # none lost
+
+
+def shadowed(edges):
+    return [scenes.frame(["shadow"], 1, step, edge, step) for step, edge in enumerate(edges)]
+
+
+def test_a_steady_shadow_is_held_between_refits(outcomes):
+    trials, tracker = shadowed([70] * 40), tracker_of(scenes.CONFIG)
+    tracked_db = scenes.level_db(tracker, trials)
+    assert sum(stage == fast_path.DONE for stage, *_ in outcomes) >= 26
+    assert tracked_db < scenes.level_db(make_estimator("bpd-refined", scenes.CONFIG), trials[::4])
+
+
+@pytest.mark.parametrize("edge", [69, 60, 128])
+def test_a_held_shadow_is_refitted_in_the_frame_in_which_its_edge_moves(edge):
+    trials, tracker = shadowed([70] * 9 + [edge]), tracker_of(scenes.CONFIG)
+    scenes.level_db(tracker, trials[:-1])
+    assert tracker.fitter.holding.frames
+    assert scenes.level_db(tracker, trials[-1:]) < -33
+
+
+def test_clusters_are_followed_across_gaps_with_little_work():
+    model = change(STEADY, rays=14)
+    tracker = make_estimator("bpd-refined", TABLE_2, track=True, max_work=8)
+    levels = []
+    for trial in frames(TABLE_2, 48, model=model)[::4]:
+        levels.append(mean_db(tracker, [trial]))
+        tracker.skip(3)
+    assert np.median(levels[6:]) < -20

@@ -201,6 +201,10 @@ for model in models:
     estimator.estimate(next(n.Emulator(config, model=model)).observations)
 shadowed = next(n.Emulator(config)).channel * (np.arange(256) < 100)
 estimator.estimate(next(n.Emulator(config, trace=shadowed)).observations, np.arange(32) > 2)
+plain = n.make_estimator("bpd-refined", small := n.SystemConfig(64, 4, 48, 8, 7e9, 5e7), track=True)
+for trial, _ in zip(n.Emulator(small, model=n.ChannelModel(rays=30, motion_m=0.001)), range(4)):
+    plain.estimate(trial.observations)
+assert plain._field.work
 print(before, sum(len(f.signatures) for f in kernels))
 """
     status, output = run(sys.executable, "-c", program)

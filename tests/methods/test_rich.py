@@ -92,7 +92,11 @@ def test_never_worse_than_least_squares_or_bpd(kind, snr_db):
 
 
 def test_tracked_clusters_take_less_work_and_lose_nothing():
-    trials, levels, work = frames(TABLE_2, 6, model=clusters(80, motion_m=0.01, turnover=0)), [], []
+    trials, levels, work = (
+        frames(TABLE_2, 12, model=clusters(80, motion_m=0.01, turnover=0)),
+        [],
+        [],
+    )
     cold, tracker = (make_estimator("bpd-refined", TABLE_2, track=on) for on in (False, True))
     mean_db(tracker, trials[:3])
     for trial in trials[3:]:

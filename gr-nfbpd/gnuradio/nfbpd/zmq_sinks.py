@@ -145,6 +145,8 @@ class zmq_estimate_sink(Sink):
         super().__init__("ZMQ Estimate Sink", port, endpoint, size, 8, wait_s)
         self._paths_only = checks.flag("paths_only", paths_only)
         self._codec, self._items = codec, Items(self, 0, config.channel_shape)
+        if paths_only:
+            codec.warm()
 
     def _messages(self, items: np.ndarray) -> Iterator[bytes]:
         for index in range(len(items)):

@@ -1,4 +1,4 @@
-"""The tracking fast path: a frame of a few tracked rays and a few clear births, in one call.
+"""The tracking fast path: a frame of a few tracked paths and a few clear births, in one call.
 
 It takes the steps of `PathFitter.fit`, and hands over at the first that needs a decision.
 """
@@ -11,11 +11,11 @@ from .frames.marginals import MarginalPowers, is_homogeneous
 from .linalg.products import energy
 from .paths.addition import Candidates, add_paths
 from .paths.ambiguities import resolve_ambiguities
-from .paths.refinement import all_significant, refine
+from .paths.refinement import all_significant, refine, reopen_deferred, take_deferred
 from .paths.signature import noise_variance
 from .paths.state import Geometry, Nodes, Paths, SensingTables, Step, Workspace
 from .paths.synthesis import SynthesisBuffers, synthesise
-from .paths.tracks import TrackState, predict, update
+from .paths.tracks import TrackState, predict, shape_gains, update
 from .runtime.bundle import Bundle
 from .runtime.jit import helper, kernel
 from .search.births import BirthDetector, find_birth, shows_a_peak
@@ -23,7 +23,9 @@ from .search.delay_profile import delay_profile
 
 # How far a frame got. Where most tracks are lost, the residual is spoilt and it starts again.
 UNTOUCHED, LOST, FOLLOWED, DONE = range(4)
-_MOST_BIRTHS = 3
+_MOST_BIRTHS = 3  # beyond those that take the places of lost tracks
+# Noise variances of a path's misfit that no test of the residual notices; and of the samples.
+_DEFERRABLE, _DEFERRABLE_SHARE = 8.0, 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,21 +82,20 @@ def _refine(
     fit = fast.fitting
     state = fit.geometry, fit.nodes, tables, fit.workspace, fit.paths, fit.step
     noise = noise_variance(fit.workspace, fit.paths, live, fast.samples, fit.floor * whole)
-    refine(*state, live, noise, noise / whole, fit.max_steps, allowance)
+    deferrable = min(_DEFERRABLE, _DEFERRABLE_SHARE * fast.samples)
+    refine(*state, live, noise, noise / whole, fit.max_steps, allowance, deferrable * noise)
     return noise_variance(fit.workspace, fit.paths, live, fast.samples, fit.floor * whole)
 
 
 @helper
-def _is_accepted(fast: FastPath, live: np.ndarray, colour: np.ndarray, noise: float) -> bool:
-    """Whether every path is significant, and the noise that they leave is homogeneous."""
+def _is_accepted(fast: FastPath, live: np.ndarray, noise: float) -> bool:
+    """Whether every path is significant."""
     fit, explained = fast.fitting, 0.0
     for path in live:
         explained += fit.paths.energies[path]
     base = fast.keep * fast.threshold - fit.ray_dof
-    return (
-        explained > fast.tracking * noise
-        and is_homogeneous(fast.marginals, fit.workspace.residual, colour, fast.residual_outlier)
-        and all_significant(fit.nodes, fit.workspace, fit.paths, live, base, noise)
+    return explained > fast.tracking * noise and all_significant(
+        fit.nodes, fit.workspace, fit.paths, live, base, noise
     )
 
 
@@ -122,22 +123,26 @@ def run(
         return UNTOUCHED, 0, 0.0, 0.0, False, 0.0, 0.0, 0.0
     whole = max(energy(values), 1e-15)
     predict(fit.geometry, fit.nodes, fast.track_state, known, age, unit)
+    shape_gains(fast.track_state, known)
     count = _add(fast, tables, 0, fit.floor * whole, fast.track_state.next, known)
-    if 2 * count < known:
+    lost = known - count
+    if count < lost and (age == 1 or not count):  # over a gap, young tracks are often lost
         return LOST, 0, 0.0, 0.0, False, 0.0, 0.0, 0.0
     state, samples = (fit.geometry, fit.nodes, tables, fit.workspace, fit.paths), fast.samples
 
-    for births in range(_MOST_BIRTHS + 1):
+    for births in range(lost + _MOST_BIRTHS + 1):
         live = fit.rows[:count]
         noise = _refine(fast, tables, live, whole, allowance)
         if births and resolve_ambiguities(*state, fit.step.before[0], live, noise, not births):
             noise = _refine(fast, tables, live, whole, allowance)
-        if not _is_accepted(fast, live, colour, noise):
+        if not _is_accepted(fast, live, noise):
             break
         median, num_detected, marginal = delay_profile(
             detector.blocks, values, colour, detector.detection, detector.marginal
         )
-        if not num_detected:
+        if not num_detected:  # until then, a path that is yet to be found makes the rows uneven
+            if not is_homogeneous(fast.marginals, values, colour, fast.residual_outlier):
+                break
             scans, level = (
                 marginal + births > 0 or not may_skip_scan,
                 noise * samples / len(detector.blocks.strongest),
@@ -147,6 +152,7 @@ def run(
             )
             if not noise < baseline_noise or (scans and shows_a_peak(detector, tables, cutoff)):
                 break
+            take_deferred(fit.geometry, fit.nodes, fit.paths, live)
             fitted = fit.geometry, fit.nodes, fit.workspace, fit.paths, live
             least, mean = update(*fitted, fast.track_state, known, age, noise, unit)
             synthesised = synthesise(
@@ -162,12 +168,21 @@ def run(
             )
             return DONE, count, noise, whole, scans, least, mean, synthesised
 
-        if births == _MOST_BIRTHS or count >= min(len(fit.buffers.table), len(fit.rows)):
+        has_terms = False  # rays would come to make up for one that has changed
+        for path in live:
+            has_terms |= fit.paths.has_gain[path]
+        if (
+            has_terms
+            or births == lost + _MOST_BIRTHS
+            or count >= min(len(fit.buffers.table), len(fit.rows))
+        ):
             break
         misfit = noise * samples - median * len(detector.blocks.strongest)
+        misfit /= max(lost - births, 1)  # which so many paths are expected to share
         if not find_birth(detector, *state, fast.track_state, live, misfit, fast.born):
             break
         count = _add(fast, tables, count, fit.floor * whole, fast.born, min(count, 1))
         if count == len(live):
             break
+    reopen_deferred(fit.paths, fit.rows[:count])
     return FOLLOWED, count, noise, whole, False, 0.0, 0.0, 0.0

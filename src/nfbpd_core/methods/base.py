@@ -71,6 +71,14 @@ class Method(ABC):
     def skip(self, frames: int) -> None:  # noqa: B027 (as for `reset`)
         """Note that so many frames go by unseen, before the next one."""
 
+    def allow(self, work: float | None) -> None:  # noqa: B027 (most methods' work is fixed)
+        """Limit the next frames' work further than `max_work` does, or no longer."""
+
+    @property
+    def work(self) -> float:
+        """That the last frame took, as far as `allow` could have lessened it."""
+        return 0.0
+
     def uncertainty(self) -> Uncertainty:
         """For aiming the next frame's pilots."""
         return Uncertainty()

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..config import SPEED_OF_LIGHT, SystemConfig, ascending_rows
-from ..kernels.frames.channel import spherical_channel
-from ..kernels.runtime.wide import wide_rows
+from ..kernels.frames.channel import new_channel_scratch, spherical_channel
 
 
 def band_fractions(config: SystemConfig) -> np.ndarray:
@@ -42,7 +41,7 @@ def channel_from_paths(
         np.ascontiguousarray(taps, float),
         np.ascontiguousarray(gains, np.complex64),
         ascending_rows(config),
-        wide_rows(5 * len(gains) + 1, config.num_antennas),
+        new_channel_scratch(len(gains), config.num_antennas),
         channel,
     )
     return channel

@@ -92,6 +92,11 @@ class Codec:
         count = math.prod(self._shape(kind)) * (self.config.num_slots if kind == FRAME else 1)
         return HEADER.size + count * _SAMPLE.itemsize
 
+    def warm(self) -> None:
+        """Compile the kernel that `paths_only` needs now, and not when estimates are waiting."""
+        channel = np.ones(self.config.channel_shape, np.complex64)
+        fit_amplitudes(self.config, Estimate(channel, (Path(0.0, 1.0, 1.0),)))
+
     def encode_slot(self, name: SlotId, values: np.ndarray) -> bytes:
         values = values.reshape(self.config.slot_shape)
         checksum = name.combiner or self._own_checksum(name.frame)

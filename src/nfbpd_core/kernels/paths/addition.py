@@ -1,5 +1,6 @@
 """Taking up candidates as paths."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,10 @@ from .gauss_newton import LEAST_DAMPING, coherence, mark_for_refit
 from .refinement import HIGH_COHERENCE
 from .signature import (
     compress,
-    correlation,
     make_jacobian,
     noise_variance,
     overlap,
+    renew_jacobian,
     replace_signature,
     weigh_nodes,
 )
@@ -24,6 +25,8 @@ from .state import Geometry, Nodes, Paths, SensingTables, Step, Workspace
 from .steering import confine
 
 _GRID_LOSS = 0.75  # of what is needed: the best cell may still be 1 dB off
+_KEPT_COLUMNS_RAD = 0.25  # rms; such columns waste 6% of what a frame tells of the position
+_RECOUNT = 0.05  # of the noise as last measured: what is left below it is measured again
 
 
 class Candidates(NamedTuple):
@@ -53,6 +56,22 @@ def new_candidates(count: int, subcarriers: int, antennas: int = 0) -> Candidate
 
 
 @helper
+def _drift_to(geometry: Geometry, paths: Paths, path: int, tracks: Candidates, index: int) -> float:
+    """How stale a free row's columns would be for a track: its own from the last frame, or void."""
+    is_own = paths.track_ids[path] == tracks.track_ids[index] and not tracks.is_coarse[index]
+    is_own &= paths.spreads[path] == tracks.spreads[index] and paths.amplitudes.shape[1] == 1
+    is_own &= not (paths.has_taper[path] or tracks.has_taper[index])
+    if not is_own or paths.dopplers[path] != tracks.dopplers[index]:
+        return 1.0
+    square = 0.0
+    for column in range(geometry.rank + 1):
+        axis = column if column < geometry.rank else 3
+        apart = tracks.positions[index, axis] - paths.positions[path, axis]
+        square += apart**2 * paths.metrics[path, 2 + column]
+    return paths.drift[path] + math.sqrt(square)
+
+
+@helper
 def _load(geometry: Geometry, paths: Paths, path: int, candidates: Candidates, index: int) -> None:
     """Write a candidate to a free row."""
     for axis in range(4):
@@ -71,7 +90,7 @@ def _load(geometry: Geometry, paths: Paths, path: int, candidates: Candidates, i
         candidates.track_ids[index],
     )
     paths.has_gain[path] = candidates.dof[index] > 0 or candidates.has_taper[index]
-    paths.remembered[path] = 0.0
+    paths.remembered[path], paths.deferred[path, -1], paths.drift[path] = 0.0, 0.0, 1.0
     own = paths.amplitudes.shape[1] + 1 + min(geometry.rank, 2) / 2
     paths.dof[path] = own + candidates.dof[index] + DOPPLER_DOF * (paths.dopplers[path] != 0)
 
@@ -91,18 +110,15 @@ def _fit_amplitude(nodes: Nodes, workspace: Workspace, paths: Paths, path: int) 
     signature, groups = workspace.nodes[0], paths.amplitudes.shape[1]
     weigh_nodes(nodes, workspace, paths.gains[path], paths.gains[path])
     match, norm = (
-        correlation(signature, workspace.nodes[1]),
+        dot(signature, workspace.nodes[1]),
         overlap(workspace, signature, signature).real,
     )
     factor = np.complex64(match * (1 / max(norm, 1e-30)))
     for group in range(groups):
         paths.amplitudes[path, group] *= factor
-    for k in range(len(signature)):
-        for column in range(groups - 1, paths.columns.shape[1]):
-            values = paths.columns[path, column, k] if column >= groups else signature[k]
-            scale(values, factor, values)
-        for row in range(signature.shape[1]):
-            paths.signatures[path, k, row] = 0
+    scale(paths.columns[path, groups:], factor, paths.columns[path, groups:])
+    scale(signature, factor, signature)
+    scale(paths.signatures[path], 0.0, signature)
     return (match.real**2 + match.imag**2) / max(norm, 1e-30)
 
 
@@ -140,10 +156,12 @@ def add_paths(
     for the next search.
     """
     noise, first = noise_variance(workspace, paths, rows[:count], samples, floor), count
+    counted = noise
     for index in range(number):
         if count == len(rows):
             break
         path, alone = rows[count], rows[count : count + 1]
+        drift = 1.0 if new else _drift_to(geometry, paths, path, candidates, index)
         _load(geometry, paths, path, candidates, index)
         needed = candidates.needed[index] * noise
         gain, amplitudes = paths.gains[path], paths.amplitudes[path]
@@ -155,10 +173,15 @@ def add_paths(
             for group in range(len(amplitudes)):
                 amplitudes[group] *= 1 / candidates.norms[index]
         else:
-            amplitudes[0] = 1
+            amplitudes[0] = amplitudes[0] if drift < _KEPT_COLUMNS_RAD else 1
             confine(geometry, paths.positions[path])
-        make_jacobian(geometry, nodes, tables, workspace, paths, path)
-        if not _fit_amplitude(nodes, workspace, paths, path) > needed:
+        if drift < _KEPT_COLUMNS_RAD:
+            paths.drift[path] = drift
+            renew_jacobian(geometry, nodes, tables, workspace, paths, path)
+        else:
+            make_jacobian(geometry, nodes, tables, workspace, paths, path)
+        explained = _fit_amplitude(nodes, workspace, paths, path)
+        if not explained > needed:
             continue
         if power_of(nodes, paths, path) < candidates.expected[index]:
             continue
@@ -172,5 +195,7 @@ def add_paths(
             )
         count += 1
         mark_for_refit(nodes, workspace, paths, rows[:count], path)
-        noise = noise_variance(workspace, paths, rows[:count], samples, floor)
+        noise -= explained / samples
+        if new or noise < _RECOUNT * counted:
+            noise = counted = noise_variance(workspace, paths, rows[:count], samples, floor)
     return count

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ..runtime.jit import helper, kernel
+from ..runtime.rows import dot
 from .gauss_newton import mark_for_refit
 from .signature import (
     compress,
-    correlation,
     make_jacobian,
     make_signature,
     overlap,
@@ -76,11 +76,11 @@ def _switch(
             compress(nodes, workspace, gain, residual)
             weigh_nodes(nodes, workspace, gain, gain)
             own = max(paths.energies[path], 1e-300)
-            most = abs(correlation(signature, residual) + own) ** 2 / own + noise
+            most = abs(dot(signature, residual) + own) ** 2 / own + noise
         spreads = paths.spreads[path] != (index == last)
         shape = spreads, paths.dopplers[path], paths, path
         make_signature(geometry, nodes, tables, workspace, alternative, amplitudes, *shape)
-        match = correlation(other, residual) + overlap(workspace, other, signature)
+        match = dot(other, residual) + overlap(workspace, other, signature)
         norm = max(overlap(workspace, other, other).real, 1e-300)
         if abs(match) ** 2 / norm > most:
             best, most, factor = index, abs(match) ** 2 / norm, match * (1 / norm)

@@ -11,7 +11,6 @@ from ..runtime.rows import dot
 from .signature import (
     INCOHERENT,
     compress,
-    correlation,
     may_overlap,
     overlap,
     sidelobe,
@@ -103,7 +102,7 @@ def find_gradient(
     compress(nodes, workspace, paths.gains[path], workspace.nodes[1])
     groups = paths.amplitudes.shape[1]
     for column in range(paths.columns.shape[1]):
-        value = correlation(paths.columns[path, column], workspace.nodes[1])
+        value = dot(paths.columns[path, column], workspace.nodes[1])
         if column < groups:
             value -= ridge * paths.gram[path, path, column, column] * paths.amplitudes[path, column]
             out[2 * column], out[2 * column + 1] = value.real, value.imag

@@ -35,6 +35,16 @@ def start(bank: np.ndarray, value: float, variance: float, unit: float) -> None:
 
 
 @helper
+def take_speed(bank: np.ndarray, other: np.ndarray) -> None:
+    """After `start`: expect the speed that another bank has learnt."""
+    speed = 0.0
+    for k in range(MODELS):
+        speed += other[WEIGHT, k] * other[SPEED, k]
+    for k in range(MODELS):
+        bank[SPEED, k] = speed
+
+
+@helper
 def _variance_after(bank: np.ndarray, k: int, frames: int, unit: float) -> float:
     known = bank[_VALUE_VARIANCE, k] + frames * (
         2 * bank[_COVARIANCE, k] + frames * bank[_SPEED_VARIANCE, k]

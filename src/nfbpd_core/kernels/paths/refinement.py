@@ -60,14 +60,8 @@ def _extrapolate(workspace: Workspace, paths: Paths, step: Step, i: int) -> None
         else:
             axis = 3 if column == len(columns) - 1 else column - groups - 1
             factor = np.complex64(paths.positions[path, axis] - step.before[i, axis])
-        for k in range(len(out) * (column != groups)):  # the delay is in the gain
-            mix(
-                out[k],
-                1.0,
-                out[k] if column else paths.signatures[path, k],
-                factor,
-                columns[column, k],
-            )
+        if column != groups:  # the delay is in the gain
+            mix(out, 1.0, out if column else paths.signatures[path], factor, columns[column])
 
 
 @helper
@@ -85,15 +79,9 @@ def _move(
     """Go `share` of member i's step further."""
     path, change, groups = step.members[i], step.change[i], paths.amplitudes.shape[1]
     position, amplitudes = paths.positions[path], paths.amplitudes[path]
-    for group in range(groups):
-        amplitudes[group] += share * complex(change[2 * group], change[2 * group + 1])
     for axis in range(4):
         position[axis] = step.before[i, axis]
-    along = 1.0 if share > 0 else 0.0
-    for axis in range(geometry.rank):
-        position[axis] += along * change[2 * groups + 1 + axis]
-    position[3] += along * change[len(change) - 1]
-    confine(geometry, position)
+    _step_parameters(geometry, paths, path, change, share, 1.0 if share > 0 else 0.0)
     take_doppler_step(paths, path, step.dopplers[i], share)
     paths.drift[path] += math.sqrt(step.moved[i, 0] / max(paths.energies[path], 1e-300))
     square = paths.drift[path] ** 2
@@ -134,6 +122,54 @@ def _predict_reductions(
                     both > HIGH_COHERENCE
                 ):  # a close pair needs fresh columns: their difference counts
                     paths.drift[path] = max(paths.drift[path], _STALE_RAD * both)
+
+
+@helper
+def _defer(paths: Paths, live: np.ndarray, step: Step, count: int, most: float) -> int:
+    """Note the steps that can wait, and strike them; return how many are left."""
+    left = count
+    for i in range(count):
+        path = step.members[i]
+        can_wait = step.moved[i, 0] < most and step.dopplers[i, 0] == 0
+        for other in live:
+            can_wait &= other == path or paths.coherence[path, other] < HIGH_COHERENCE
+        if can_wait:
+            for a in range(step.change.shape[1]):
+                paths.deferred[path, a] = step.change[i, a]
+            paths.deferred[path, -1], paths.expected_reduction[path] = step.moved[i, 0], 0.0
+            step.moved[i, 0], left = 0.0, left - 1
+    return left
+
+
+@helper
+def _step_parameters(
+    geometry: Geometry, paths: Paths, path: int, change: np.ndarray, share: float, along: float
+) -> None:
+    """`share` is the amplitudes', and `along` the position's."""
+    groups, position = paths.amplitudes.shape[1], paths.positions[path]
+    for group in range(groups):
+        paths.amplitudes[path, group] += share * complex(change[2 * group], change[2 * group + 1])
+    for axis in range(geometry.rank):
+        position[axis] += along * change[2 * groups + 1 + axis]
+    position[3] += along * change[2 * groups + 1 + geometry.rank]
+    confine(geometry, position)
+
+
+@helper
+def take_deferred(geometry: Geometry, nodes: Nodes, paths: Paths, live: np.ndarray) -> None:
+    """At a frame's end. Only the parameters move; the residual keeps what these steps explain."""
+    for path in live:
+        if paths.deferred[path, -1] > 0:
+            paths.drift[path] += math.sqrt(paths.deferred[path, -1] / paths.energies[path])
+            _step_parameters(geometry, paths, path, paths.deferred[path], 1.0, 1.0)
+            delay_by(nodes, paths, path, paths.deferred[path, 2 * paths.amplitudes.shape[1]])
+
+
+@helper
+def reopen_deferred(paths: Paths, live: np.ndarray) -> None:
+    """Leave those steps to the next `refine`."""
+    for path in live:
+        paths.expected_reduction[path] += paths.deferred[path, -1]
 
 
 @helper
@@ -198,10 +234,12 @@ def refine(
     ridge: float,
     max_steps: int,
     allowance: int,
+    deferrable: float,
 ) -> float:
     """Improve the live paths together; return what that took, in steps of a lone path.
 
-    It updates them and the residual, and starts no step once the `allowance` is used.
+    It updates them and the residual, and starts no step once the `allowance` is used. A lone
+    path's step that explains under `deferrable` is only noted, for `take_deferred`.
 
     It lowers the residual's energy plus `ridge` times the paths' own. Without that, two close
     paths can grow without bound while they cancel.
@@ -215,6 +253,7 @@ def refine(
         # `noise` may be coarse.
         level = min(noise, energy(workspace.residual) / workspace.residual.size)
         for i in range(count):
+            paths.deferred[step.members[i], -1] = 0.0
             find_gradient(nodes, workspace, paths, step.members[i], ridge, step.gradient[i])
             find_doppler_step(tables, workspace, paths, step.members[i], level, step.dopplers[i])
         reduction = find_step(geometry, paths, step, count, noise, ridge)
@@ -224,6 +263,8 @@ def refine(
         if not reduction > MIN_REDUCTION * noise * max(count / _TYPICAL_PATHS, 1.0):
             for i in range(count):
                 paths.expected_reduction[step.members[i]] = 0.0
+            continue
+        if not _defer(paths, live, step, count, deferrable):
             continue
         _predict_reductions(paths, live, step, count, reduction)
         before = _objective(workspace, paths, live, ridge)

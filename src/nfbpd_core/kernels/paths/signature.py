@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from ..linalg.products import energy, multiply
+from ..runtime.folds import TALLEST, fold, unfold
 from ..runtime.jit import brief_kernel, helper, kernel
 from ..runtime.lanes import conj, phasor, store_interleaved, total
 from ..runtime.processor import WIDE
-from ..runtime.rows import add_mix, dot, mix, scale
+from ..runtime.rows import dot, mix, scale
 from ..runtime.tiles import floats
 from ..runtime.wide import load_interleaved, load_real, splat
 from .doppler import apply_doppler
@@ -23,7 +24,6 @@ from .steering import (
     set_position,
 )
 
-_BLOCK = 12  # pairs of subcarriers expanded at a time, to stay in the first cache
 INCOHERENT = 1e-3  # the squared overlap assumed of rays that are not looked at
 
 
@@ -41,21 +41,19 @@ def noise_variance(
 
 @helper
 def compress(nodes: Nodes, workspace: Workspace, gain: np.ndarray, out: np.ndarray) -> None:
-    """Write the residual, matched to a gain, at the nodes. It overwrites `workspace.band`."""
-    (_, pairs, half), residual, spare = (
-        nodes.folded_compress.shape,
-        workspace.residual,
-        workspace.spare,
-    )
-    for i in range(half):
-        low, high = nodes.first_pilot + i, nodes.last_pilot - i
-        left, right = gain[low].conjugate(), gain[high].conjugate()
-        mix(workspace.band[i], left, residual[low], right, residual[high])
-        mix(workspace.band[half + i], left, residual[low], -right, residual[high])
-    for part in range(2):
-        operands = floats(nodes.folded_compress[part]), floats(workspace.band[part * half :])
-        multiply(*operands, floats(spare[part * pairs :]), pairs, half, 2 * out.shape[1], half)
-    for k in range(pairs):
+    """Write the residual, matched to a gain, at the nodes."""
+    first, pairs, spare = nodes.first_pilot, nodes.folded.shape[2], workspace.spare
+    sizes = nodes.last_pilot + 1 - first, pairs, 2 * spare.shape[1]
+    band = floats(workspace.residual[first:])
+    for pair in range(0, pairs, TALLEST):
+        for column in range(0, sizes[2], WIDE):
+            fold(
+                (floats(nodes.folded), floats(gain[first:]), band, floats(spare)),
+                sizes,
+                pair,
+                column,
+            )
+    for k in range((len(out) + 1) // 2):
         mix(out[k], 1.0, spare[k], 1.0, spare[pairs + k])
         mix(out[len(out) - 1 - k], 1.0, spare[k], -1.0, spare[pairs + k])
 
@@ -65,32 +63,21 @@ def subtract(
     nodes: Nodes, workspace: Workspace, gain: np.ndarray, values: np.ndarray, sign: float
 ) -> None:
     """Take `sign` times a gain times values at the nodes off the residual."""
-    (_, half, pairs), band, spare = nodes.folded_expand.shape, workspace.band, workspace.spare
+    first, pairs, spare = nodes.first_pilot, nodes.folded.shape[2], workspace.spare
     for k in range(pairs):
-        mirror, share = len(values) - 1 - k, -sign / 2 if 2 * k + 1 == len(values) else -sign
-        mix(spare[k], share, values[k], share, values[mirror])
-        mix(spare[pairs + k], share, values[k], -share, values[mirror])
-    for first in range(0, half, _BLOCK):
-        count = min(_BLOCK, half - first)
-        for part in range(2):
-            operands = floats(nodes.folded_expand[part, first:]), floats(spare[part * pairs :])
-            multiply(
-                *operands, floats(band[part * count :]), count, pairs, 2 * band.shape[1], pairs
+        own, mirror = values[min(k, len(values) - 1)], values[max(len(values) - 1 - k, 0)]
+        share = -sign / 2 if 2 * k + 1 == len(values) else -sign * (2 * k < len(values))
+        mix(spare[k], share, own, share, mirror)
+        mix(spare[pairs + k], share, own, -share, mirror)
+    sizes, piloted = (nodes.last_pilot + 1 - first, pairs, 2 * spare.shape[1]), workspace.piloted
+    for m in range(sizes[0]):
+        piloted[m] = gain[first + m] * nodes.has_pilot[first + m]
+    band = floats(workspace.residual[first:])
+    for pair in range(0, pairs, TALLEST):
+        for column in range(0, sizes[2], WIDE):
+            unfold(
+                (floats(nodes.folded), floats(piloted), band, floats(spare)), sizes, pair, column
             )
-        for i in range(count):
-            low, high = nodes.first_pilot + first + i, nodes.last_pilot - first - i
-            left, right = gain[low] * nodes.has_pilot[low], gain[high] * nodes.has_pilot[high]
-            add_mix(workspace.residual[low], left, band[i], left, band[count + i])
-            add_mix(workspace.residual[high], right, band[i], -right, band[count + i])
-
-
-@helper
-def correlation(left: np.ndarray, right: np.ndarray) -> complex:
-    """left^H right, where `right` is from `compress`."""
-    result = 0j
-    for k in range(len(left)):
-        result += dot(left[k], right[k])
-    return result
 
 
 @helper
@@ -191,15 +178,37 @@ def make_jacobian(
     sense(nodes, tables, workspace, geometry.rank + 1, columns[groups:])
     for column in range(0 if groups > 1 else 1, len(columns)):
         apply_doppler(tables, workspace, columns[column], paths.dopplers[path])
-    inverse = np.complex64(amplitudes[0].conjugate() * (1 / max(abs(amplitudes[0]) ** 2, 1e-60)))
+    scale(workspace.nodes[0], 1.0, columns[groups])
+    paths.drift[path] = 0.0
+    _finish_jacobian(nodes, workspace, paths, path)
+
+
+@helper
+def renew_jacobian(
+    geometry: Geometry,
+    nodes: Nodes,
+    tables: SensingTables,
+    workspace: Workspace,
+    paths: Paths,
+    path: int,
+) -> None:
+    """`make_jacobian` for a ray of one group, whose columns of the position may stay."""
+    position = paths.positions[path]
+    shape = paths.spreads[path], paths.dopplers[path], paths, path
+    make_signature(geometry, nodes, tables, workspace, position, paths.amplitudes[path], *shape)
+    _finish_jacobian(nodes, workspace, paths, path)
+
+
+@helper
+def _finish_jacobian(nodes: Nodes, workspace: Workspace, paths: Paths, path: int) -> None:
+    """Write the columns that follow from the signature."""
+    amplitudes, columns, signature = paths.amplitudes[path], paths.columns[path], workspace.nodes[0]
     for k in range(len(nodes.fractions)):
         rate = np.complex64(-2j * math.pi * nodes.fractions[k])
-        signature, by_delay, unit = workspace.nodes[0, k], columns[groups, k], columns[0, k]
-        scale(signature, 1.0, by_delay)
-        scale(by_delay, rate, signature)
-        if groups == 1:
-            scale(unit, inverse, signature)
-    paths.drift[path] = 0.0
+        scale(columns[len(amplitudes), k], rate, signature[k])
+    if len(amplitudes) == 1:
+        size = max(abs(amplitudes[0]) ** 2, 1e-60)
+        scale(columns[0], np.complex64(amplitudes[0].conjugate() * (1 / size)), signature)
     for other in range(len(paths.drift)):
         paths.coherence[path, other] = paths.coherence[other, path] = -1.0
 
@@ -208,11 +217,9 @@ def make_jacobian(
 def replace_signature(nodes: Nodes, workspace: Workspace, paths: Paths, path: int) -> None:
     """Make `workspace.nodes[0]` the path's signature, and bring the residual up to date."""
     gain, signature = paths.gains[path], paths.signatures[path]
-    for k in range(len(signature)):
-        old, new = signature[k], workspace.nodes[0, k]
-        for row in range(len(old)):
-            old[row], new[row] = new[row], new[row] - old[row]
-    subtract(nodes, workspace, gain, workspace.nodes[0], 1.0)
+    mix(signature, 1.0, workspace.nodes[0], -1.0, signature)
+    subtract(nodes, workspace, gain, signature, 1.0)
+    scale(signature, 1.0, workspace.nodes[0])
     weigh_nodes(nodes, workspace, gain, gain)
     paths.energies[path] = overlap(workspace, signature, signature).real
 

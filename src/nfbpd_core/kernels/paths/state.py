@@ -35,8 +35,7 @@ class Nodes(Bundle):
     expand: np.ndarray  # (M, K): nodes to subcarriers, zero where there is no pilot
     compress: np.ndarray  # its transpose, in whole lanes
     # Nodes mirror about the middle of the pilots, so even and odd parts need half the work.
-    folded_expand: np.ndarray  # (2, half the pilots' span, K / 2)
-    folded_compress: np.ndarray
+    folded: np.ndarray  # a table of `folds`
     first_pilot: int
     last_pilot: int
     has_pilot: np.ndarray  # float32 (M,)
@@ -89,8 +88,10 @@ class Paths(Bundle):
     signatures: np.ndarray  # (L, K, rows), as subtracted from the residual
     columns: np.ndarray  # (L, columns, K, rows): its part of the Jacobian
     metrics: np.ndarray  # (L, columns): squared rms phase for a unit step along each
-    drift: np.ndarray  # rms phase moved since the columns were made
+    drift: np.ndarray  # rms phase moved since the columns were made; 1 or more if they are void
     damping: np.ndarray
+    # (L, unknowns + 1): a step too small to be worth taking off the residual, and what it explains.
+    deferred: np.ndarray
     expected_reduction: np.ndarray  # of the residual's energy, by another step
     # (L, L, columns, columns): inner products of columns. Their real parts, times 2 / noise, are
     # the Fisher information, which `uncertainty.covariances` inverts.
@@ -102,9 +103,10 @@ class Paths(Bundle):
 class Workspace(Bundle):
     residual: np.ndarray  # (M, rows)
     # The rest is scratch.
-    band: np.ndarray  # (M + 1, rows)
+    band: np.ndarray  # (M, rows)
+    piloted: np.ndarray  # complex64 (M,)
     nodes: np.ndarray  # (2, K, rows)
-    spare: np.ndarray  # (K + 1, rows)
+    spare: np.ndarray  # (K and the padding of `Nodes.folded`, rows)
     antennas: np.ndarray  # (K, whole lanes)
     node_weights: np.ndarray  # (K,)
     by_row: np.ndarray  # complex64 (2, rows)

@@ -22,9 +22,10 @@ from .state import Geometry, Nodes, Paths, Workspace
 _TRACK_THRESHOLD = 6.0  # noise variances; a known position needs no allowance for a search
 _MIN_POWER_RATIO = 0.5  # of a path's power in the last frame
 _KEEP_DOPPLER = 4.0  # noise variances that a Doppler must explain, to be carried on
-_FEW_PATHS = 12  # paths; among more, there is seldom time to find a lost one's neighbours again
+FEW_PATHS = 12  # paths; among more, there is seldom time to find a lost one's neighbours again
+CLUSTER_RADIUS = 25.0  # taps or radians rms
 _PREDICTED_RAD = 0.25  # rms; a track that is less certain is first refined alone
-_MAX_SPEED = 1.0  # taps or radians rms a frame; a longer way is a jump, and not motion
+MAX_SPEED = 1.0  # taps or radians rms a frame; a longer way is a jump, and not motion
 # A filter that allows for more process noise than there is has down to half the error it expects.
 _CAUTION = 0.35
 _OUTLIER = 9.0  # squared standard deviations, from which a track counts less for a common offset
@@ -47,6 +48,7 @@ class TrackState(Bundle):
     energies: np.ndarray  # in the caller's units
     posterior: Posterior
     origins: np.ndarray  # scratch (4, L)
+    shapes: np.ndarray  # (L, whole lanes): the gain of a track that has one, without its delay
     next: Candidates  # what the next frame is to take up
     first_tap: float  # of the delay window
     num_slots: int
@@ -65,7 +67,7 @@ def _associate(
     nodes: Nodes, paths: Paths, path: int, tracks: TrackState, is_taken: np.ndarray, frames: int
 ) -> int:
     """The row of the nearest lost track that a new path can have come from, or -1."""
-    best, least, expected = -1, (_MAX_SPEED * frames) ** 2, tracks.next
+    best, least, expected = -1, (MAX_SPEED * frames) ** 2, tracks.next
     for track in range(len(is_taken)):
         apart = taps_apart(nodes, paths.delays[path], expected.delays[track]) ** 2
         for axis in range(DELAY):
@@ -90,7 +92,7 @@ def _find_origins(
                 if not is_taken[earlier]:
                     origins[track], is_taken[earlier] = earlier, 1
                 break
-    for track in range(len(rows) * (len(rows) <= _FEW_PATHS)):
+    for track in range(len(rows) * (len(rows) <= FEW_PATHS)):
         if origins[track] < 0:
             origins[track] = _associate(nodes, paths, rows[track], tracks, is_taken, frames)
             if origins[track] >= 0:
@@ -171,6 +173,24 @@ def _filter(
 
 
 @helper
+def _follow_neighbours(nodes: Nodes, tracks: TrackState, count: int) -> None:
+    """A cluster moves as one, so a new track takes the speeds of the nearest older one in it."""
+    for track in range(count):
+        own, nearest, least = tracks.parameters[track], -1, CLUSTER_RADIUS**2
+        for other in range(count * (tracks.ages[track] == 0)):
+            apart = taps_apart(nodes, own[DELAY], tracks.parameters[other, DELAY]) ** 2
+            for axis in range(DELAY):
+                apart += (own[axis] - tracks.parameters[other, axis]) ** 2 / tracks.units[
+                    track, axis
+                ]
+            if apart < least and tracks.ages[other] > 0:
+                nearest, least = other, apart
+        for parameter in range((DELAY + 1) * (nearest >= 0)):
+            banks = tracks.banks[tracks.filters[track]], tracks.banks[tracks.filters[nearest]]
+            motion.take_speed(banks[0][parameter], banks[1][parameter])
+
+
+@helper
 def _remembered_dof(tracks: TrackState, track: int, count: int) -> float:
     """The complex degrees of freedom that a path's past has saved it."""
     result = 0.0
@@ -236,6 +256,7 @@ def update(
         _describe(paths, path, tracks, track, noise)
     measure(geometry, nodes, workspace, paths, rows, noise, tracks.posterior)
     _filter(geometry, paths, rows, tracks, frames)
+    _follow_neighbours(nodes, tracks, count * (count > FEW_PATHS))
     if tracks.corrects:
         correct(geometry, nodes, paths, rows, tracks.posterior)
         for track in range(count):
@@ -252,6 +273,15 @@ def set_delay(nodes: Nodes, tracks: TrackState, out: Candidates, row: int, taps:
         start = taps * (0.5 - m / len(nodes.has_pilot))
         cycles = load_real(tracks.steps, 0) * -taps + (start - np.rint(start))
         store_interleaved(out.gains, (row, m), phasor(cycles))
+
+
+@brief_kernel
+def shape_gains(tracks: TrackState, known: int) -> None:
+    """After `predict`, give the tracks that are more than rays their gains."""
+    for track in range(known):
+        gain = tracks.next.gains[track]
+        for m in range(len(gain) * (tracks.next.dof[track] > 0 or tracks.next.has_taper[track])):
+            gain[m] *= tracks.shapes[track, m]
 
 
 @brief_kernel
@@ -276,7 +306,7 @@ def predict(
         out.positions[track, DELAY - 1] = max(means[DELAY - 1], 0.0)
         set_delay(nodes, tracks, out, track, means[DELAY] + timing)
         # Among many, neighbours would bias a path that is refined alone.
-        is_one_of_many = known > _FEW_PATHS and tracks.ages[track] > 0 and not tracks.has_groups
+        is_one_of_many = known > FEW_PATHS and tracks.ages[track] > 0 and not tracks.has_groups
         out.is_coarse[track] = tracks.has_groups or not (
             is_one_of_many or doubt < _PREDICTED_RAD**2
         )

@@ -17,7 +17,7 @@ from .tiles import masked
 _WORD = ir.IntType(32)
 _VECTOR, _INDICES = ir.VectorType(ir.FloatType(), WIDE), ir.VectorType(_WORD, WIDE)
 _FLAGS = ("contract", "reassoc", "nsz")
-_SIGNS = _VECTOR([-1.0, 1.0] * (WIDE // 2))
+SIGNS = _VECTOR([-1.0, 1.0] * (WIDE // 2))
 
 
 def _are_rows(*kinds: Any) -> bool:
@@ -44,12 +44,12 @@ def _load(builder: Any, row: Any, index: Any, mask: Any) -> Any:
     return masked(builder, "load", _VECTOR, _at(builder, row, index), _WORD(4), mask, _VECTOR(None))
 
 
-def _crossed(builder: Any, value: Any) -> Any:
+def crossed(builder: Any, value: Any) -> Any:
     """With each real part and its imaginary part swapped."""
     return builder.shuffle_vector(value, value, _INDICES([i ^ 1 for i in range(WIDE)]))
 
 
-def _plus_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
+def plus_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
     return builder.fadd(total, builder.fmul(a, b, flags=_FLAGS), flags=_FLAGS)
 
 
@@ -62,14 +62,14 @@ def _mixer(adds: bool) -> Any:
         for i in (1, 3):
             factor = context.cast(builder, args[i], signature.args[i], types.complex64)
             re, im = (spread(builder, builder.extract_value(factor, j), WIDE) for j in (0, 1))
-            factors.append((re, builder.fmul(im, _SIGNS)))
+            factors.append((re, builder.fmul(im, SIGNS)))
 
         def emit(index: Any, mask: Any) -> None:
             total = _load(builder, out, index, mask) if adds else _VECTOR(None)
             for row, (re, im) in zip((left, right), factors, strict=True):
                 value = _load(builder, row, index, mask)
-                total = _plus_product(builder, total, value, re)
-                total = _plus_product(builder, total, _crossed(builder, value), im)
+                total = plus_product(builder, total, value, re)
+                total = plus_product(builder, total, crossed(builder, value), im)
             masked(builder, "store", ir.VoidType(), total, _at(builder, out, index), _WORD(4), mask)
 
         _along(builder, out, emit)
@@ -100,11 +100,11 @@ def dot(typing_context: Any, left: Any, right: Any) -> Any:
 
         def emit(index: Any, mask: Any) -> None:
             a, b = (_load(builder, row, index, mask) for row in rows)
-            for each, factor in zip(sums, (a, _crossed(builder, a)), strict=True):
-                builder.store(_plus_product(builder, builder.load(each), factor, b), each)
+            for each, factor in zip(sums, (a, crossed(builder, a)), strict=True):
+                builder.store(plus_product(builder, builder.load(each), factor, b), each)
 
         _along(builder, rows[0], emit)
-        re, im = builder.load(sums[0]), builder.fmul(builder.load(sums[1]), _SIGNS)
+        re, im = builder.load(sums[0]), builder.fmul(builder.load(sums[1]), SIGNS)
         return cgutils.make_anonymous_struct(builder, [summed(builder, re), summed(builder, im)])
 
     return (types.complex128(left, right), lower) if _are_rows(left, right) else None

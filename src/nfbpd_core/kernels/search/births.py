@@ -22,6 +22,8 @@ _BLOCK_REACH = 1.5  # blocks; a block also stands for its neighbours
 # An error of a path's envelope or of the hardware shows at that path's delay, and a smooth gain
 # reaches three taps. A ray that is further from all, and much of the misfit, is no such error.
 _MIN_TAPS_APART, _MIN_MISFIT_SHARE = 4.0, 0.25
+# Nor is one at that delay, if it comes from elsewhere and has this share of the path's energy.
+_MIN_RADIANS_APART, _OWN_SHARE = 20.0, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,5 +131,10 @@ def find_birth(
     set_delay(nodes, track_state, out, 0, taps)
     out.norms[0], is_new = norm, power > _MIN_MISFIT_SHARE * misfit * norm
     for path in live:
-        is_new &= abs(taps_apart(nodes, taps, paths.delays[path])) > _MIN_TAPS_APART
+        square, first = 0.0, paths.amplitudes.shape[1] + 1
+        for axis in range(geometry.rank):
+            apart = position[axis] - paths.positions[path, axis]
+            square += apart**2 * paths.metrics[path, first + axis]
+        is_own = square > _MIN_RADIANS_APART**2 and power > _OWN_SHARE * paths.energies[path] * norm
+        is_new &= is_own or abs(taps_apart(nodes, taps, paths.delays[path])) > _MIN_TAPS_APART
     return is_new

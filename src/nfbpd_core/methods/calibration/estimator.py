@@ -86,6 +86,13 @@ class Calibrating(Method):
     def skip(self, frames: int) -> None:
         self._main.skip(frames)
 
+    def allow(self, work: float | None) -> None:
+        self._main.allow(work)
+
+    @property
+    def work(self) -> float:
+        return self._main.work
+
     def uncertainty(self) -> Uncertainty:
         return self._main.uncertainty()
 

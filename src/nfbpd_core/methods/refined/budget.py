@@ -17,18 +17,20 @@ OAMP_ITERATION = 1.8  # of the diffuse term
 _MOST_FOR_RAYS, _MOST_ENVELOPE_STEPS = 20.0, 120
 _LARGE_ARRAY = 512  # antennas; a step takes several times as long there, so it gets half as many
 _RESERVED_ITERATIONS, _RESERVED_SHARE = 3, 0.7  # of a limit, for the diffuse term
+_TRACK = 0.12  # following one, and its share of the search
 _OVERHEAD = 1.0  # of a rich frame: its noise level, the linear estimate and the channel
 
 
 class Budget:
-    def __init__(self, limit: float, antennas: int) -> None:
+    def __init__(self, limit: float, antennas: int, tracks: int = 0) -> None:
+        """The `tracks` come before the diffuse term: what they learn lasts."""
         self._most_steps = _MOST_ENVELOPE_STEPS // (1 + (antennas > _LARGE_ARRAY))
         self._limit, self.spent, self._envelope_steps = limit - _OVERHEAD, 0.0, 0
         reserved = (
             min(_RESERVED_ITERATIONS, int(_RESERVED_SHARE * min(self._limit, 1e3) / OAMP_ITERATION))
             * OAMP_ITERATION
         )
-        self._for_paths = max(self._limit - reserved, 1.0)
+        self._for_paths = max(self._limit - reserved, min(_TRACK * tracks, self._limit), 1.0)
 
     def spend(self, units: float) -> None:
         self.spent += units

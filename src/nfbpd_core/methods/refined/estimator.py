@@ -1,6 +1,7 @@
 """`bpd-refined` as a method: it fits the paths, and makes an estimate of them."""
 
 import copy
+import math
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -23,6 +24,7 @@ from .report import Report, report
 from .validation.validator import Validator
 
 _SPARSE_PATHS = 12  # rays; so few cannot imitate a swapped band
+_MOST_CAUTION = 3.0  # the validated error over the model's own, for terms to be held
 _COMPARED_RAYS = 8  # of the reading with chains' gains
 _MISPLACED_NMSE = 0.5  # of rays between narrow beams, under hardware that is not as described
 
@@ -44,6 +46,14 @@ class Refined(Method):
         self.fitter.tracker.age += frames
         self._field.age += frames
 
+    def allow(self, work: float | None) -> None:
+        self.fitter.limit = min(self._options.max_work or math.inf, work or math.inf)
+        self._field.allowance = work or math.inf
+
+    @property
+    def work(self) -> float:
+        return self.fitter.paths.budget.spent + self.fitter.reserved
+
     def uncertainty(self) -> Uncertainty:
         tracker = self.fitter.tracker
         if self._field.leads:
@@ -62,6 +72,8 @@ class Refined(Method):
 
     def warm(self) -> None:
         self.fitter.warm()
+        if self._options.track:
+            self._field_tables.warm()
 
     def with_options(self, options: Options) -> "Refined":
         """A clone with other options."""
@@ -113,9 +125,15 @@ class Refined(Method):
         early = early if fitter.covariance.is_white else None
         if early and fitter.is_brief and not fit.fault:
             field.take(early)
+            fitter.holding.forget()
             found = self._report(frame, fit)
             return self._conclude(frame, found, self._adopt(frame, found, early))
-        return self._deliver(frame, *self._finalise(frame, fit), early)
+        found, outcome = self._finalise(frame, fit)
+        if fit.synthesis and fitter.paths.any_gain and outcome.is_clean:  # its terms were held
+            fitter.holding.frames -= 1
+            outcome = outcome._replace(nmse=min(outcome.nmse * fitter.holding.caution, 1.0))
+            return self._conclude(frame, found, outcome)
+        return self._deliver(frame, found, outcome, early)
 
     def _report(self, frame: Whitened, fit: Fit) -> Report:
         paths = self.fitter.paths
@@ -145,7 +163,8 @@ class Refined(Method):
         fitter.was_sparse = outcome.is_clean and not paths.any_gain and paths.count <= _SPARSE_PATHS
         snr = quotient(outcome.signal, outcome.noise)
         if has_wrong_pilots(whitener, found, frame.scale, snr) or (
-            not fitter.was_sparse and has_swapped_band(whitener, fitter.residual.observed)
+            not (fitter.was_sparse or fit.synthesis)
+            and has_swapped_band(whitener, fitter.residual.observed)
         ):
             outcome = outcome._replace(nmse=1.0, is_misread=True)
         return found, outcome
@@ -165,10 +184,23 @@ class Refined(Method):
                 nmse = max(dense, nmse / 2)
             else:
                 self._finaliser.shrink_unseen(found, invented * outcome.signal, weight)
-        outcome = outcome._replace(nmse=nmse, has_fault=blames_gains)
+        caution, outcome = (
+            quotient(nmse, outcome.nmse),
+            outcome._replace(nmse=nmse, has_fault=blames_gains),
+        )
         if self._options.track and not self._options.only_rays:
+            self._review_terms(outcome, caution)
             outcome = self._follow_field(frame, found, outcome, early)
         return self._conclude(frame, found, outcome)
+
+    def _review_terms(self, outcome: Outcome, caution: float) -> None:
+        paths = self.fitter.paths
+        is_trusted = caution < _MOST_CAUTION and not (outcome.has_fault or outcome.is_misread)
+        is_few = not self.fitter.was_sparse and paths.count <= _SPARSE_PATHS
+        if is_trusted and is_few and outcome.is_clean and not self._field.leads:
+            self.fitter.review_terms(caution)
+        else:
+            self.fitter.holding.forget()
 
     def _follow_field(
         self, frame: Whitened, found: Report, outcome: Outcome, early: Filtered | None
@@ -177,7 +209,7 @@ class Refined(Method):
         self._field.note(outcome.is_misread)
         # Under a few narrow beams, a rich channel looks like a fault; the warning then stays.
         has_fault = outcome.has_fault and not frame.whitener.blind_share
-        if self.fitter.was_sparse or has_fault:
+        if self.fitter.was_sparse or self.fitter.holding.frames or has_fault:
             self._field.forget()
             return outcome
         known = self._known_noise(frame)

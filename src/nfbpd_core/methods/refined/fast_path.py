@@ -16,7 +16,7 @@ _SCAN_EVERY = 4  # frames among strong tracks; a path too weak to raise its bloc
 
 
 class FastPath:
-    """For frames that have all their slots, after one of a few rays and even noise.
+    """For frames that have all their slots, after one of a few steady paths and even noise.
 
     Args:
         threshold: gives the kernel's for a frame's sensing.
@@ -80,8 +80,8 @@ class FastPath:
             paths.residual.restart()
         if stage in (UNTOUCHED, LOST):
             return False, None
-        tracks.take_as_predicted()
         paths.adopt(count, noise, whole)
+        tracks.take_as_added()
         self._unscanned = (self._unscanned + 1) * (stage == DONE and not scanned)
         if stage != DONE:
             return True, None

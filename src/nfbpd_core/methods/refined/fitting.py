@@ -10,6 +10,7 @@ import numpy as np
 from ...config import follows_slots
 from ...kernels.linalg.products import energy
 from ...kernels.paths.addition import Candidates
+from ...kernels.paths.tracks import FEW_PATHS
 from ...model.whitening import Whitened, Whitener
 from ...util import limits
 from ..base import Options
@@ -22,6 +23,7 @@ from .narrow_beams import NarrowBeams
 from .noise.covariance import NoiseCovariance
 from .paths.allocation import make_geometry
 from .paths.frequency_basis import FrequencyBasis
+from .paths.holding import Holding
 from .paths.nodes import make_nodes
 from .paths.pathset import PathSet, Synthesis
 from .paths.selection import ModelSelection
@@ -43,8 +45,9 @@ _LOCK_ENERGY = 100.0  # noise variances that the tracks must explain, for a quic
 _NOISE_RISE_SIGMAS = 5.0  # of the noise estimate, for a quick scan not to do
 _NULL_WIDTH_RAD = 1.0  # rms, from an interferer's direction
 _CALIBRATION_TESTS = 2  # rounds in which the hardware is tested
+_RAYS_TESTED_EVERY = 8  # frames, between tests of many tracked rays for terms and for faults
 _STRICT_SHARE = 0.03  # of the frame's energy, for a ray of a strict fit under narrow beams
-_BRIEF_SHARE = 0.04  # the same for a brief fit
+_BRIEF_SHARE, _BRIEF_SEARCH_EVERY = 0.04, 16  # the same for a brief fit; frames between searches
 _STARTS_FOR_RAYS = 2  # of the slots' alignment, in a quick fit of only rays
 # While slots are acquired: the most rays, and the share of a round's strongest that others need.
 _ACQUIRED_RAYS, _ACQUIRED_SHARE = 10, 0.35
@@ -81,7 +84,7 @@ class PathFitter:
         least_share: if set, rays come one at a time, and after the first need so much of the
             frame's energy.
         is_brief: another model gives the channel, so only the strongest rays are wanted.
-        reserved: the work of a frame that is left to others.
+        limit, reserved: the most work of a frame, and the part of it that is left to others.
         threshold: of the last frame's detection.
         start: if set, the slots' alignment is known.
         was_sparse: the last frame was a few rays and noise, so the fast path may take the next.
@@ -102,10 +105,11 @@ class PathFitter:
         self._search = Search(tables.scan, Team(options.threads))
         self._selection = ModelSelection(tables.basis, tables.windows, self.paths)
         self._beams, self.blindness = NarrowBeams(self.paths), Blindness(self.paths)
+        self.holding = Holding(self.paths)
         parts = self.paths, self.tracker, self._search, self.covariance
         self._fast_path = FastPath(whitener, *parts, detector.threshold, _KEEP, _LOCK_ENERGY)
         self.slots, self.least_share = None, 0.0
-        self.is_brief, self.reserved = False, 0.0
+        self.is_brief, self.limit, self.reserved = False, options.max_work or math.inf, 0.0
         self.start: Start | None = None
         if tables.powers and whitener.config.num_slots > 1:
             self.slots = SlotAlignment(whitener, self.paths)
@@ -114,20 +118,28 @@ class PathFitter:
 
     def reset(self) -> None:
         self.tracker.forget()
+        self.paths.void_columns()
         self._fast_path.forget()
         self.blindness.forget()
+        self.holding.forget()
+        self._had_fault = False
         if self.slots:
             self._starts.forget()
-        self.was_sparse, self.baseline_noise = False, 0.0
+        self.was_sparse, self.baseline_noise, self._unsearched = False, 0.0, 0
 
     @property
     def floor(self) -> float:
         """The noise at the delays that held no path, in the last search."""
         return self._search.floor
 
+    def review_terms(self, caution: float) -> None:
+        """After a clean frame of a few paths, of which some are more than rays."""
+        self.holding.review(self._selection.terms.explained, caution)
+
     def warm(self) -> None:
         self.paths.warm()
         self.tracker.update()
+        self.tracker.predict()
         self._fast_path.warm()
         self._search.warm()
         self._tables.basis.weigh(np.ones((1, 2), np.complex64), np.ones(1))
@@ -150,6 +162,9 @@ class PathFitter:
             self._acquire_slots(frame)
         elif synthesis := self._predict(frame, self.start):
             return Fit(True, True, synthesis=synthesis)
+        self._unsearched = (self._unsearched + 1) % _BRIEF_SEARCH_EVERY * self.is_brief
+        if self._unsearched and self.paths.count:
+            return Fit(True, True)
         for efforts in self._rounds():
             if fault := self._test_calibration():
                 return Fit(True, fault=fault)
@@ -174,7 +189,7 @@ class PathFitter:
             if starts.judge(self._fit_strongest()):
                 return
             frame.values[:], spent = whitened, spent + self.paths.budget.spent
-            if spent > (self._options.max_work or math.inf):
+            if spent > self.limit:
                 break
         self._predict(frame, starts.best)
 
@@ -200,8 +215,7 @@ class PathFitter:
         paths, tracker, has_tracks = self.paths, self.tracker, False
         self.residual.begin(frame)
         self.threshold = self._tables.detector.threshold(frame.sensing)
-        limit = (self._options.max_work or math.inf) - self.reserved
-        paths.begin(Budget(limit, len(frame.sensing.gains)))
+        paths.begin(Budget(self.limit - self.reserved, len(frame.sensing.gains), tracker.count))
         if self._may_take_fast_path():
             has_tracks, synthesis = self._fast_path.run(self._baseline_level())
             if synthesis:
@@ -221,7 +235,10 @@ class PathFitter:
                 paths.drop(paths.live.copy())
                 paths.measure_noise()
                 tracker.drop()
-        self._calibration_tests = 0 if self._options.only_rays else _CALIBRATION_TESTS
+        is_many_rays = tracker.count > FEW_PATHS and not paths.any_gain
+        self._is_known_rays = is_many_rays and tracker.frames % _RAYS_TESTED_EVERY > 0
+        is_spared = self._options.only_rays or (self._is_known_rays and not self._had_fault)
+        self._calibration_tests = 0 if is_spared else _CALIBRATION_TESTS
         self._without_delay: set[int] = set()
         self._selection.begin(self.threshold)
         self._search.begin()
@@ -294,7 +311,8 @@ class PathFitter:
 
     @property
     def _takes_terms(self) -> bool:
-        return not (self._options.only_rays or self._beams.is_strict or self.is_brief)
+        is_rays = self._options.only_rays or self._is_known_rays
+        return not (is_rays or self._beams.is_strict or self.is_brief)
 
     def _cancel_interferer(self, rays: Candidates) -> bool:
         """What has no delay may be another transmitter; say whether one was cancelled."""
@@ -388,11 +406,13 @@ class PathFitter:
     def _update(self, fit: Fit) -> Fit:
         if self._options.track and not fit.synthesis:  # the fast path has done it
             self.tracker.update()
+        self._had_fault = fit.fault is not None
         self.blindness.update(self._options.track)
         return fit
 
     def _may_take_fast_path(self) -> bool:
-        is_simple = self.was_sparse and self.covariance.is_white and not self.slots
+        is_steady = self.was_sparse or self.holding.frames > 0
+        is_simple = is_steady and self.covariance.is_white and not self.slots
         return (
             is_simple and self.tracker.has_frame and self.paths.sensing is self.paths.sensing.whole
         )

@@ -50,13 +50,7 @@ def report(
             table[index, DELAY] = math.nan
             undelayed.append(np.abs(gain) ** 2 * table[index, LEVEL])
     if paths.envelopes:
-        inverse_range_variances = covariances(paths, paths.noise)[:, -2, -2]
-        for index in state.has_taper[live].nonzero()[0]:
-            remainder = paths.envelopes[live[index]].posterior.remainder()
-            channel[whitener.rows] += remainder * np.float32(scale)
-            table[index, POWER] += total_power(remainder) / remainder.size
-            table[index, RANGE_INFORMATION] = 0.5 / inverse_range_variances[index]
-        energy = total_power(channel) / scale**2
+        energy = _add_envelopes(whitener, paths, synthesis, scale)
     rows = table.tolist()
     found = [
         path_at(
@@ -70,6 +64,23 @@ def report(
         for row in rows
     ]
     return Report(channel, found, rows, undelayed, energy / channel.size)
+
+
+def _add_envelopes(whitener: Whitener, paths: PathSet, synthesis: Synthesis, scale: float) -> float:
+    """Add what is not separable to the channel and the table; return the channel's energy."""
+    (table, channel, energy), live = synthesis, paths.live
+    fitted = {int(i): paths.envelopes[live[i]] for i in paths.state.has_taper[live].nonzero()[0]}
+    if any(math.isnan(each.posterior.range_information) for each in fitted.values()):
+        variances = covariances(paths, paths.noise)[:, -2, -2]
+        for index, each in fitted.items():
+            each.posterior.range_information = 0.5 / variances[index]
+    for index, (posterior, _, sensed) in fitted.items():
+        table[index, RANGE_INFORMATION] = posterior.range_information
+        if sensed is not None and (remainder := posterior.remainder()) is not None:
+            channel[whitener.rows] += remainder * np.float32(scale)
+            table[index, POWER] += total_power(remainder) / remainder.size
+            energy = total_power(channel) / scale**2
+    return energy
 
 
 def path_at(

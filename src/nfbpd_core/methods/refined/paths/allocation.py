@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from ....kernels.frames.channel import new_channel_scratch
 from ....kernels.linalg.products import CHUNK
 from ....kernels.paths.state import Geometry, Nodes, Paths, SensingTables, Step, Workspace
 from ....kernels.paths.synthesis import COLUMNS, OutputFormat, SynthesisBuffers
 from ....kernels.runtime.layout import aligned
-from ....kernels.runtime.wide import in_whole_lanes, whole_lanes, wide_rows
+from ....kernels.runtime.wide import in_whole_lanes, whole_lanes
 from ....model.array import array_of
 from ....model.geometry import taps_per_metre
 from ....model.sensing import Sensing
@@ -65,6 +66,7 @@ def new_paths(geometry: Geometry, nodes: Nodes, rows: int, limit: int) -> Paths:
         columns=aligned((limit, columns, nodes_count, rows), np.complex64),
         metrics=np.zeros((limit, columns)),
         drift=np.zeros(limit),
+        deferred=np.zeros((limit, groups + columns + 1)),
         damping=np.zeros(limit),
         expected_reduction=np.zeros(limit),
         gram=np.zeros((limit, limit, columns, columns), complex),
@@ -81,9 +83,10 @@ def new_workspace(geometry: Geometry, nodes: Nodes, residual: np.ndarray) -> Wor
     groups, width = int(geometry.groups.max()) + 1, whole_lanes(antennas)
     return Workspace(
         residual=residual,
-        band=aligned((count + 1, rows), np.complex64),
+        band=aligned((count, rows), np.complex64),
+        piloted=aligned((count,), np.complex64),
         nodes=aligned((2, nodes_count, rows), np.complex64),
-        spare=aligned((nodes_count + 1, rows), np.complex64),
+        spare=aligned((2 * nodes.folded.shape[2], rows), np.complex64),
         antennas=aligned((nodes_count, width), np.complex64),
         node_weights=np.zeros(nodes_count, complex),
         by_row=aligned((2, rows), np.complex64),
@@ -124,5 +127,5 @@ def new_synthesis_buffers(
         aligned(shape, np.complex64),
         aligned(shape),
         aligned((count, paths.gains.shape[1]), np.complex64),
-        wide_rows(5 * count + 1, shape[1]),
+        new_channel_scratch(count, shape[1]),
     )

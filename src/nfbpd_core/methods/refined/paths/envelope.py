@@ -67,10 +67,12 @@ class Envelope:
         error: what it is expected to miss, summed over the rows.
         orders: how many cosines its degrees of freedom are spread over, in effect.
         steps: that the last fit took.
+        range_information: as `report` has found it for this fit; NaN until then.
     """
 
     view: View
     position: np.ndarray
+    range_information: float
     _terms: WindowTerms
     _position_fit: _PositionFit
     _sensing: Sensing
@@ -129,6 +131,7 @@ class Envelope:
         The path is now at this position, with this wave, and `size` times as strong as it was.
         """
         twin = copy.copy(self)
+        twin.range_information = math.nan
         twin._start(residual, sensing, position, wave, size)
         twin._fit(residual, limits)
         return twin
@@ -138,8 +141,10 @@ class Envelope:
         main, count = self._terms.main_gain(), math.sqrt(len(self._gains.pilots))
         return self.view.over_band(main.conj()) * count, main @ self.values / count
 
-    def remainder(self) -> np.ndarray:
-        """(M, N), subcarriers ascending: the path's channel beyond its `separable` part."""
+    def remainder(self) -> np.ndarray | None:
+        """(M, N), subcarriers ascending: the path's channel beyond its `separable` part, if any."""
+        if np.count_nonzero(self._terms.weights.any(axis=0)) < 2:
+            return None
         main, values = self._terms.main_gain(), self.values
         return self.view.channel(values - np.outer(main.conj(), main @ values))
 

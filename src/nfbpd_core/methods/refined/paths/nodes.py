@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from ....kernels.paths.state import Nodes
+from ....kernels.runtime.folds import STEP
 from ....kernels.runtime.wide import in_whole_lanes
 from ....model.array import array_of
 from ....model.geometry import band_fractions, taps_per_metre
@@ -66,11 +67,11 @@ def _shortcuts(nodes: np.ndarray, max_taps: float) -> tuple[np.ndarray, np.ndarr
 
 
 def _folded(expand: np.ndarray) -> np.ndarray:
-    """(2, half the rows, half the nodes): the even and the odd part of a mirrored map."""
+    """The even and the odd part of a mirrored map, as a table of `folds`."""
     rows, nodes = ((size + 1) // 2 for size in expand.shape)
     parts = np.array([expand + expand[:, ::-1], expand - expand[:, ::-1]])[:, :rows, :nodes] / 2
     parts[:, rows - 1] /= 1 + len(expand) % 2  # a middle row is its own mirror image
-    return np.ascontiguousarray(parts)
+    return np.pad(parts.transpose(1, 0, 2), ((0, 0), (0, 0), (0, -nodes % STEP))).copy()
 
 
 def make_nodes(whitener: Whitener) -> Nodes:
@@ -94,7 +95,6 @@ def make_nodes(whitener: Whitener) -> Nodes:
         expand,
         np.array([in_whole_lanes(each) for each in expand.T]),
         folded,
-        folded.transpose(0, 2, 1).copy(),
         int(pilots[0]),
         int(pilots[-1]),
         whitener.has_pilot.astype(np.float32),

@@ -78,7 +78,8 @@ class FittedEnvelope(NamedTuple):
 
     posterior: Envelope
     offset: np.ndarray  # (N,): the posterior's wave over the path's steering vector
-    remainder: np.ndarray  # (M, rows): what was subtracted beyond taper times gain
+    # (M, rows): what was subtracted beyond taper times gain; None until it is fitted to this frame.
+    remainder: np.ndarray | None
 
 
 class PathSet:
@@ -102,6 +103,7 @@ class PathSet:
         self._geometry, self.nodes, self.residual = geometry, nodes, residual
         self.state = new_paths(geometry, nodes, residual.values.shape[1], limit)
         self.envelopes: dict[int, FittedEnvelope] = {}
+        self.sensing, self.budget = residual.sensing, Budget(math.inf, 0)
         self._workspace = new_workspace(geometry, nodes, residual.values)
         self._step, self.has_pilot = new_step(self.state), nodes.has_pilot
         self._width = self.state.tapers.shape[1]
@@ -124,7 +126,7 @@ class PathSet:
     @property
     def any_gain(self) -> bool:
         """Whether any path is more than a ray."""
-        return bool(np.count_nonzero(self.state.has_gain[self.live]))
+        return 1 in self.state.has_gain[self.live].tobytes()
 
     def strongest(self, count: int) -> np.ndarray:
         """The rows of so many paths, strongest first."""
@@ -132,10 +134,16 @@ class PathSet:
 
     def begin(self, budget: Budget) -> None:
         """Start with no paths. `measure_frame` or `adopt` comes next."""
-        sensing = self.sensing = self.residual.sensing
+        if (sensing := self.residual.sensing) is not self.sensing:
+            self.sensing = sensing
+            self.void_columns()
         self._rows.sort()
         self.count, self.budget = 0, budget
         self.tables, self.envelopes = sensing_tables(sensing), {}
+
+    def void_columns(self) -> None:
+        """Keep the next frame's tracks from taking over this one's Jacobians."""
+        self.state.drift[:] = 1
 
     def adopt(self, count: int, noise: float, whole: float) -> None:
         """Take over what the fast path has fitted to a frame of this `whole` energy."""
@@ -201,7 +209,7 @@ class PathSet:
         tolerance, last = self._tolerance(), math.inf
         while tolerance < last / _TOLERANCE_STEP:
             limits = self.noise / self.whole, max_steps, int(self.budget.for_rays / RAY_STEP)
-            steps = refinement.refine(*self._all, rows, tolerance, *limits)
+            steps = refinement.refine(*self._all, rows, tolerance, *limits, 0.0)
             self.budget.spend(RAY_STEP * steps)
             self.measure_noise()
             if (
@@ -452,6 +460,7 @@ class PathSet:
         signature.insert(*self._all[:-1], int(row))
         if envelope:
             left = envelope.remainder
+            assert left is not None
             self.envelopes[int(row)] = envelope._replace(remainder=self.residual.values - left)
             self.residual.values[:] = left
         moved = energy(before - self.residual.values)
@@ -467,7 +476,8 @@ class PathSet:
     def _give_back(self, rows: np.ndarray) -> None:
         signature.take_off(self.nodes, self._workspace, self.state, rows, -1.0)
         for row in self.envelopes.keys() & set(rows.tolist()):
-            self.residual.values += self.envelopes.pop(row).remainder
+            if (remainder := self.envelopes.pop(row).remainder) is not None:
+                self.residual.values += remainder
 
     @property
     def _noise_terms(self) -> tuple[float, float]:

@@ -20,7 +20,7 @@ class Terms:
     """Each fit holds the other paths fixed. Position, delay and Doppler are the joint step's.
 
     Attributes:
-        explained: by row, the energy that refits of its envelope have explained in this frame.
+        explained: by row, the energy that refits of its terms have explained in this frame.
     """
 
     def __init__(self, basis: FrequencyBasis, windows: Windows, paths: PathSet) -> None:
@@ -34,11 +34,10 @@ class Terms:
         if not len(rows):
             return False
         before, has_taper = paths.residual.energy, state.has_taper[rows]
-        for row in rows[~has_taper][: int(paths.budget.for_rays / GAIN_STEP)]:
-            self.fit_gain(row)
-        for row in rows[has_taper]:
+        gains = rows[~has_taper][: int(paths.budget.for_rays / GAIN_STEP)]
+        for row in (*gains, *rows[has_taper]):
             self.explained[row] += paths.residual.energy
-            self.fit_envelope(row)
+            (self.fit_envelope if state.has_taper[row] else self.fit_gain)(row)
             self.explained[row] -= paths.residual.energy
         # Gains are cheap to refit, and those of close paths converge slowly, so they get more care.
         dof = state.dof[rows] @ np.where(has_taper, 1, 0.1)

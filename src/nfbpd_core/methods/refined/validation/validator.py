@@ -7,7 +7,7 @@ import numpy as np
 
 from ....metrics import total_power
 from ....model.whitening import Whitened, Whitener
-from ...noise_level import Taps, to_delay
+from ...noise_level import Taps, quantile, to_delay
 from ..finalisation import Outcome
 from ..fitting import PathFitter
 from ..noise.covariance import RAY_DOF
@@ -155,7 +155,7 @@ class Validator:
         taper = np.hanning(taps.count + 2)[1:-1, None].astype(np.float32)
         band = found.channel[self._whitener.rows[taps.comb]] * (taper / paths.residual.scale)
         profile = np.mean(np.abs(to_delay(band)) ** 2, axis=1) / np.mean(taper**2)
-        return max(undelayed, float(np.quantile(profile, 0.25)))
+        return max(undelayed, float(quantile(profile, 0.25)))
 
     def _hold_out(self, slots: np.ndarray, frame: Whitened, channel: np.ndarray) -> float:
         """The NMSE between the estimate and one that is made without these slots.
