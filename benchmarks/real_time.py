@@ -66,13 +66,13 @@ class Load:
         self.run(0.5, 1)
 
     def run(self, load, seconds=SECONDS):
-        """The share dropped, latencies in periods, and estimates in a period."""
+        """The share dropped, latencies in periods, estimates in a period, and their users."""
         period_s = PERIOD_G * common.unit_s(20)
         frames = range(self._next, self._next + int(seconds * load / period_s))
         self._next = frames.stop
-        latencies, rate = play(self._link, self._replay, frames, load / period_s)
+        latencies, rate, users, _ = play(self._link, self._replay, frames, load / period_s)
         lost = 1 - len(latencies) / (self._replay.users * len(frames))
-        return lost, latencies / period_s, rate * period_s
+        return lost, latencies / period_s, rate * period_s, users
 
 
 def stolen_share(function, *args):
@@ -86,16 +86,31 @@ def stolen_share(function, *args):
     return spent[-1] / spent.sum(), result
 
 
+def print_rounds(name, rows, process):
+    cells = (f"{b:.2f} ({a:.2f} to {c:.2f})" for a, b, c in np.percentile(rows, [0, 50, 100], 0).T)
+    print(f"{name:28}", *cells, f"{common.peak_mib(process.pid):.0f} MiB", sep=" | ", flush=True)
+
+
 def steady(name, receiver, replay):
     with receiver as (link, process):
         load, rows = Load(link, replay), []
         for _ in range(ROUNDS):
-            stolen, (lost, latencies, _) = stolen_share(load.run, 1)
+            stolen, (lost, latencies, *_) = stolen_share(load.run, 1)
             rows.append([100 * lost, *np.percentile(latencies, [50, 99]), 100 * stolen])
-        cells = (
-            f"{b:.2f} ({a:.2f} to {c:.2f})" for a, b, c in np.percentile(rows, [0, 50, 100], 0).T
-        )
-        print(f"{name:28}", *cells, f"{common.peak_mib(process.pid):.0f} MiB", sep=" | ")
+        print_rounds(name, rows, process)
+
+
+def beside_rich(replay):
+    """Users 0 and 1 are sparse."""
+    with command() as (link, process):
+        load, rows = Load(link, replay), []
+        for _ in range(ROUNDS):
+            lost, latencies, _, users = load.run(1)
+            counts, is_sparse = np.bincount(users.astype(int), minlength=4), users < 2
+            frames = len(users) / (1 - lost) / 4
+            p99 = np.percentile(latencies[is_sparse], 99)
+            rows.append([100 - 50 * counts[:2].sum() / frames, p99, frames / counts[2:].min()])
+        print_rounds("two sparse, two of 84 rays", rows, process)
 
 
 def stall(load, process):
@@ -133,6 +148,9 @@ if __name__ == "__main__":
     steady("nfbpd receive", command(), slots)
     steady("receiver.grc", flowgraph(), slots)
     steady("whole frames, --paths-only", command("--paths-only"), whole)
+    steady("the same, eight users", command("--paths-only"), Replay(8, whole=True))
+    print("sparse users' dropped, % | their p99, periods | periods for a rich user's estimate")
+    beside_rich(Replay(4, rich=2))
     print("estimates in a period, at so many times the load")
     overload("two cores", slots, cores)
     overload("receiver on one core", slots, cores[:1])

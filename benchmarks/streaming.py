@@ -7,6 +7,7 @@ cores with the receiver.
 import struct
 import threading
 import time
+from typing import NamedTuple
 
 import common
 import numpy as np
@@ -19,9 +20,11 @@ LOOP = 200  # frames a user; they play forwards, then backwards, so that the pat
 
 
 class Replay:
-    def __init__(self, users, whole=False):
-        emulator = Emulator(CONFIG, model=common.MOVING, users=users)
-        self._frames = [next(emulator).observations for _ in range(LOOP * users)]
+    def __init__(self, users, whole=False, rich=0):
+        """The last `rich` users have 84 rays."""
+        models = [common.MOVING] * (users - rich) + [common.RICH] * rich
+        emulators = [Emulator(CONFIG, model=each, seed=seed) for seed, each in enumerate(models)]
+        self._frames = [next(each).observations for _ in range(LOOP) for each in emulators]
         encode = (lambda frame: [peer.frame_message(frame)]) if whole else peer.slot_messages
         self._messages = [list(map(bytearray, encode(each))) for each in self._frames]
         self.users = users
@@ -39,28 +42,36 @@ class Replay:
                 link.slots.send(message)
 
 
-def play(link, replay, frames, rate_hz):
-    """Latencies in seconds of the estimates that came, and estimates a second."""
+class Played(NamedTuple):
+    """The arrays have an entry for each estimate that came."""
 
+    latencies: np.ndarray  # in seconds
+    rate: float  # of estimates, in a second
+    users: np.ndarray
+    arrivals: np.ndarray  # in seconds
+
+
+def play(link, replay, frames, rate_hz):
     def send():
         began = time.monotonic()
         for count, frame in enumerate(frames):
             time.sleep(max(began + count / rate_hz - time.monotonic(), 0) if rate_hz else 0)
             replay.send(link, frame)
 
-    sender, arrivals, latencies = threading.Thread(target=send), [], []
+    sender, rows = threading.Thread(target=send), []
     sender.start()
-    while len(arrivals) < len(frames) * replay.users:
+    while len(rows) < len(frames) * replay.users:
         sending = sender.is_alive()
         if not link.estimates.poll(500):
             if sending:
                 continue
             break
         message = link.estimates.recv(copy=False)
-        arrivals.append(time.monotonic_ns())
-        latencies.append((arrivals[-1] - struct.unpack_from("<Q", message, 24)[0]) / 1e9)
+        user, _, _, frame, sent = struct.unpack_from("<HIIQQ", message, 6)
+        rows += [(user, sent / 1e9, time.monotonic())] * (frame in frames)
     sender.join()
-    return np.array(latencies), 1e9 * (len(arrivals) - 1) / max(arrivals[-1] - arrivals[0], 1)
+    users, sent, arrivals = np.transpose(rows)
+    return Played(arrivals - sent, (len(rows) - 1) / max(np.ptp(arrivals), 1e-9), users, arrivals)
 
 
 def one_user(method, count):

@@ -23,6 +23,7 @@ def estimated(
     combiner: np.ndarray,
     frames: Iterable[Frame],
     settings: Iterable[dict[str, Any]],
+    keeps_allowances: bool = True,
 ) -> Iterator[tuple[Frame, Result]]:
     """Each frame is estimated with its own settings. One with no slots gives NaN."""
     trackers = None
@@ -33,6 +34,7 @@ def estimated(
             continue
         if trackers is None or trackers.settings != own:
             trackers = Trackers(own.build(config, combiner).clone, own)
+        frame.allowance = frame.allowance if keeps_allowances else None
         yield frame, trackers.estimate(frame)
 
 

@@ -41,10 +41,11 @@ class Frame(_Frame):
     """It unpacks to its three fields, as programs that read a `Recording` expect."""
 
     combiner: np.ndarray | None = None  # (P, N_RF, N), if it is not the system's first
+    allowance: float | None = None  # the most work that a live receiver has had time for
 
     def through(self, combiner: np.ndarray | None) -> "Frame":
         frame = Frame(*self)
-        frame.combiner = combiner
+        frame.combiner, frame.allowance = combiner, self.allowance
         return frame
 
     @property

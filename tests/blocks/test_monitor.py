@@ -35,6 +35,14 @@ def test_every_frame_is_counted_and_few_are_kept():
     assert state.summaries(9.0)[0].estimates_per_s == 0
 
 
+def test_a_user_who_gets_few_frames_shows():
+    state = MonitorState(SMALL)
+    for frame in range(60):
+        for user in (0, 1)[: 1 + (frame % 6 == 0)]:
+            state.add_estimate(Result(FrameId(user, frame), Estimate(ONES)), frame / 100)
+    assert [each.frames_per_estimate for each in state.summaries(1.0)] == [1, 6]
+
+
 @pytest.mark.parametrize("truth_is_ahead", [3, -3])
 def test_the_truth_is_matched_by_frame(truth_is_ahead):
     state = MonitorState(SMALL)

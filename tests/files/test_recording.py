@@ -9,11 +9,16 @@ import pytest
 import scipy.io
 import sigmf
 import zmq
-from helpers import MOVING, ROOT, SMALL, SMALL_FLAGS, db, frames, run
+from helpers import MOVING, ROOT, SMALL, SMALL_FLAGS, change, db, frames, run
 
 from nfbpd_core import Recording, SystemConfig, Trace, load_config, nmse, random_combiner
+from nfbpd_core.files.recording import Recorder
+from nfbpd_core.frames import Frame, FrameId
+from nfbpd_core.stream.factory import Settings
+from nfbpd_core.stream.pool import Trackers
 
 TRIALS = frames(SMALL, 12, users=2, model=MOVING)
+RICH = change(MOVING, rays=10)
 STORED = ROOT / "tests" / "stored"
 
 
@@ -58,6 +63,22 @@ def test_offline_replay_gives_the_same_estimates(recorded, nfbpd):
     assert np.array_equal(
         np.load("H.npy"), [sent[name[:2]] for name in Recording(folder / "slots").ids]
     )
+
+
+def test_work_that_a_live_receiver_had_to_limit_is_replayed_exactly(nfbpd):
+    settings, sent = Settings(), []
+    trackers = Trackers(settings.build(SMALL, None).clone, settings)
+    (recorder := Recorder("slots", "slots", SMALL, random_combiner(SMALL))).open()
+    for trial, allowance in zip(frames(SMALL, 3, model=RICH), [None, 1.5, 2.25], strict=True):
+        frame = Frame(FrameId(0, trial.frame), trial.observations, np.ones(8, bool))
+        frame.allowance = allowance
+        recorder.write_frame(frame, settings=vars(settings))
+        sent.append(trackers.estimate(frame).estimate.channel)
+    recorder.close()
+    assert nfbpd("estimate", "slots.sigmf-meta", "-o", "H.npy")[0] == 0
+    assert np.array_equal(np.load("H.npy"), sent)
+    assert nfbpd("estimate", "slots.sigmf-meta", "--max-work", 99, "-o", "free.npy")[0] == 0
+    assert not np.array_equal(np.load("free.npy")[1], sent[1])
 
 
 def test_streaming_replay_gives_the_same_estimates(recorded):

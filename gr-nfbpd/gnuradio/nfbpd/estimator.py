@@ -54,7 +54,7 @@ class channel_estimator(Block):
         method, max_paths, threads, track: as for `make_estimator`; 0 paths is the method's own.
         grid: "default" or "paper".
         lossless: hold the input back when behind, rather than drop the oldest frames.
-        workers: users estimated at once; 0 is one per core.
+        workers: users estimated at once; 0 is one per core, and more beside a long frame.
         backlog: frames of one user that may wait for a worker.
         min_share: of a frame's slots, below which it is not estimated.
         timeout_s: after this much silence, a frame is estimated from the slots that came.
@@ -166,6 +166,7 @@ class channel_estimator(Block):
             "pending": self._collector.held + pool.held,
             "snr_db": self._last.snr_db,
             "conditions": conditions(self._last),
+            "held_back": pool.held_back,
         }
         extras = {"busy_s": pool.busy_s, "skipped": skipped, "snr_db": self._last.snr_db}
         extras |= {old: counts[new] for old, new in _OLDER_NAMES.items()}

@@ -8,7 +8,7 @@ import numpy as np
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.config import check_config
-from nfbpd_core.stream.monitor_state import MonitorState
+from nfbpd_core.stream.monitor_state import MonitorState, Summary
 
 from .block import Arrays, Block, optional, vector
 from .tags import FRAME_INFO, Items, read_data_info
@@ -49,9 +49,10 @@ class monitor(Block):
 
     def counters(self) -> list[dict[str, Any]]:
         """For each `user`: `estimates`, `estimates_per_s`, `latency_s`, `missing_frames`,
-        `poor_fits` and `evm_db`."""
+        `poor_fits`, `evm_db` and `frames_per_estimate`."""
         users = self._monitor_state.summaries(time.monotonic())
-        return [dict(zip(each._fields[:7], each, strict=False)) for each in users]
+        names = (*Summary._fields[:7], "frames_per_estimate")
+        return [{name: getattr(each, name) for name in names} for each in users]
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         """As in `Join`: the other inputs' last items stay, so that only input 0 ends the block."""

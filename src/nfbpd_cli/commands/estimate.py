@@ -39,8 +39,9 @@ def run(args: options.Args) -> int:
     summary = Summary(config, combiner)
 
     def results() -> Iterator[Result]:
-        settings = (each | options.estimator(args) for each in recorded)
-        for frame, result in estimated(config, combiner, frames(), settings):
+        given = options.estimator(args)
+        settings, as_recorded = (each | given for each in recorded), "max_work" not in given
+        for frame, result in estimated(config, combiner, frames(), settings, as_recorded):
             summary.add(frame, result.estimate)
             yield result
         if math.prod(leading) and not summary.has_estimates:

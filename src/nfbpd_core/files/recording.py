@@ -97,6 +97,8 @@ class Recorder:
             if not self._stored.get(checksum):
                 packed = zlib.compress(frame.combiner.astype("<c8").tobytes(), 1)
                 details["weights"] = base64.b64encode(packed).decode()
+        if frame.allowance:
+            details["allowance"] = frame.allowance
         self.write(frame.id, frame.observations, **details)
         if "weights" in details:
             self._stored.put(details["combiner"], True)
@@ -141,7 +143,7 @@ def _describe(content: str, config: SystemConfig, combiner: np.ndarray) -> dict[
             "core:datatype": "cf32_le",
             "core:recorder": "gr-nfbpd",
             "core:description": f"{content}, in the order {_AXES[content]}",
-            "core:extensions": [{"name": "nfbpd", "version": "1.1.0", "optional": True}],
+            "core:extensions": [{"name": "nfbpd", "version": "1.2.0", "optional": True}],
             "nfbpd:format": FORMAT,
             "nfbpd:content": content,
             "nfbpd:axes": _AXES[content],
@@ -192,13 +194,16 @@ class Recording:
             log.warning("%s has lost its journal; frames without one are counted as user 0", path)
 
     def frames(self) -> Iterator[Frame]:
-        """Each has a `combiner` too: its own, or None for the recording's."""
+        """Each has a `combiner` too, which is None for the recording's, and an `allowance`."""
         self.require("slots")
-        for name, item, combiner in zip(self.ids, self.items, self._combiners(), strict=True):
+        parts = zip(self.ids, self.items, self._combiners(), self._notes, strict=True)
+        for name, item, combiner, note in parts:
             observations = np.array(item, np.complex64, order="C")
-            yield Frame(name, observations, usable_slots(self.config, observations)).through(
-                combiner
-            )
+            frame = Frame(name, observations, usable_slots(self.config, observations))
+            if "nfbpd:allowance" in note:
+                with reading(self.path):
+                    frame.allowance = checks.number("nfbpd:allowance", note["nfbpd:allowance"], 1)
+            yield frame.through(combiner)
 
     @property
     def has_several_combiners(self) -> bool:

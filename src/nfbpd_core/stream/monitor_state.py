@@ -48,6 +48,7 @@ class Summary(NamedTuple):
     true_paths: tuple[Path, ...]
     history: list[Point]
     symbols: np.ndarray
+    frames_per_estimate: float  # of late
 
 
 @dataclass
@@ -60,6 +61,7 @@ class _User:
     true_paths: tuple[Path, ...] = ()
     arrivals: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=4096))
     history: deque[Point] = field(default_factory=lambda: deque(maxlen=2048))
+    gaps: deque[int] = field(default_factory=lambda: deque(maxlen=32))
     levels: deque[float] = field(default_factory=lambda: deque(maxlen=16))
     symbols: np.ndarray = field(default_factory=lambda: np.empty(0, np.complex64))
     kept_at: list[float] = field(default_factory=lambda: [-math.inf, -math.inf])
@@ -80,7 +82,9 @@ class MonitorState:
             user = self._user(name.user)
             if user.last and user.last.stream == name.stream:
                 gap = name.frame - user.last.frame - 1
-                user.missing_frames += gap if 0 < gap < _LONGEST_GAP else 0
+                gap = gap if 0 < gap < _LONGEST_GAP else 0
+                user.missing_frames += gap
+                user.gaps.append(gap + 1)
             user.last, user.estimates = name, user.estimates + 1
             user.poor_fits += estimate.poor_fit
             age_s = (now_ns - name.time_ns) / 1e9 if now_ns and name.time_ns else math.nan
@@ -195,4 +199,5 @@ def _summary(number: int, user: _User, now_s: float) -> Summary:
         user.true_paths,
         [point for point in user.history if point.time_s >= now_s - _HISTORY_S],
         user.symbols,
+        statistics.median(user.gaps or [1]),
     )

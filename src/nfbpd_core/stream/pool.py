@@ -1,6 +1,5 @@
 """Estimating several users' frames in parallel, each user's in order."""
 
-import contextlib
 import itertools
 import os
 import threading
@@ -8,6 +7,8 @@ import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from queue import SimpleQueue
+from typing import Any, NamedTuple
 
 from ..estimate import Estimator
 from ..frames import Frame, FrameId, Result
@@ -15,9 +16,12 @@ from ..methods.base import Method
 from ..util import checks, limits
 from .aimer import Aimer
 from .factory import Settings
+from .shares import Shares
 
 BACKLOG = 4
 _LONGEST_GAP = 1000  # frames; a longer one says nothing of the time that has passed
+_FAR_LONGER = 4.0  # times a user's own frames; such a frame does not keep that user waiting
+_THREADS_A_CORE = 4  # at most
 
 
 def available_cores() -> int:
@@ -55,6 +59,7 @@ class Trackers:
         skipped, tracker.last = frame.id.frame - tracker.last.frame - 1, frame.id
         if isinstance(tracker.estimator, Method):
             tracker.estimator.skip(skipped if 0 < skipped < _LONGEST_GAP else 0)
+            tracker.estimator.allow(frame.allowance)
             tracker.estimator.reserve()
         return tracker.estimator
 
@@ -70,6 +75,14 @@ class Trackers:
         return Result(frame.id, estimate)
 
 
+class _Job(NamedTuple):
+    frame: Frame
+    gap: int  # frames since its user's last one, if that user is behind; else 1
+
+
+_Jobs = SimpleQueue[_Job | None]  # of one thread; None ends it
+
+
 class Pool:
     """Worker threads behind bounded queues.
 
@@ -77,26 +90,34 @@ class Pool:
     one is served before the next has come. Lossless, nothing is dropped and the caller holds back
     while `has_room` is false. `trackers` may be replaced at any time. With `in_order`, all users'
     frames begin and leave in the order that they came.
+
+    A live pool with no given number of `workers` has one for each core. But a frame that takes far
+    longer than a user's own does not count for that user: another thread serves it, and the
+    operating system shares the cores out. Users who are known for such frames leave one core to
+    the others, and `Shares` limits their work.
     """
 
     def __init__(
         self, lossless: bool, workers: int = 0, backlog: int = BACKLOG, in_order: bool = False
     ) -> None:
-        self._in_order, self._begun = in_order, deque[Frame]()
-        self._starting = threading.Lock() if in_order else contextlib.nullcontext()
+        self._in_order, self._begun, self._is_starting = in_order, deque[Frame](), False
         self._early: dict[int, tuple[Frame, Result, Settings]] = {}
         self._lossless = checks.flag("lossless", lossless)
         self._size = checks.whole("workers", workers, 0, limits.MAX_THREADS) or available_cores()
+        is_elastic = not (lossless or workers or in_order)
+        self._most_threads = self._size * (_THREADS_A_CORE if is_elastic else 1)
         self._backlog = checks.whole("backlog", backlog, 1, 1024)
         self.trackers: Trackers | None = None
         self._waiting: dict[int, deque[tuple[int, Frame]]] = {}
-        self._arrivals = itertools.count()
-        self._active: set[int] = set()
+        self._arrivals, self._shares = itertools.count(), Shares()
+        self._active: dict[int, float] = {}  # when each of these users' frames began
         self._behind: dict[int, bool] = {}  # whether a newer frame came since one was last served
+        self._served: dict[int, FrameId] = {}  # last, of the users who are behind
         self._done: deque[tuple[Frame, Result, Settings]] = deque()
-        lock = threading.Lock()
-        self._work, self._results = threading.Condition(lock), threading.Condition(lock)
+        self._lock = threading.Condition(threading.Lock())  # notified of results
         self._threads: list[threading.Thread] = []
+        # The thread that finished last is used first, as its data is still in a core's cache.
+        self._idle: list[_Jobs] = []
         self._running = False
         self._error: Exception | None = None
         self.held = self.dropped = self.dropped_frames = 0  # the first two count slots
@@ -106,21 +127,28 @@ class Pool:
     def has_room(self) -> bool:
         if not self._lossless:
             return True
-        with self._work:
+        with self._lock:
             return sum(map(len, self._waiting.values())) < max(self._backlog, 2 * self._size)
+
+    @property
+    def held_back(self) -> list[dict[str, Any]]:
+        with self._lock:
+            return self._shares.held_back()
 
     def start(self) -> None:
         self._running, self._error = True, None
 
     def stop(self) -> None:
-        with self._work:
+        with self._lock:
             self._running = False
-            self._work.notify_all()
+            while self._idle:
+                self._idle.pop().put(None)
         while self._threads:
             self._threads.pop().join()
 
     def submit(self, frame: Frame) -> None:
-        with self._work:
+        """It begins at the next `take`, at the earliest."""
+        with self._lock:
             user = frame.id.user
             queue = self._waiting.setdefault(user, deque())
             self.held += frame.slots_used
@@ -131,92 +159,112 @@ class Pool:
                 queue.append((turn, frame))
             else:
                 queue.append((next(self._arrivals), frame))
-            self._work.notify()
 
     def refuses(self, user: int) -> bool:
         """Whether the user is behind and has a frame waiting. The next had better wait upstream."""
-        with self._work:
+        if user not in self._behind:
+            return False
+        with self._lock:
             if refused := user in self._behind and user in self._waiting:
                 self._behind[user] = True
         return refused
 
     def wake(self) -> None:
         """Make `take` look at its `unless` again."""
-        with self._results:
-            self._results.notify()
+        with self._lock:
+            self._lock.notify()
 
     def take(
         self, limit: int, timeout_s: float, unless: Callable[[], bool] = bool
     ) -> list[tuple[Frame, Result, Settings]]:
         """Finished frames, waiting a while for the first. A worker's exception surfaces here."""
-        with self._results:
-            # Threads come with the users, so that one user's data stays in one core's cache.
-            if len(self._threads) < min(self._size, len(self._active | self._waiting.keys())):
-                self._threads.append(threading.Thread(target=self._serve, daemon=True))
-                self._threads[-1].start()
-            self._results.wait_for(lambda: self._done or self._error or unless(), timeout_s)
+        with self._lock:
+            self._dispatch()
+            self._lock.wait_for(lambda: self._done or self._error or unless(), timeout_s)
             if self._error:
                 raise self._error
-            was_full = len(self._done) + len(self._early) >= 2 * self._size
             taken = [self._done.popleft() for _ in range(min(limit, len(self._done)))]
             self.held -= sum(frame.slots_used for frame, *_ in taken)
-            if was_full:
-                self._work.notify_all()
+            self._dispatch()
         return taken
 
-    def _next(self) -> Frame | None:
-        """The oldest frame of a user who is not being served; None once stopped."""
-        with self._work:
-            while self._running:
-                users = [user for _, user in sorted((q[0][0], u) for u, q in self._waiting.items())]
-                free = [
-                    user
-                    for user in users[: 1 if self._in_order else None]
-                    if user not in self._active
-                ]
-                if free and len(self._done) + len(self._early) < 2 * self._size:
-                    user = free[0]
-                    frame = self._waiting[user].popleft()[1]
-                    if not self._waiting[user]:
-                        del self._waiting[user]
-                    if self._behind.pop(user, False):
-                        self._behind[user] = False
-                    self._active.add(user)
-                    self._begun.append(frame)
-                    return frame
-                self._work.wait()
+    def _dispatch(self) -> None:
+        """Begin every frame that may begin."""
+        while self._waiting and self._running and (user := self._choose()) is not None:
+            if not self._idle:
+                self._idle.append(jobs := _Jobs())
+                self._threads.append(threading.Thread(target=self._serve, args=[jobs], daemon=True))
+                self._threads[-1].start()
+            self._idle.pop().put(self._begin(user))
+
+    def _choose(self) -> int | None:
+        """The user with the oldest frame that may begin."""
+        is_full = len(self._done) + len(self._early) >= 2 * self._size
+        if is_full or self._is_starting or len(self._active) >= self._most_threads:
+            return None
+        now, seconds, in_the_way = time.perf_counter(), self._shares.seconds, 0.0
+        if len(self._active) >= self._size:
+            lengths = [max(now - began, seconds(user)) for user, began in self._active.items()]
+            in_the_way = sorted(lengths)[self._size - 1]
+        users = sorted(self._waiting, key=lambda user: self._waiting[user][0][0])
+        long = self._shares.long_users(_FAR_LONGER) if self._most_threads > self._size else set()
+        is_core_left = len(long & self._active.keys()) < max(self._size - 1, 1)
+        for user in users[: 1 if self._in_order else None]:
+            is_blocked = user in self._active or 0 < in_the_way < _FAR_LONGER * seconds(user)
+            if not is_blocked and (is_core_left or user not in long):
+                return user
         return None
 
-    def _serve(self) -> None:
-        while True:
-            try:
-                with self._starting:
-                    if not (frame := self._next()):
-                        return
-                    assert self.trackers is not None
-                    trackers, began = self.trackers, time.perf_counter()
-                    estimator = trackers.reserve(frame)
-                done = frame, trackers.estimate(frame, estimator), trackers.settings
-            except Exception as error:
-                assert frame
-                self._fail(frame, error)
-                continue
-            with self._results:
-                self.busy_s += time.perf_counter() - began
-                self._early[id(frame)] = done
-                self._release(frame)
+    def _begin(self, user: int) -> _Job:
+        frame = self._waiting[user].popleft()[1]
+        if not self._waiting[user]:
+            del self._waiting[user]
+        last, gap = self._served.pop(user, frame.id), 1
+        if user in self._behind and last.stream == frame.id.stream:
+            gap = min(max(frame.id.frame - last.frame, 1), _LONGEST_GAP)
+        if self._behind.pop(user, False):
+            self._behind[user], self._served[user] = False, frame.id
+        frame.allowance, self._active[user] = self._shares.allowance(user), time.perf_counter()
+        self._begun.append(frame)
+        self._is_starting = self._in_order
+        return _Job(frame, gap)
 
-    def _fail(self, frame: Frame, error: Exception) -> None:
-        """Give the frame up, so that the pool is whole when it is started again."""
-        with self._results:
-            self._begun = deque(each for each in self._begun if each is not frame)
-            self._drop(frame)
-            self._error = error
-            self._release(frame)
+    def _serve(self, jobs: _Jobs) -> None:
+        while job := jobs.get():
+            self._estimate(job, jobs)
 
-    def _release(self, frame: Frame) -> None:
-        """Free the frame's user, and pass on the results whose turn it is."""
-        self._active.remove(frame.id.user)
+    def _estimate(self, job: _Job, jobs: _Jobs) -> None:
+        (frame, gap), trackers = job, self.trackers
+        try:
+            assert trackers is not None
+            estimator = self._reserve(trackers, frame)
+            done = frame, trackers.estimate(frame, estimator), trackers.settings
+            work = estimator.work if isinstance(estimator, Method) else 0.0
+        except Exception as error:  # the frame is given up, so the pool can be started again
+            with self._lock:
+                self._begun = deque(each for each in self._begun if each is not frame)
+                self._drop(frame)
+                self._error = error
+                self._release(frame, jobs)
+            return
+        with self._lock:
+            seconds = time.perf_counter() - self._active[frame.id.user]
+            self._shares.note(frame.id.user, gap, seconds, work)
+            self.busy_s, self._early[id(frame)] = self.busy_s + seconds, done
+            self._release(frame, jobs)
+
+    def _reserve(self, trackers: Trackers, frame: Frame) -> Estimator:
+        try:
+            return trackers.reserve(frame)
+        finally:
+            if self._in_order:
+                with self._lock:
+                    self._is_starting = False
+                    self._dispatch()
+
+    def _release(self, frame: Frame, jobs: _Jobs) -> None:
+        """Free the frame's user and its thread, and pass on the results whose turn it is."""
+        del self._active[frame.id.user]
         waiting = deque[Frame]()
         for each in self._begun:
             if id(each) in self._early and not (self._in_order and waiting):
@@ -224,9 +272,12 @@ class Pool:
             else:
                 waiting.append(each)
         self._begun = waiting
-        self._results.notify()
-        if len(self._waiting) > 1 or self._in_order:
-            self._work.notify()
+        if self._running:
+            self._idle.append(jobs)
+        else:
+            jobs.put(None)
+        self._dispatch()
+        self._lock.notify()
 
     def _drop(self, frame: Frame) -> None:
         self.held -= frame.slots_used

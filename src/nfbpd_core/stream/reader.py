@@ -86,12 +86,17 @@ class Reader:
                 self._thread.start()
             self._asked_at = math.inf
             self._read(timeout_s)
-        with self._reading:
-            self._asked_at = time.monotonic()
-            parts = self.inbox.take(limit, refuses)
-            if self.inbox.size and not parts and self._listener:
-                self._listener.wait(_REFUSED_MS)
-        return parts
+        until = time.monotonic() + timeout_s
+        while True:
+            with self._reading:
+                parts, listener = self.inbox.take(limit, refuses), self._listener
+                if parts or not (self.inbox.size and listener) or time.monotonic() > until:
+                    self._asked_at = time.monotonic()
+                    return parts
+                # All are refused. A source that returned now would be left to sleep for many ms.
+                has_come = listener.wait(_REFUSED_MS)
+            if has_come:
+                self._read(_AWAY_S, even_if_held=True)
 
     def stop(self, for_good: bool = False) -> None:
         """Stop reading. What is in the inbox can still be taken."""
@@ -129,7 +134,7 @@ class Reader:
         except Exception as error:
             self._error = error
 
-    def _read(self, timeout_s: float) -> bool:
+    def _read(self, timeout_s: float, even_if_held: bool = False) -> bool:
         """Take in what has come, waiting if the inbox is empty; say whether anything had."""
         with self._reading:
             listener = self._listener = self._listener or self._open()
@@ -138,7 +143,7 @@ class Reader:
                 listener.tidy()
             if not self.inbox.has_room:
                 return False
-            wait_s = 0 if self.inbox.size else timeout_s
+            wait_s = 0 if self.inbox.size and not even_if_held else timeout_s
             if self._gatherer:
                 due = self._gatherer.receive(listener, wait_s)
             else:

@@ -244,9 +244,9 @@ class Listener(_Socket):
         except zmq.Again:
             return None
 
-    def wait(self, timeout_ms: int) -> None:
-        """Until a message is there."""
-        self._socket.poll(timeout_ms)
+    def wait(self, timeout_ms: int) -> bool:
+        """Until a message is there; say whether one is."""
+        return bool(self._socket.poll(timeout_ms))
 
     def tidy(self) -> None:
         """Take in notices of the connection, which would pile up otherwise."""

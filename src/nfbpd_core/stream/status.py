@@ -9,6 +9,7 @@ from typing import Any
 from ..estimate import describe_conditions
 
 SKIPS = ("duplicate", "late", "not_finite", "too_few", "over_user_limit", "unknown_combiner")
+_NAMED_USERS = 4
 _AS_THEY_ARE = ("used", *SKIPS[:-1], "estimates", "partial_estimates", "poor_fits", "conditions")
 
 
@@ -32,6 +33,7 @@ def account(source: dict[str, Any] | None, estimator: dict[str, Any]) -> dict[st
         "snr_db": round(estimator["snr_db"], 2) if math.isfinite(estimator["snr_db"]) else None,
         **({"iq": source["iq"]} if "iq" in source else {}),
         "unknown_combiner": estimator["unknown_combiner"],
+        "held_back": estimator["held_back"],
     }
 
 
@@ -43,9 +45,16 @@ def _in_words(counts: dict[str, Any]) -> str:
     quality += "" if math.isnan(snr_db) else f", SNR {snr_db:.1f} dB"
     quality += "".join(f", {each}" for each in describe_conditions(counts["conditions"]))
     missing = f", {counts['missing_frames']} never came" if counts["missing_frames"] else ""
+    held_back = ", ".join(
+        f"user {each['user']} (1 frame in {each['frames_per_estimate']:g}"
+        f"{', with less work' if each['max_work'] else ''})"
+        for each in counts["held_back"][:_NAMED_USERS]
+    )
+    more = len(counts["held_back"]) - _NAMED_USERS
+    held_back = held_back and f"held back: {held_back}{f' and {more} more' * (more > 0)}; "
     return (
         f"{counts['estimates']} estimates{quality}, "
-        f"{counts['dropped_frames']} frames dropped{missing}; "
+        f"{counts['dropped_frames']} frames dropped{missing}; {held_back}"
         f"slots: {counts['received']} received, {counts['used']} used{others}"
     )
 

@@ -95,8 +95,14 @@ class Window(QtWidgets.QWidget):
         notes = ["poor fit"] * chosen.latest.poor_fit + describe_conditions(
             conditions(chosen.latest)
         )
+        held_back = [
+            f"user {each.user} (1 frame in {each.frames_per_estimate:.0f})"
+            for each in users
+            if each.frames_per_estimate >= 2
+        ]
         parts = [
             self.source,
+            f"Held back: {', '.join(held_back)}." * bool(held_back),
             f"User {chosen.user}: {', '.join(notes)}." * bool(notes),
             "Click a user to see its channel." * (len(users) > 1),
         ]
