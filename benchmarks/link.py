@@ -76,20 +76,24 @@ def sample_path(name, config):
     return frame
 
 
-def flowgraph(frame, estimates, count=3000):
+def flowgraph(frame, estimator=None, count=3000):
+    """The `estimator` is None, "lossless" or "live"."""
     top, receiver = gr.top_block(), nfbpd.iq_receiver(CONFIG)
     for chain, samples in enumerate(frame.T):
         source = blocks.vector_source_c(samples.tolist(), True)
         top.connect(source, blocks.head(8, count * len(frame)), (receiver, chain))
     chain, size = [receiver], CONFIG.num_rf_chains
-    if estimates:
-        chain.append(nfbpd.channel_estimator(CONFIG, lossless=True))
+    if estimator:
+        chain.append(nfbpd.channel_estimator(CONFIG, lossless=estimator == "lossless"))
         chain[1].prepare()
         size = CONFIG.num_antennas
     top.connect(*chain, blocks.null_sink(8 * CONFIG.num_subcarriers * size))
     rate = count * len(frame) / common.seconds(top.run)
-    what = "every frame estimated" if estimates else "to slots"
-    print(f"a flowgraph of four chains, {what}: {rate / 1e6:.1f} million samples a second each")
+    counts = receiver.counters()
+    assert (counts["locks"], counts["broken_frames"], counts["missed_frames"]) == (1, 0, 0)
+    estimated = chain[1].counters()["estimates"] / count if estimator else 0
+    name = f"{estimator or 'no'} estimator"
+    print(f"{name:32}{rate / 1e6:8.1f}{rate * common.unit_s(20):10.0f}{estimated:10.0%}")
 
 
 if __name__ == "__main__":
@@ -97,8 +101,10 @@ if __name__ == "__main__":
     print("time over scipy's bare FFTs, once locked")
     locked = sample_path("pilots alone", CONFIG)
     sample_path("with 48 data symbols", change(CONFIG, data_symbols=48))
-    flowgraph(locked, False)
-    flowgraph(locked, True, 1000)
+    print(f"{'a flowgraph, each of 4 chains':32}{'MS/s':>8}{'in 1 G':>10}{'estimated':>10}")
+    flowgraph(locked)
+    flowgraph(locked, "lossless", 1000)
+    flowgraph(locked, "live", 20000)
     print(f"{'NMSE in dB':32}{'IQ':>8}{'ideal':>8}{'found':>8}")
     accuracy("SNR 5 dB", CONFIG)
     accuracy("SNR 0 dB", CONFIG, 0)

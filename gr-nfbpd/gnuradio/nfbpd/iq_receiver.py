@@ -1,10 +1,10 @@
 """The IQ Receiver block."""
 
+import math
 import time
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import pmt
 
 from nfbpd_core import SystemConfig
@@ -21,6 +21,7 @@ from .system import as_combiner
 from .tags import COMBINER, FRAME_INFO, SLOT_INFO, name_info, read_number, slot_info
 
 _IDLE_S = 0.2  # without samples, after which a whole frame waits no longer for the next sync
+_BEHIND_S = 0.05  # after a refusal, in which the estimator gets one frame at a time
 _PATIENCE = 50  # frames' worth of samples without a frame, after which the causes are listed
 
 
@@ -33,6 +34,9 @@ class iq_receiver(Block):
     """A stream of samples from each RF chain in. Output 0 is all users' slots; optional output 1
     is each frame's data symbols, (data_symbols, M, N_RF) with the subcarriers ascending. The port
     `timing` gives each measurement of the array's switch.
+
+    While it feeds just a live Channel Estimator, it demodulates only the frames that this has time
+    for, and keeps its lock on the others.
 
     If the combiner changes, the array must say when: by a `combiner` tag on input 0 with the
     checksum, or by a message to the port `combiner` with that and `first_sample`.
@@ -54,14 +58,14 @@ class iq_receiver(Block):
         self.set_msg_handler(COMBINER, self.note_combiner)
         self._notices = Notices()
         self._timing: SwitchTiming | None = None
-        self._outbox, self._heard_at = Outbox(self), 0.0
+        self._outbox, self._heard_at, self._refused_at = Outbox(self), 0.0, -math.inf
         self._is_flushed, self._has_explained = True, False
 
     def counters(self) -> dict[str, Any]:
         """`samples` taken in; `frames` given out, and `broken_frames` that had lost samples; how
         often the sync was found anew, in `locks`; `gaps` in `rx_time`; `missed_frames` that
-        never came; the offsets, also for all `users`;
-        `switch_late_samples`, and the `out_of_step_frames` that this cost."""
+        never came; `skipped_frames` that the estimator had no time for; the offsets, also for all
+        `users`; `switch_late_samples`, and the `out_of_step_frames` that this cost."""
         return self._receiver.counters()
 
     def note_combiner(self, message: Any) -> None:
@@ -85,6 +89,8 @@ class iq_receiver(Block):
         if self._outbox:
             self._heard_at = time.monotonic()
         elif count := min(map(len, inputs)):
+            may_skip = len(outputs) == 1 and self._unread[0].refuses
+            self._receiver.is_wanted = self._is_wanted if may_skip else None
             self._take(inputs, min(count, BUFFER))
             self._heard_at, self._is_flushed = time.monotonic(), False
             self._explain(_PATIENCE * self._receiver.frame_samples)
@@ -99,6 +105,14 @@ class iq_receiver(Block):
             self.message_port_pub(TIMING, pmt.to_pmt(values))
         return self._outbox.write(outputs)
 
+    def _is_wanted(self) -> bool:
+        """Whether the estimator would take another frame. It has yet to see those in the outbox."""
+        refuses, now = self._unread[0].refuses, time.monotonic()
+        refused = [refuses and refuses(user) for user in range(self._receiver.config.num_users)]
+        if all(refused):
+            self._refused_at = now
+        return not (all(refused) or (self._outbox and now < self._refused_at + _BEHIND_S))
+
     def _take(self, inputs: Arrays, count: int) -> None:
         first = self.nitems_read(0)
         for tag in self.get_tags_in_range(0, first, first + count, RX_RATE):
@@ -107,10 +121,10 @@ class iq_receiver(Block):
         times = {0: None} | {tag.offset - first: read_time(tag.value) for tag in tags}
         tags = self.get_tags_in_range(0, first, first + count, COMBINER)
         changes = {tag.offset - first: (read_number(tag.value) or 0) % 2**32 for tag in tags}
-        samples = np.stack([each[:count] for each in inputs], axis=1)
         starts = sorted(times.keys() | changes.keys())
         for start, end in zip(starts, [*starts[1:], count], strict=True):
-            self._put(self._receiver.add(samples[start:end], times.get(start), changes.get(start)))
+            samples = [each[start:end] for each in inputs]
+            self._put(self._receiver.add(samples, times.get(start), changes.get(start)))
         for port in range(len(inputs)):
             self.consume(port, count)
 

@@ -202,11 +202,14 @@ def _input(
         malformed, found = source.counters()["malformed_by_reason"], receiver.counters()
         frames = found["frames"] * config.num_users
         lost = found["broken_frames"] + found["out_of_step_frames"] + found["missed_frames"]
+        skipped = found["skipped_frames"] * config.num_users
         return {
-            "received": frames * config.num_slots + sum(malformed.values()),
+            "received": (frames + skipped) * config.num_slots + sum(malformed.values()),
+            "dropped": skipped * config.num_slots,
+            "dropped_frames": skipped,
             "malformed_by_reason": malformed,
             "passed": frames * config.num_slots,
-            "frames": frames,
+            "frames": frames + skipped,
             "missing_frames": lost * config.num_users,
             "iq": {key: found[key] for key in ("locked", "users", "switch_late_samples")},
         }

@@ -5,7 +5,7 @@ import math
 import secrets
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -20,6 +20,8 @@ log = logging.getLogger("nfbpd")
 
 _RATE_TOLERANCE = 1e-4  # of a radio's sample rate; the clock's correction covers this much
 _ON_TIME = 0.01  # of a frame
+# Frames that may be skipped in a row, and their samples; a drifting clock moves them by a few.
+_MOST_SKIPPED, _SKIPPED_SAMPLES = 15, 2**18
 
 
 class Heard(NamedTuple):
@@ -73,6 +75,7 @@ class FrontEnd(ABC):
         warned: the kinds of warning that it has given, and gives no more.
         log: of the array's combiners, by the samples' indices.
         switch: as last measured, or None.
+        is_wanted: if set, it is asked before each frame, which may be skipped if it says no.
     """
 
     def __init__(
@@ -93,6 +96,7 @@ class FrontEnd(ABC):
             "gaps",
             "out_of_step_frames",
             "missed_frames",
+            "skipped_frames",
         )
         self._counts, self.warned = dict.fromkeys(names, 0), set[str]()
         self.switch: SwitchTiming | None = None
@@ -104,6 +108,9 @@ class FrontEnd(ABC):
         )
         self._newest: FrameId | None = None  # that was given out
         self._newest_offsets: list[tuple[float, float] | None] = []
+        self.is_wanted: Callable[[], bool] | None = None
+        self._skipped = 0  # frames, since the last one that was looked at
+        self._most_skipped = max(min(_MOST_SKIPPED, _SKIPPED_SAMPLES // frame_samples), 1)
         self._explained = 0  # frame numbers that were dropped, or passed in a pause
 
     @abstractmethod
@@ -136,9 +143,12 @@ class FrontEnd(ABC):
         self._rate_hz = checked_rate(self.config, rate_hz)
 
     def add(
-        self, samples: np.ndarray, time_s: Fraction | None = None, combiner: int | None = None
+        self,
+        samples: np.ndarray | Sequence[np.ndarray],
+        time_s: Fraction | None = None,
+        combiner: int | None = None,
     ) -> Iterator[Heard]:
-        """Take samples (any, N_RF), with the time of the first if the radio gave it.
+        """Take samples (any, N_RF), or each chain's in a list. `time_s` is the first one's.
 
         `combiner` is the checksum of one that the array has taken up with the first.
         """
@@ -146,10 +156,17 @@ class FrontEnd(ABC):
             yield from self._set_time(time_s)
         if combiner is not None:
             self.log.note(self._origin + self._count, combiner)
-        self._counts["samples"] += len(samples)
-        while len(samples):
-            room = self._make_room()[: len(samples)]
-            room[:], samples = samples[: len(room)], samples[len(room) :]
+        is_whole, done = isinstance(samples, np.ndarray), 0
+        count = len(samples if is_whole else samples[0])
+        self._counts["samples"] += count
+        while (done := done + self._pass_over(count - done)) < count:
+            room = self._make_room()[: min(count - done, self._piece)]
+            if is_whole:
+                room[:] = samples[done : done + len(room)]
+            else:
+                for chain, each in enumerate(samples):
+                    room[:, chain] = each[done : done + len(room)]
+            done += len(room)
             as_wired(self.config, room)
             self._warn("clipping", self._clipping.add(room))
             self._count += len(room)
@@ -180,8 +197,15 @@ class FrontEnd(ABC):
         """Those that the samples so far complete."""
 
     @abstractmethod
-    def _release(self) -> int:
-        """How many of the buffer's first samples can go. Its own positions move back by as many."""
+    def _skip_frames(self, end: int) -> int:
+        """Pass over frames that begin before `end` in the buffer, if `_skips` says so of each.
+
+        It returns the position of the first sample that is still needed.
+        """
+
+    @abstractmethod
+    def _move_back(self, samples: int) -> None:
+        """Its positions in the buffer."""
 
     @abstractmethod
     def _unlock(self) -> None:
@@ -217,6 +241,14 @@ class FrontEnd(ABC):
     def _count_dropped(self, kind: str = "broken_frames") -> None:
         self._counts[kind] += 1
         self._explained += 1
+
+    def _skips(self) -> bool:
+        """Whether to skip a frame, and if so count it."""
+        if not self.is_wanted or self._skipped >= self._most_skipped or self.is_wanted():
+            return False
+        self._skipped += 1
+        self._count_dropped("skipped_frames")
+        return True
 
     def _count_given(self, name: FrameId, offsets: list[tuple[float, float] | None]) -> None:
         if self._newest and self._newest.stream == name.stream:
@@ -266,10 +298,26 @@ class FrontEnd(ABC):
         self._origin += samples
         self._last = self._last and (self._last[0], self._last[1] + samples)
 
+    @property
+    def _piece(self) -> int:
+        """The most samples to take in before the next frame may be skipped."""
+        return self.frame_samples if self.is_wanted else len(self._samples)
+
+    def _pass_over(self, coming: int) -> int:
+        """How many of the samples that come next are not needed. They count as taken."""
+        if not (self.is_wanted and coming):
+            return 0
+        gone = min(max(self._skip_frames(self._count + coming) - self._count, 0), coming)
+        if gone:
+            self._move_back(gone + self._count)
+            self._count, self._origin = 0, self._origin + gone + self._count
+        return gone
+
     def _make_room(self) -> np.ndarray:
         samples = self._samples
         if self._count >= len(samples) - self._margin:
-            gone = self._release()
+            gone = min(self._skip_frames(0), self._count)
+            self._move_back(gone)
             samples[: self._count - gone] = samples[gone : self._count]
             self._count, self._origin = self._count - gone, self._origin + gone
         return samples[self._count : len(samples) - self._margin]

@@ -20,6 +20,7 @@ from .sync import SyncSearch
 from .waveform import Waveform
 
 _COMPARE_EVERY, _COMPARE_APART = 128, 32  # frames between measurements of the users' oscillators
+_SETTLED_FRAMES = 8  # after a lock, in which the offsets are learnt and none is skipped
 _RELOCKS = 2  # before a switch is believed to be out of step
 _COLLISION = 4.0  # times the noise, from which users' covers are said to collide
 
@@ -123,12 +124,22 @@ class Receiver(FrontEnd):
         self._shift = 0  # from there to where the windows are
         self._doubted: _Read | None = None
         self._heard_sync: tuple[float, np.ndarray] | None = None  # its index and channel
+        self._skipped = 0
         self._is_by_power, self._searched = False, 0  # the second in samples, without a sync
 
-    def _release(self) -> int:
-        gone = int(self._from if self._at is None else self._at) - self._margin
-        self._from, self._at = self._from - gone, None if self._at is None else self._at - gone
-        return gone
+    def _skip_frames(self, end: int) -> int:
+        if self._at is None:
+            return int(self._from) - self._margin
+        is_settled = self._is_locked and self._frames_in_lock >= _SETTLED_FRAMES
+        while is_settled and self._at < end and not self._watch.is_out_of_step and self._skips():
+            assert self._last
+            self._at += self._frame_length
+            self._last = self._last[0] + 1, self._origin + round(self._at)
+        return int(self._at) - self._margin
+
+    def _move_back(self, samples: int) -> None:
+        self._from -= samples
+        self._at = None if self._at is None else self._at - samples
 
     def _is_whole(self, at: float, more_symbols: int = 0) -> bool:
         wave = self.waveform
@@ -138,6 +149,7 @@ class Receiver(FrontEnd):
     def _frames(self, is_final: bool) -> Iterator[Heard]:
         wave = self.waveform
         while True:
+            self._skip_frames(self._count)
             if self._at is None:
                 found, is_spent = self._search(is_final)
                 yield from self._judge_doubt(found)
@@ -149,8 +161,11 @@ class Receiver(FrontEnd):
                 self._judge_switch(self._at, self._at, None)
                 self._from, self._at = min(int(self._at) + wave.num_samples, self._count), None
             elif self._is_whole(self._at, wave.num_sync):
-                yield from self._follow(self._at)
+                if self._resumes(self._at):
+                    yield from self._follow(self._at)
             elif is_final and self._is_whole(self._at):
+                if not self._resumes(self._at):
+                    continue
                 at = self._place_window(self._at)
                 if self._watch.is_in_step or self._judge_switch(self._at, at, None):
                     self._lose(at, at + (wave.num_symbols - 1) * self._buffer.step)
@@ -209,6 +224,18 @@ class Receiver(FrontEnd):
             at, self._shift = at + self._shift, 0
         return at
 
+    def _resumes(self, at: float) -> bool:
+        """Whether this frame has its sync. Samples may have been lost among skipped frames."""
+        skipped, self._skipped = self._skipped, 0
+        if not skipped:
+            return True
+        if sync := self._next_sync(at + self._shift - self._frame_length):
+            self._heard_sync = self._origin + at + self._shift, sync.channel
+        else:
+            self._count_dropped()
+            self._at, self._from, self._heard_sync = None, int(at), None
+        return sync is not None
+
     def _follow(self, at: float) -> Iterator[Heard]:
         wave, buffer, kept = self.waveform, self._buffer, self._shift
         placed = self._place_window(at)
@@ -236,7 +263,10 @@ class Receiver(FrontEnd):
         if unplaced and not (self._oscillators.are_apart or self._watch.is_out_of_step):
             buffer.offsets.learn(unplaced.drift)
         assert self._last
-        read = None if self._watch.is_out_of_step else self._read(placed)
+        is_wanted = self._frames_in_lock < _SETTLED_FRAMES or not self.is_wanted or self.is_wanted()
+        if not (is_wanted or self._watch.is_out_of_step):
+            self._count_dropped("skipped_frames")
+        read = self._read(placed) if is_wanted and not self._watch.is_out_of_step else None
         self._at = placed + self._frame_length
         self._last = self._last[0] + 1, self._origin + round(self._at)
         self._frames_in_lock += 1

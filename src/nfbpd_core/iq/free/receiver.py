@@ -135,14 +135,23 @@ class FreeReceiver(FrontEnd):
         if self._next is not None:  # the users' delays were counted on the other clock
             self._unlock()
 
-    def _release(self) -> int:
-        keep = self._from if self._next is None else self._next + self._inset - self._origin
-        gone = min(keep, self._count)
-        self._from = max(self._from - gone, 0)
-        return gone
+    def _skip_frames(self, end: int) -> int:
+        if self._next is None:
+            return self._from
+        # The clocks are measured on two frames in a row.
+        while self._is_ordered and not self._filled and self._frames_in_lock + 2 < self._due:
+            if self._next + self._inset - self._origin >= end or not self._skips():
+                break
+            self._next += self.frame_samples
+            self._frames_in_lock += 1
+        return self._next + self._inset - self._origin
+
+    def _move_back(self, samples: int) -> None:
+        self._from = max(self._from - samples, 0)
 
     def _frames(self, is_final: bool) -> Iterator[Heard]:
         while self._next is not None or self._find_dwells(is_final):
+            self._skip_frames(self._count)
             if not self._gather():
                 break
             if self._is_ordered:
@@ -252,7 +261,7 @@ class FreeReceiver(FrontEnd):
         assert self._next is not None
         users, windows, previous = self._users, self._windows, self._previous
         self._windows, self._filled = self._new_windows() if previous is None else previous, 0
-        self._previous, self._frames_in_lock = windows, self._frames_in_lock + 1
+        self._previous, self._frames_in_lock, self._skipped = windows, self._frames_in_lock + 1, 0
         if self._frames_in_lock == 1:
             self._held = windows
             return
