@@ -3,17 +3,20 @@
 import contextlib
 import json
 import re
+import threading
+import time
 
 import numpy as np
 import peer
 import pmt
+import pytest
 import zmq
 from bench_radio import LINK, LINK_FLAGS, Bench
 from gnuradio import blocks, channels, digital, fft, gr, nfbpd
 from helpers import SMALL, SMALL_FLAGS, change, db, frames, run_nfbpd
 from test_blocks import infos, run
 
-from nfbpd_core import nmse, read_beams
+from nfbpd_core import Estimate, nmse, read_beams
 from nfbpd_core.iq.waveform import Waveform
 from nfbpd_core.metrics import aligned
 
@@ -61,6 +64,36 @@ def test_the_block_follows_uhds_rx_time():
     top.connect(receiver, slots := blocks.vector_sink_c(64 * 4))
     run(top)
     assert [info["frame"] for info in infos(slots)] == [0, 1, 6, 7, 8]
+
+
+@pytest.mark.parametrize("has_another_reader", [False, True])
+def test_frames_are_skipped_only_for_a_live_estimator_that_is_behind(has_another_reader):
+    top, receiver, gate = gr.top_block(), nfbpd.iq_receiver(LINK), threading.Event()
+    length = Waveform(LINK).num_samples
+
+    class Stalled(nfbpd.channel_estimator):
+        def estimator_factory(self):
+            return lambda: self
+
+        def estimate(self, observations, present):
+            gate.wait(60)
+            return Estimate(np.zeros(LINK.channel_shape, np.complex64))
+
+    for chain, own in enumerate(Bench(LINK).frames(3, snr_db=20)[length : 2 * length].T):
+        source = blocks.vector_source_c(own, True)
+        top.connect(source, blocks.head(8, 500 * length), (receiver, chain))
+    top.connect(receiver, Stalled(LINK), blocks.null_sink(8 * 64 * 64))
+    if has_another_reader:
+        top.connect(receiver, nfbpd.channel_estimator(LINK, method="ls", lossless=True))
+    top.start()
+    while receiver.counters()["samples"] < 500 * length and not receiver.error:
+        time.sleep(0.01)
+    gate.set()
+    top.wait()
+    counts = receiver.counters()
+    assert (counts["locks"], counts["broken_frames"], counts["missed_frames"]) == (1, 0, 0)
+    assert counts["frames"] + counts["skipped_frames"] >= 499
+    assert counts["skipped_frames"] == 0 if has_another_reader else counts["skipped_frames"] > 300
 
 
 def test_receive_sends_beams():

@@ -57,3 +57,9 @@ def test_free_timing(ppm):
     assert counts["skipped_frames"] >= 25
     assert frames[-1].id.frame >= 50
     assert lab.errors_db(frames[-5:]).max() < -41
+
+
+def test_a_receiver_that_is_late_gives_one_frame_in_32():
+    front_end, capture = make_front_end(LINK, None), Bench(LINK).frames(75, snr_db=15, ppm=-30)
+    front_end.is_wanted, front_end.is_late = lambda: True, True
+    assert [each.id.frame for each in front_end.add(capture)] == [*range(8), 39, 71]

@@ -21,7 +21,10 @@ from .system import as_combiner
 from .tags import COMBINER, FRAME_INFO, SLOT_INFO, name_info, read_number, slot_info
 
 _IDLE_S = 0.2  # without samples, after which a whole frame waits no longer for the next sync
-_BEHIND_S = 0.05  # after a refusal, in which the estimator gets one frame at a time
+_BEHIND_S = 0.25  # after a refusal, in which the estimator gets one frame at a time
+_MOST_LOAD, _LATE_S = 0.6, 0.002  # of its time; so long beyond that, it skips all that it can
+# Frames, and at most samples, of each input. A thread may wait several ms for a core.
+_BUFFERED, _LARGEST_BUFFER = 48, 2**19
 _PATIENCE = 50  # frames' worth of samples without a frame, after which the causes are listed
 
 
@@ -50,7 +53,8 @@ class iq_receiver(Block):
         self._receiver = make_front_end(config, as_combiner(check_config(config), combiner))
         ports = optional(1, vector(config.slot_shape), vector(data_shape(config)))
         super().__init__("IQ Receiver", streams(config.num_rf_chains), ports)
-        self.set_relative_rate(1, BUFFER // 2)  # which sizes the inputs' buffers
+        self._buffer = min(max(_BUFFERED * self._receiver.frame_samples, BUFFER), _LARGEST_BUFFER)
+        self.set_relative_rate(1, self._buffer // 2)  # which sizes the inputs' buffers
         self.set_min_output_buffer(0, 4 * config.num_slots * config.num_users)
         self.set_min_output_buffer(1, 16)  # a call writes no more slots than this output has room
         self.message_port_register_out(TIMING)
@@ -59,7 +63,7 @@ class iq_receiver(Block):
         self._notices = Notices()
         self._timing: SwitchTiming | None = None
         self._outbox, self._heard_at, self._refused_at = Outbox(self), 0.0, -math.inf
-        self._is_flushed, self._has_explained = True, False
+        self._is_flushed, self._has_explained, self._excess_s = True, False, 0.0
 
     def counters(self) -> dict[str, Any]:
         """`samples` taken in; `frames` given out, and `broken_frames` that had lost samples; how
@@ -91,7 +95,9 @@ class iq_receiver(Block):
         elif count := min(map(len, inputs)):
             may_skip = len(outputs) == 1 and self._unread[0].refuses
             self._receiver.is_wanted = self._is_wanted if may_skip else None
-            self._take(inputs, min(count, BUFFER))
+            began = time.monotonic()
+            self._take(inputs, min(count, self._buffer))
+            self._note_load(began - self._heard_at, time.monotonic() - began)
             self._heard_at, self._is_flushed = time.monotonic(), False
             self._explain(_PATIENCE * self._receiver.frame_samples)
         elif time.monotonic() > self._heard_at + _IDLE_S:
@@ -107,11 +113,18 @@ class iq_receiver(Block):
 
     def _is_wanted(self) -> bool:
         """Whether the estimator would take another frame. It has yet to see those in the outbox."""
-        refuses, now = self._unread[0].refuses, time.monotonic()
-        refused = [refuses and refuses(user) for user in range(self._receiver.config.num_users)]
-        if all(refused):
-            self._refused_at = now
-        return not (all(refused) or (self._outbox and now < self._refused_at + _BEHIND_S))
+        refuses, users = self._unread[0].refuses, range(self._receiver.config.num_users)
+        if refuses and all([refuses(user) for user in users]):  # noqa: C419 (each user is told)
+            self._refused_at = time.monotonic()
+            return False
+        return not (self._outbox and time.monotonic() < self._refused_at + _BEHIND_S)
+
+    def _note_load(self, idle_s: float, busy_s: float) -> None:
+        """A file keeps the block busy too, so the load counts only once frames have been lost."""
+        excess_s = max(self._excess_s - _MOST_LOAD * idle_s, 0) + (1 - _MOST_LOAD) * busy_s
+        self._excess_s = min(excess_s, 2 * _LATE_S)
+        has_lost = self._refused_at > -math.inf or self._receiver.has_had_a_gap
+        self._receiver.is_late = has_lost and excess_s > _LATE_S
 
     def _take(self, inputs: Arrays, count: int) -> None:
         first = self.nitems_read(0)

@@ -1,5 +1,6 @@
 """The Emulated Radio block."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -94,7 +95,9 @@ class emulated_radio(Block):
         return bool(self._outbox)
 
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
-        if not self._outbox and (count := min(*map(len, inputs), BUFFER)):
+        if not self._outbox and self._unread[0].backlog > BUFFER // 2:
+            time.sleep(0.001)  # samples that wait in a long buffer would delay the loops
+        elif not self._outbox and (count := min(*map(len, inputs), BUFFER)):
             self._listen()
             for piece in self._radio.hear(np.stack([each[:count] for each in inputs], axis=1)):
                 self._chains.put(*piece)

@@ -69,6 +69,13 @@ class Unread:
     def has_several_readers(self) -> bool:
         return len(self._readers) > 1
 
+    @property
+    def backlog(self) -> int:
+        """Items that the slowest of these blocks has yet to read."""
+        written = self._block.nitems_written(self._port)
+        with self._lock:
+            return max((written - each.nitems_read(at) for each, at in self._readers), default=0)
+
     def announce(self) -> None:
         self.announced = self._block.nitems_written(self._port)
         for listener in self.listeners:

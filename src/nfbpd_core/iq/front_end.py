@@ -21,7 +21,7 @@ log = logging.getLogger("nfbpd")
 _RATE_TOLERANCE = 1e-4  # of a radio's sample rate; the clock's correction covers this much
 _ON_TIME = 0.01  # of a frame
 # Frames that may be skipped in a row, and their samples; a drifting clock moves them by a few.
-_MOST_SKIPPED, _SKIPPED_SAMPLES = 15, 2**18
+_MOST_SKIPPED, _SKIPPED_SAMPLES = 31, 2**18
 
 
 class Heard(NamedTuple):
@@ -76,6 +76,7 @@ class FrontEnd(ABC):
         log: of the array's combiners, by the samples' indices.
         switch: as last measured, or None.
         is_wanted: if set, it is asked before each frame, which may be skipped if it says no.
+        is_late: samples are piling up, so even wanted frames are skipped as far as the lock allows.
     """
 
     def __init__(
@@ -109,6 +110,7 @@ class FrontEnd(ABC):
         self._newest: FrameId | None = None  # that was given out
         self._newest_offsets: list[tuple[float, float] | None] = []
         self.is_wanted: Callable[[], bool] | None = None
+        self.is_late = False
         self._skipped = 0  # frames, since the last one that was looked at
         self._most_skipped = max(min(_MOST_SKIPPED, _SKIPPED_SAMPLES // frame_samples), 1)
         self._explained = 0  # frame numbers that were dropped, or passed in a pause
@@ -137,6 +139,10 @@ class FrontEnd(ABC):
             "users": users,
             "switch_late_samples": self.switch and self.switch.late_samples,
         }
+
+    @property
+    def has_had_a_gap(self) -> bool:
+        return self._counts["gaps"] > 0
 
     def set_rate(self, rate_hz: float | Fraction) -> None:
         """The sample rate that the radio says it has."""
@@ -244,7 +250,9 @@ class FrontEnd(ABC):
 
     def _skips(self) -> bool:
         """Whether to skip a frame, and if so count it."""
-        if not self.is_wanted or self._skipped >= self._most_skipped or self.is_wanted():
+        if not self.is_wanted or self._skipped >= self._most_skipped:
+            return False
+        if not self.is_late and self.is_wanted():
             return False
         self._skipped += 1
         self._count_dropped("skipped_frames")
