@@ -67,7 +67,7 @@ def test_signature_and_columns(name, spreads):
     array, whitener, paths = array_of(config), estimator._whitener, estimator.fitter.paths
     plain.matrix, up = whitener.matrix, ELEVATION * (array.rank > 1)
     position = np.array([np.sin(AZIMUTH) * np.cos(up), np.sin(up), 1 / DISTANCE])
-    paths.begin(Budget(np.inf, config.num_antennas))
+    paths.begin(Budget(np.inf))
     state = paths.state
     state.positions[0], state.spreads[0] = array.position(AZIMUTH, up, DISTANCE), spreads
     state.amplitudes[0] = gaussian(0, array.num_groups)

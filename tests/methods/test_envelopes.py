@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from arrays import panel, source
-from helpers import TABLE_2, accuracy_db, change, db, frames, mean_db
+from helpers import TABLE_2, accuracy_db, change, db, frames, gaussian, mean_db
 
 from nfbpd_core import ChannelModel, PolarGrid, SystemConfig, make_estimator, nmse
 from nfbpd_core.methods import ray_fitter
 from nfbpd_core.methods.base import Options
-from nfbpd_core.methods.refined import Refined
+from nfbpd_core.methods.refined import Refined, fitting
 from nfbpd_core.model.whitening import Whitener
 
 PANEL = SystemConfig(256, 4, 64, 16, 28e9, 2e9, array_shape=(16, 16))
@@ -157,3 +157,30 @@ def test_near_rays_at_one_delay_are_not_absorbed_before_they_are_found():
         make_estimator("bpd-refined", config),
     )
     assert mean_db(estimator, [trials[11], trials[76]]) < -31
+
+
+def test_a_rough_beam_on_a_large_panel_gets_bounded_work(monkeypatch):
+    config, rng = (
+        SystemConfig(1024, 4, 16, 64, 30e9, 8e9, array_shape=(32, 32)),
+        np.random.default_rng(0),
+    )
+    (y, z), x = np.indices((32, 32)).reshape(2, -1) - 15.5, np.linspace(-0.5, 0.5, 16)[:, None]
+    ripple = sum(
+        gaussian(rng, 1)
+        * np.cos(rng.uniform(0, 9) * x + rng.uniform(0, 6))
+        * np.exp(-((y - a) ** 2 + (z - b) ** 2) / 2.5)
+        for a, b in rng.normal(0, 6, (300, 2))
+    )
+    channel = source(config, 0.1, 0.05, 0.4) * np.exp(-(y**2 + z**2) / 120) * (1 + 0.4 * ripple)
+    (trial,) = frames(config, 1, trace=channel, snr_db=30)
+
+    def run(**keywords):
+        estimator = make_estimator("bpd-refined", config, **keywords)
+        estimate = estimator.estimate(trial.observations)
+        return db(nmse(estimate.channel, trial.channel)), estimator.work, len(estimate.paths)
+
+    (level, work, paths), (best, more_work, _) = run(), run(max_work=100)
+    assert level < min(best + 3, -15)
+    assert work < 0.9 * more_work
+    monkeypatch.setattr(fitting, "_LEAST_GAIN", 0)
+    assert paths < run()[2]

@@ -40,6 +40,7 @@ from .tracking import Tracker
 
 _MAX_ROUNDS, _MAX_STALLS = 40, 2
 _MAX_SWEEPS, _MAX_ALIGNMENTS, _MAX_REWEIGHTINGS = 12, 8, 12
+_LEAST_GAIN = 0.5  # of the envelopes' expected error: a round of rays that gains less has stalled
 _KEEP = 0.6  # of the detection threshold: a path has passed it once, and noise has moved it since
 _LOCK_ENERGY = 100.0  # noise variances that the tracks must explain, for a quick scan to do
 _NOISE_RISE_SIGMAS = 5.0  # of the noise estimate, for a quick scan not to do
@@ -215,7 +216,7 @@ class PathFitter:
         paths, tracker, has_tracks = self.paths, self.tracker, False
         self.residual.begin(frame)
         self.threshold = self._tables.detector.threshold(frame.sensing)
-        paths.begin(Budget(self.limit - self.reserved, len(frame.sensing.gains), tracker.count))
+        paths.begin(Budget(self.limit - self.reserved, tracker.count))
         if self._may_take_fast_path():
             has_tracks, synthesis = self._fast_path.run(self._baseline_level())
             if synthesis:
@@ -253,7 +254,8 @@ class PathFitter:
         for _ in range(_MAX_ROUNDS):
             if not paths.budget.for_rays or stalls > _MAX_STALLS or self._beams.is_overfitted():
                 break
-            count, goal = paths.count, self.residual.energy - self.threshold * paths.noise
+            count, before = paths.count, self.residual.energy
+            goal, error = before - self.threshold * paths.noise, paths.envelope_error
             self._has_added = False
             self.residual.invalidate()
             search.delay_profile(self.residual)
@@ -263,6 +265,7 @@ class PathFitter:
             yield ("detected", last) if search.has_detection and not stalls else (last,)
             # All the rays that came may have been pruned, and would come again.
             stalls += self._has_added and paths.count <= count and self.residual.energy > goal
+            stalls += self._has_added and before - self.residual.energy < _LEAST_GAIN * error
         self.residual.invalidate()
 
     def _test_calibration(self) -> Miscalibration | None:

@@ -76,6 +76,7 @@ class Envelope:
     _terms: WindowTerms
     _position_fit: _PositionFit
     _sensing: Sensing
+    _sensed_by: View
 
     def __init__(self, gains: FrequencyBasis, windows: Windows, edges: bool) -> None:
         self._config, self._gains, self._windows = gains.config, gains, windows
@@ -86,6 +87,11 @@ class Envelope:
     def values(self) -> np.ndarray:
         """(orders, N)."""
         return self._terms.envelope()
+
+    @property
+    def size(self) -> int:
+        """Windows times antennas times rows, which a step's work grows with."""
+        return self._terms.vectors.size * self._sensing.num_rows
 
     @property
     def edge_is_doubtful(self) -> bool:
@@ -171,7 +177,7 @@ class Envelope:
         view = View(self._gains, sensing, wave, orders)
         view.open(residual)
         if not self.dof:
-            groups = len(windows.flat)
+            groups, self._sensed_by = len(windows.flat), view
             self._terms = WindowTerms.new(
                 view, np.full(groups, FLAT), windows.flat, np.ones(groups)
             )
@@ -179,17 +185,19 @@ class Envelope:
             terms = self._terms = WindowTerms(*(each.copy() for each in self._terms))
             terms.weights[:] *= size
             self._level, self._strongest = self._level * size**2, self._strongest * size**2
-            moved = np.angle(
-                wave.weights
-                * self.view.wave.weights.conj()
-                * np.vdot(wave.weights, self.view.wave.weights)
-            )
-            is_alike = sensing is self._sensing and view.quadrature == self.view.quadrature
-            if not is_alike or moved.std() > _STALE_GRAM_RAD:
-                self._terms = terms._replace(sensed=view.sense(terms.vectors))
+            self._sense(view, sensing is not self._sensing)
             view.subtract(self.values)
         self.view, self.position, self._sensing = view, position, sensing
         self._selector = WindowSelector(windows, view.norms, sensing.num_rows, self._has_wide)
+
+    def _sense(self, view: View, is_other_combiner: bool = False) -> None:
+        """Renew the windows' rows, unless this view is nearly the one that made them."""
+        new, old = view.wave.weights, self._sensed_by.wave.weights
+        moved = np.angle(new * old.conj() * np.vdot(new, old)).std()
+        is_alike = view.quadrature == self._sensed_by.quadrature and moved < _STALE_GRAM_RAD
+        if is_other_combiner or not is_alike:
+            self._terms = self._terms._replace(sensed=view.sense(self._terms.vectors))
+            self._sensed_by = view
 
     def _fit(self, residual: np.ndarray, limits: Limits) -> None:
         is_new, spare = not self.dof, limits.spare
@@ -332,7 +340,8 @@ class Envelope:
         view.subtract(-envelope)
         self._change_view(residual, view.wave._replace(weights=weights, taps=taps), view.orders)
         self.view.subtract(envelope)
-        self.position, self._terms = position, terms._replace(sensed=self.view.sense(terms.vectors))
+        self.position = position
+        self._sense(self.view)
         return True
 
     def _change_view(self, residual: np.ndarray, wave: Wave, orders: int) -> None:

@@ -41,6 +41,7 @@ _RECORD = [each.name for each in fields(Paths) if each.name not in ("gram", "coh
 _FEW_PATHS = 12  # up to so many are fitted to the noise's level, in buffers that are kept
 _STEPS_OF_MANY = 5  # later ones serve a few close pairs, which go on in the next round
 _COARSE_TOLERANCE = 5.0  # noise variances; so coarse a fit costs them 0.1 dB
+_ENVELOPE_TOLERANCE = 0.01  # of their expected error
 _TOLERANCE_STEP = 20.0  # if what was unexplained was mostly their own misfit, they go on
 # Times the level that is unexplained: a path not yet found has some thousand.
 _UNEXPLAINED_FACTOR = 40.0
@@ -103,7 +104,7 @@ class PathSet:
         self._geometry, self.nodes, self.residual = geometry, nodes, residual
         self.state = new_paths(geometry, nodes, residual.values.shape[1], limit)
         self.envelopes: dict[int, FittedEnvelope] = {}
-        self.sensing, self.budget = residual.sensing, Budget(math.inf, 0)
+        self.sensing, self.budget = residual.sensing, Budget(math.inf)
         self._workspace = new_workspace(geometry, nodes, residual.values)
         self._step, self.has_pilot = new_step(self.state), nodes.has_pilot
         self._width = self.state.tapers.shape[1]
@@ -127,6 +128,11 @@ class PathSet:
     def any_gain(self) -> bool:
         """Whether any path is more than a ray."""
         return 1 in self.state.has_gain[self.live].tobytes()
+
+    @property
+    def envelope_error(self) -> float:
+        """What the envelopes are expected to miss, summed over the rows."""
+        return sum(each.posterior.error for each in self.envelopes.values())
 
     def strongest(self, count: int) -> np.ndarray:
         """The rows of so many paths, strongest first."""
@@ -229,12 +235,14 @@ class PathSet:
             self.tables = tables
 
     def _tolerance(self) -> float:
-        """Among many paths, a fit finer than what those not yet found will undo is waste."""
+        """A fit is waste if it is finer than envelopes err, or than paths not yet found undo."""
+        least = _ENVELOPE_TOLERANCE * self.envelope_error if self.envelopes else 0.0
         if self.count <= _FEW_PATHS:
-            return self.noise
+            return max(self.noise, least)
         taps = scipy.fft.ifft(self.residual.values, axis=0, norm="ortho").view(np.float32)
         levels = np.einsum("tr,tr->t", taps, taps) / self.sensing.num_rows
         return max(
+            least,
             _COARSE_TOLERANCE * self.noise,
             _UNEXPLAINED_FACTOR * float(levels.max() - 1.5 * np.median(levels)),
         )

@@ -74,7 +74,7 @@ class Terms:
         envelope = start.fitted(
             left, paths.sensing, state.positions[row].copy(), wave, size, limits
         )
-        paths.budget.spend_on_envelope(envelope.steps)
+        paths.budget.spend_on_envelope(envelope.steps, envelope.size)
         self._store(row, envelope, left)
 
     def make_ray(self, row: int, **record: Any) -> None:

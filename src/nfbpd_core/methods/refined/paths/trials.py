@@ -98,8 +98,8 @@ def with_envelope(
         return reached[-1].is_identifiable
 
     yield partial(fit, anew)
-    if not paths.budget.envelope_steps:
-        return
+    if not reached or paths.budget.envelope_steps < reached[0].steps:
+        return  # another start could not be fitted as far as this one
     if reached[0].edge_is_doubtful:
         yield partial(fit, True, edges=False)
     found = refocus_on_region(config, paths, cluster, reached[0].visibility)

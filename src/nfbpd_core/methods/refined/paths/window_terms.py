@@ -11,7 +11,7 @@ from .windows import Windows
 FLAT, EDGE = -1, -2  # in place of a Gaussian's number
 
 _FADED = 0.05  # degrees of freedom; a window that uses less leaves
-_MOST_WINDOWS = 256  # a step costs their cube
+MOST_WINDOWS = 128  # a step costs their cube
 _MAIN_ORDERS = 6  # that new windows are judged by
 # A window must gain this log likelihood against what is unexplained round its path. Against the
 # noise alone it must also pay for the search: the log of the number of choices.
@@ -120,7 +120,7 @@ class WindowSelector:
             variances = _PER_SCALE ** windows.scales[new]
             variances *= (own + learnt.levels[0] * self._num_rows) / unit / variances.sum()
         else:
-            room = min(len(terms.kinds) + 4, _MOST_WINDOWS - len(terms.kinds))
+            room = min(len(terms.kinds) + 4, MOST_WINDOWS - len(terms.kinds))
             new = np.argsort(-llr, kind="stable")[: max(min(room, (llr > _WORTH).sum()), 0)]
             variances = (local[new] - 1) * level / self._norms[new] / learnt.by_order.max() / 2
         return (

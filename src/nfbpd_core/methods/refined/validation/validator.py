@@ -12,6 +12,7 @@ from ..finalisation import Outcome
 from ..fitting import PathFitter
 from ..noise.covariance import RAY_DOF
 from ..paths.nodes import MANY_ROWS
+from ..paths.window_terms import MOST_WINDOWS
 from ..report import Report
 from .chain_gains import plain_length, read_chain_gains
 from .evidence import fit_length, length_ratio
@@ -117,7 +118,8 @@ class Validator:
     def _by_other_slots(self, frame: Whitened, found: Report, outcome: Outcome) -> Verdict:
         """Cross-validate paths that could have fitted any frame, and what looks like noise."""
         paths, own = self._fitter.paths, outcome.nmse
-        short, ratio = _SHORT_ENVELOPE if paths.envelopes else _SHORT_RAYS, 0.0
+        could_span_rows = paths.envelopes and paths.sensing.num_rows < 2 * MOST_WINDOWS
+        short, ratio = _SHORT_ENVELOPE if could_span_rows else _SHORT_RAYS, 0.0
         is_flexible = paths.any_gain or paths.sensing.num_rows < MANY_ROWS or own > _DENSE_NMSE
         if paths.count and is_flexible and not outcome.is_dense:
             ratio = length_ratio(paths, *self._scoring, least=short)
