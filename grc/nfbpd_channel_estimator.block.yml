@@ -165,7 +165,7 @@ documentation: |-
   Method: it can change while running.
   When Behind: hold the input back for a file or any other source that is not paced.
   Backlog: with more frames of a user waiting, only the newest is kept.
-  Paths: 0 is the method's own. Threads: cores for one estimate. Workers: users at once; 0 is one per core.
+  Paths: 0 is the method's own. Threads: cores for one estimate. Workers: users at once; 0 shares the cores out fairly.
   Noise Variance: per antenna, if you know it; 0 estimates it.
   Most Work a Frame: a unit is about 10 ms at the default sizes; 0 is no limit.
   Timeout: of silence, after which a frame is estimated from the slots that came.
