@@ -96,6 +96,22 @@ def test_frames_are_skipped_only_for_a_live_estimator_that_is_behind(has_another
     assert counts["skipped_frames"] == 0 if has_another_reader else counts["skipped_frames"] > 300
 
 
+def test_a_lossless_estimator_gets_every_frame_after_a_gap():
+    receiver, length = nfbpd.iq_receiver(LINK), Waveform(LINK).num_samples
+    top, estimator = gr.top_block(), nfbpd.channel_estimator(LINK, method="ls", lossless=True)
+    times = []
+    for at, lost in ((0, 0), (20, 3)):
+        seconds = pmt.from_double((at + lost) * length / LINK.bandwidth_hz)
+        tag = at * length, pmt.intern("rx_time"), pmt.make_tuple(pmt.from_uint64(0), seconds)
+        times.append(gr.tag_utils.python_to_tag((*tag, pmt.PMT_F)))
+    for chain, own in enumerate(Bench(LINK).frames(3, snr_db=20)[length : 2 * length].T):
+        top.connect(blocks.vector_source_c(np.tile(own, 200), tags=times), (receiver, chain))
+    top.connect(receiver, estimator, blocks.null_sink(8 * 64 * 64))
+    top.run()
+    assert (receiver.counters()["gaps"], receiver.counters()["skipped_frames"]) == (1, 0)
+    assert estimator.counters()["estimates"] >= 198
+
+
 def test_receive_sends_beams():
     flags = "--num-users", 2, "--beams", peer.ANY_PORT, "--shifter-bits", 4, "--delay-lines", 8
     with peer.receiver(*SMALL_FLAGS, *flags) as link, contextlib.ExitStack() as stack:

@@ -225,7 +225,8 @@ class channel_estimator(Block):
     def _meet(self, writer: Unread) -> None:
         self._writer = writer
         writer.listeners.append(self._pool.wake)
-        writer.refuses = None if writer.has_several_readers else self._pool.refuses
+        wants_all = writer.has_several_readers or self._pool.is_lossless
+        writer.refuses = None if wants_all else self._pool.refuses
 
     def _has_input(self) -> bool:
         return self._writer is not None and self._writer.announced > self.nitems_read(0)

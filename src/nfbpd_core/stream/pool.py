@@ -102,7 +102,7 @@ class Pool:
     ) -> None:
         self._in_order, self._begun, self._is_starting = in_order, deque[Frame](), False
         self._early: dict[int, tuple[Frame, Result, Settings]] = {}
-        self._lossless = checks.flag("lossless", lossless)
+        self.is_lossless = checks.flag("lossless", lossless)
         self._size = checks.whole("workers", workers, 0, limits.MAX_THREADS) or available_cores()
         is_elastic = not (lossless or workers or in_order)
         self._most_threads = self._size * (_THREADS_A_CORE if is_elastic else 1)
@@ -125,7 +125,7 @@ class Pool:
 
     @property
     def has_room(self) -> bool:
-        if not self._lossless:
+        if not self.is_lossless:
             return True
         with self._lock:
             return sum(map(len, self._waiting.values())) < max(self._backlog, 2 * self._size)
@@ -152,7 +152,9 @@ class Pool:
             user = frame.id.user
             queue = self._waiting.setdefault(user, deque())
             self.held += frame.slots_used
-            if not self._lossless and len(queue) >= (1 if user in self._behind else self._backlog):
+            if not self.is_lossless and len(queue) >= (
+                1 if user in self._behind else self._backlog
+            ):
                 turn, self._behind[user] = queue[0][0], True  # the user keeps its turn
                 while queue:
                     self._drop(queue.pop()[1])
