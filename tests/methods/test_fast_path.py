@@ -1,5 +1,7 @@
 """The tracked frame that takes one call of a kernel, against the general loop."""
 
+import weakref
+
 import numpy as np
 import pytest
 import scenes
@@ -101,10 +103,17 @@ def test_a_held_shadow_is_refitted_in_the_frame_in_which_its_edge_moves(edge):
 
 
 def test_clusters_are_followed_across_gaps_with_little_work():
-    model = change(STEADY, rays=14)
-    tracker = make_estimator("bpd-refined", TABLE_2, track=True, max_work=8)
-    levels = []
-    for trial in frames(TABLE_2, 48, model=model)[::4]:
-        levels.append(mean_db(tracker, [trial]))
+    tracker, rows = make_estimator("bpd-refined", TABLE_2, track=True), []
+    for trial in frames(TABLE_2, 32, model=change(STEADY, rays=14), seed=1)[::4]:
+        rows.append((mean_db(tracker, [trial]), tracker.work))
         tracker.skip(3)
-    assert np.median(levels[6:]) < -20
+    level, work = np.mean(rows[1:], axis=0)
+    assert (level < -26, work < 8.5) == (True, True)
+
+
+def test_a_user_who_leaves_frees_its_buffers_at_once():
+    tracker = make_estimator("bpd-refined", TABLE_2, track=True).clone()
+    mean_db(tracker, frames(TABLE_2, 3, model=STEADY))
+    fitter = weakref.ref(tracker.fitter)
+    del tracker
+    assert fitter() is None

@@ -2,8 +2,9 @@
 
 import copy
 import math
+import weakref
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -97,8 +98,9 @@ class Refined(Method):
         self.fitter = PathFitter(self.tables, options, self._whitened)
         self._finaliser = Finaliser(self._diffuse, self.fitter.paths, options.only_rays)
         self._field = FieldTracker(self._field_tables, options.max_work)
-        cold = cache(partial(self._twin, track=False))
-        rays = cache(partial(self._twin, max_paths=_COMPARED_RAYS, only_rays=True, track=True))
+        me = weakref.proxy(self)  # a cycle would keep the buffers until a full garbage collection
+        cold = cache(lambda: me._twin(track=False))
+        rays = cache(lambda: me._twin(max_paths=_COMPARED_RAYS, only_rays=True, track=True))
         self._validator = Validator(
             whitener,
             self.fitter,
