@@ -15,12 +15,15 @@ import time
 from pathlib import Path
 
 import common
+import literal
 import numpy as np
 import peer
 import zmq
-from streaming import Replay, play
+from streaming import CONFIG, Replay, play
 
-PERIOD_G, ROUNDS, SECONDS = 1.1, 5, 4
+from nfbpd_core import random_combiner
+
+PERIOD_G, ROUNDS, PERIODS = 1.1, 5, 300
 
 
 @contextlib.contextmanager
@@ -62,13 +65,13 @@ class Load:
 
     def __init__(self, link, replay):
         self._link, self._replay, self._next = link, replay, 0
-        self.run(1, 0.2)
-        self.run(0.5, 1)
+        self.run(1, 20)
+        self.run(0.5, 80)
 
-    def run(self, load, seconds=SECONDS):
+    def run(self, load, periods=PERIODS):
         """The share dropped, latencies in periods, estimates in a period, and their users."""
         period_s = PERIOD_G * common.unit_s(20)
-        frames = range(self._next, self._next + int(seconds * load / period_s))
+        frames = range(self._next, self._next + int(periods * load))
         self._next = frames.stop
         latencies, rate, users, _ = play(self._link, self._replay, frames, load / period_s)
         lost = 1 - len(latencies) / (self._replay.users * len(frames))
@@ -116,13 +119,15 @@ def beside_rich(replay):
 def stall(load, process):
     """Frames of each user, after the receiver has stood still, until it is fresh again."""
 
+    pause_s = 45 * PERIOD_G * common.unit_s(5)
+
     def freeze():
         process.send_signal(signal.SIGSTOP)
-        time.sleep(0.5)
+        time.sleep(pause_s)
         process.send_signal(signal.SIGCONT)
 
-    threading.Timer(0.5, freeze).start()
-    latencies = load.run(1, 2)[1]
+    threading.Timer(pause_s, freeze).start()
+    latencies = load.run(1, 180)[1]
     after = latencies[np.argmax(latencies > 20) :]
     return np.argmax(after < 3) / 4
 
@@ -132,7 +137,7 @@ def overload(name, replay, cores):
         for thread in Path(f"/proc/{process.pid}/task").iterdir():
             os.sched_setaffinity(int(thread.name), cores)
         load, levels = Load(link, replay), (0.75, 1, 1.25, 1.5, 3)
-        rates = np.median([[load.run(each, 2)[2] for each in levels] for _ in range(3)], axis=0)
+        rates = np.median([[load.run(each, 120)[2] for each in levels] for _ in range(3)], axis=0)
         cells = (f"x {level}: {rate:.2f}" for level, rate in zip(levels, rates, strict=True))
         print(f"{name:28}", *cells, f"{rates[-1] / rates.max():.0%} of the peak", sep=" | ")
         if len(cores) > 1:
@@ -141,14 +146,22 @@ def overload(name, replay, cores):
             print(f"  after a stall, {stale:.1f} stale estimates a user; {memory:.0f} MiB")
 
 
+def baseline(replay):
+    plain = literal.Algorithm1(CONFIG, random_combiner(CONFIG), "default")
+    cost = common.cost_in_g(lambda y: plain.run(y, 12), list(map(replay.observations, range(3))))
+    print(f"the literal Algorithm 1 takes {cost / PERIOD_G:.0f} periods of one core for a frame")
+
+
 if __name__ == "__main__":
     common.print_machine()
     slots, whole, cores = Replay(4), Replay(4, whole=True), sorted(os.sched_getaffinity(0))[:2]
+    baseline(slots)
     print("median (range) of the rounds | dropped, % | p50, periods | p99 | stolen by the host, %")
     steady("nfbpd receive", command(), slots)
     steady("receiver.grc", flowgraph(), slots)
     steady("whole frames, --paths-only", command("--paths-only"), whole)
     steady("the same, eight users", command("--paths-only"), Replay(8, whole=True))
+    steady("the same, twelve users", command("--paths-only"), Replay(12, whole=True))
     print("sparse users' dropped, % | their p99, periods | periods for a rich user's estimate")
     beside_rich(Replay(4, rich=2))
     print("estimates in a period, at so many times the load")
