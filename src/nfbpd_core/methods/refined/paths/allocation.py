@@ -1,5 +1,8 @@
 """The tables and buffers that the path kernels work on."""
 
+import math
+import mmap
+
 import numpy as np
 
 from ....kernels.frames.channel import new_channel_scratch
@@ -16,6 +19,15 @@ from ....util import limits
 from ....util.caches import Derived
 
 _MAX_UNKNOWNS = 2048
+
+
+def _rarely_filled(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Zeros whose pages take memory only once they are written.
+
+    That holds for `np.zeros` only until the first such array is freed; glibc then uses its heap.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    return np.frombuffer(mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE), dtype).reshape(shape)
 
 
 def make_geometry(whitener: Whitener, lobes: np.ndarray) -> Geometry:
@@ -53,7 +65,7 @@ def new_paths(geometry: Geometry, nodes: Nodes, rows: int, limit: int) -> Paths:
         delays=np.zeros(limit),
         amplitudes=np.zeros((limit, groups), complex),
         dopplers=np.zeros(limit),
-        gains=aligned((limit, len(nodes.subcarriers)), np.complex64),
+        gains=_rarely_filled((limit, len(nodes.subcarriers)), np.complex64),
         has_gain=np.zeros(limit, bool),
         tapers=aligned((limit, whole_lanes(len(geometry.groups))), np.complex64),
         has_taper=np.zeros(limit, bool),
@@ -62,14 +74,14 @@ def new_paths(geometry: Geometry, nodes: Nodes, rows: int, limit: int) -> Paths:
         dof=np.zeros(limit),
         remembered=np.zeros(limit),
         energies=np.zeros(limit),
-        signatures=aligned((limit, nodes_count, rows), np.complex64),
-        columns=aligned((limit, columns, nodes_count, rows), np.complex64),
+        signatures=_rarely_filled((limit, nodes_count, rows), np.complex64),
+        columns=_rarely_filled((limit, columns, nodes_count, rows), np.complex64),
         metrics=np.zeros((limit, columns)),
         drift=np.zeros(limit),
         deferred=np.zeros((limit, groups + columns + 1)),
         damping=np.zeros(limit),
         expected_reduction=np.zeros(limit),
-        gram=np.zeros((limit, limit, columns, columns), complex),
+        gram=_rarely_filled((limit, limit, columns, columns), complex),
         coherence=np.zeros((limit, limit)),
     )
 
@@ -105,7 +117,7 @@ def new_step(paths: Paths) -> Step:
     change = np.zeros((limit, unknowns))
     return Step(
         members=np.zeros(limit, np.int64),
-        hessian=np.zeros((change.size, change.size)),
+        hessian=_rarely_filled((change.size, change.size), float),
         firsts=np.zeros(change.size, np.int64),
         gradient=np.zeros_like(change),
         change=change,
