@@ -310,6 +310,18 @@ parameters:
   dtype: int
   default: '1'
   hide: ${ 'all' if file else 'part' }
+- id: nr_resource_blocks
+  label: NR Resource Blocks
+  category: IQ
+  dtype: raw
+  default: None
+  hide: ${ 'all' if file else 'none' if nr_resource_blocks else 'part' }
+- id: srs
+  label: SRS Resources
+  category: IQ
+  dtype: raw
+  default: ()
+  hide: ${ 'all' if file else 'part' }
 - id: combiner
   label: Combiner File
   dtype: file_open
@@ -376,6 +388,8 @@ templates:
         beam_table=${beam_table},
         swap_iq=${swap_iq},
         combiner_cycle=${combiner_cycle},
+        nr_resource_blocks=${nr_resource_blocks},
+        srs=${srs},
         combiner=${combiner})
 documentation: |-
   The base station and its pilots, typed once. The other blocks refer to it as "config", which works whatever its ID. Give a second one's ID to the blocks that are to use it.
@@ -419,10 +433,12 @@ documentation: |-
   Timing: shared: users and array start each frame on one trigger. free: users repeat one period with no trigger, and the array switches on the receiver's clock.
   Dwell (samples): with free timing, how long the array holds each slot's setting.
   Settling (samples): how much of each dwell's start is unusable.
-  Switch Start (sample): with free timing, a sample at which slot 0's setting begins.
+  Switch Start (sample): with free timing, a sample at which slot 0's setting begins; with srs, radio frame 0.
   Correct Slot Timing: remove a phase and a delay of any size from each slot, as when each has its own capture.
   Sector (degrees): the half-widths in azimuth and elevation that paths can come from, such as 60,30.
   Beam Table File: (beams, N): the only weights that the array can take; the seeded combiner sweeps them.
   Swap I and Q: the radio's samples have them swapped, or a mirrored spectrum.
   Combiner Cycle: the seeded combiner has so many versions, and frame f uses version f modulo this.
+  NR Resource Blocks: with srs, the width of the NR carrier.
+  SRS Resources: a table for each NR sounding resource, whose ports are the users; as text, such as 'c_srs=13 comb=4; c_srs=13 comb=4 comb_offset=1'.
 file_format: 1

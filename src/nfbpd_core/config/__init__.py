@@ -1,6 +1,7 @@
 """The one description of a system, behind Python, TOML, flags and blocks."""
 
 from .keys import KEYS, LAYOUTS, MODULATIONS, PILOT_NAMES
+from .sounding import pattern_of, user_config
 from .system import (
     SPEED_OF_LIGHT,
     SystemConfig,
@@ -30,5 +31,7 @@ __all__ = [
     "ignored_values",
     "judged_rows",
     "least_dwell",
+    "pattern_of",
     "pilot_mask",
+    "user_config",
 ]

@@ -9,7 +9,7 @@ MODULATIONS = {"qpsk": 2, "16qam": 4, "64qam": 6}  # bits a symbol
 SUBCARRIER_GRIDS = ("centred", "fft", "from-carrier")
 TIMINGS = ("shared", "free")
 
-Form = Literal["number", "switch", "numbers", "shape", "name", "array"]
+Form = Literal["number", "switch", "numbers", "shape", "name", "array", "tables"]
 
 
 class Key(NamedTuple):
@@ -17,7 +17,7 @@ class Key(NamedTuple):
 
     Attributes:
         form: how it is typed: one number with an optional unit, true or false, numbers between
-            commas, rows x columns, one of `choices`, or an array in a file.
+            commas, rows x columns, one of `choices`, an array in a file, or tables of keys.
         label, tab: where it stands in Companion.
         array_names: what the array may be called in a file that holds several.
         default_text: the default in words, where its value would say little.
@@ -236,7 +236,7 @@ class Keys:
     switch_start_sample: int | None = key(
         None,
         "Switch Start (sample)",
-        "with free timing, a sample at which slot 0's setting begins",
+        "with free timing, a sample at which slot 0's setting begins; with srs, radio frame 0",
         "IQ",
         default_text="found",
     )
@@ -267,6 +267,18 @@ class Keys:
         "Combiner Cycle",
         "the seeded combiner has so many versions, and frame f uses version f modulo this",
     )
+    nr_resource_blocks: int | None = key(
+        None, "NR Resource Blocks", "with srs, the width of the NR carrier", "IQ"
+    )
+    srs: Any = key(
+        (),
+        "SRS Resources",
+        "a table for each NR sounding resource, whose ports are the users; as text, such as "
+        "'c_srs=13 comb=4; c_srs=13 comb=4 comb_offset=1'",
+        "IQ",
+        form="tables",
+    )
+    srs_hops: int = 0  # no key: `user_config` sets it, to the parts in which a band is sounded
 
 
 KEYS: dict[str, Key] = {

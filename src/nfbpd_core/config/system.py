@@ -11,6 +11,7 @@ import numpy as np
 from ..util import checks, limits
 from . import antennas
 from .keys import KEYS, LAYOUTS, MODULATIONS, PILOT_NAMES, SUBCARRIER_GRIDS, TIMINGS, Keys
+from .sounding import check_sounding
 
 SPEED_OF_LIGHT = 299792458.0
 _GAIN_RANGE, _MAX_SKEW_S = 1e4, 1e-3
@@ -52,6 +53,7 @@ class SystemConfig(Keys):
         self._check_pilots()
         self._check_calibration()
         self._check_frame()
+        check_sounding(self)
         self._check_timing()
 
     @property
@@ -237,7 +239,7 @@ class SystemConfig(Keys):
             self._set("switch_start_sample", checks.whole, 0)
         if self.timing == "shared":
             for name in ("dwell_samples", "switch_start_sample"):
-                if getattr(self, name) is not None:
+                if getattr(self, name) is not None and not self.srs:
                     raise ValueError(f'{name} needs timing = "free"; else the frame sets it')
             return
         if self.data_symbols:

@@ -1,6 +1,7 @@
 """Configs as people type them: TOML files and flags, with units."""
 
 import contextlib
+import dataclasses
 import json
 import logging
 import math
@@ -139,9 +140,22 @@ def parse_value(key: str, value: Any, folder: Path) -> Any:
         return {"true": True, "false": False}.get(value.strip().lower(), value)
     if form == "numbers":
         return [parse_quantity(key, part) for part in value.split(",") if part.strip()]
+    if form == "tables":
+        return [_parse_table(key, part) for part in value.split(";") if part.strip()]
     if form == "shape":
         return [parse_quantity(key, part) for part in re.split("[,x]", value.lower().strip("[]()"))]
     return _parse_name(key, value) if form == "name" else parse_quantity(key, value)
+
+
+def _parse_table(key: str, text: str) -> dict[str, Any]:
+    """From pairs such as `comb=4`, between spaces or commas."""
+    table: dict[str, Any] = {}
+    for pair in re.sub(r"\s*=\s*", "=", text).replace(",", " ").split():
+        name, _, value = pair.partition("=")
+        if not value:
+            raise ValueError(f"{key} has {pair!r}, but must be pairs such as comb=4")
+        table[name] = value if value.isalpha() else parse_quantity(name, value)
+    return table
 
 
 def _parse_name(key: str, text: str) -> str:
@@ -180,6 +194,7 @@ def config_to_json(config: SystemConfig) -> dict[str, Any]:
     """Values that `config_from_json` reads back to an equal config."""
     values = {key: getattr(config, key) for key in KEYS}
     values["beam_table"] = config.beam_table and config.beam_table.values
+    values["srs"] = [dataclasses.asdict(each) for each in config.srs]
     for key in ("pilots", "calibration", "passband", "chain_gains", "beam_table"):
         if isinstance(values[key], tuple | np.ndarray):
             array = np.array(values[key])
@@ -191,6 +206,8 @@ def config_to_toml(config: SystemConfig) -> str:
     def literal(value: Any) -> str:
         if isinstance(value, dict):
             return "{" + ", ".join(f"{key} = {json.dumps(v)}" for key, v in value.items()) + "}"
+        if isinstance(value, list):
+            return "[" + ", ".join(map(literal, value)) + "]"
         return json.dumps(value)
 
     values = config_to_json(config).items()

@@ -38,8 +38,7 @@ class Taps:
     """The comb of subcarriers from the first pilot to the last, and its delays. Read-only."""
 
     def __init__(self, whitener: Whitener) -> None:
-        pilots, comb = np.flatnonzero(whitener.has_pilot), whitener.config.pilot_comb
-        self.comb = slice(pilots[0], pilots[-1] + 1, comb)
+        self.comb = whitener.comb
         self.has_pilot = whitener.has_pilot[self.comb]
         self.count, self.filled = len(self.has_pilot), float(self.has_pilot.mean())
         taper = np.hanning(self.count + 2)[1:-1] * self.has_pilot

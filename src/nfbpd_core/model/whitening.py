@@ -17,6 +17,7 @@ from .sensing import NULL, Sensing
 
 _KEPT_COMBINERS = 16  # beyond those of the cycle
 _KEY_VALUES = 256  # of a combiner, by which it is looked up
+_LOOKED_AT = 12  # pilots of a hop, for whether it was sounded
 
 
 def finite_slots(frame: np.ndarray) -> np.ndarray:
@@ -40,6 +41,7 @@ class Whitened(NamedTuple):
     colour: np.ndarray  # (M,), of mean 1: undoing a passband leaves the noise so uneven
     noise_unit: float  # converts a variance of `values` to the noise at an antenna
     whitener: "Whitener"  # of the frame's combiner
+    sounded: np.ndarray | None = None  # (M, P): where slots have pilots, if they hop
 
 
 class Hardware(NamedTuple):
@@ -59,6 +61,10 @@ class Whitener:
         self.rows = ascending_rows(config)
         self.has_pilot = pilot_mask(config)[self.rows]
         self.num_pilots, self._ignored = int(self.has_pilot.sum()), ignored_values(config)
+        pilots = np.flatnonzero(self.has_pilot).tolist()
+        self.comb = slice(
+            pilots[0], pilots[-1] + 1, config.pilot_comb
+        )  # from the first to the last
         self._all_present = np.ones(config.num_slots, bool)
         calibration = np.array(config.calibration or 1.0)
         self._calibration_scale = float(np.sqrt(np.mean(np.abs(calibration) ** 2)))
@@ -162,6 +168,7 @@ class Whitener:
     ) -> Whitened:
         """Check and whiten a frame into `out`, scaled so that float32 never under- or overflows."""
         frame, mask = self._check(observations, present)
+        mask, sounded = self._sounded(frame, mask) if self.config.srs_hops else (mask, None)
         scratch = np.empty((2, *self.config.slot_shape), np.complex64)
         antennas, inverse, colour, noise_gain = hardware or self._stored
         sensing = self._behind(antennas)
@@ -173,7 +180,21 @@ class Whitener:
             )
         scale = peak / (self._combiner_scale * self._pilot_scale * self._calibration_scale)
         unit = (peak / self._combiner_scale) ** 2 / noise_gain
-        return Whitened(out, scale, sensing.of_slots(mask), colour, unit, self)
+        return Whitened(out, scale, sensing.of_slots(mask), colour, unit, self, sounded)
+
+    def _sounded(self, frame: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """An SRS leaves zeros in the parts of the band, and in the slots, where it is not sent."""
+        pilots = np.flatnonzero(self.has_pilot).reshape(self.config.srs_hops, -1)
+        looked_at = self.rows[pilots[:, :: max(pilots.shape[1] // _LOOKED_AT, 1)]]
+        parts = frame[:, looked_at].any(axis=(2, 3)) & mask[:, None]
+        if not parts[self._observing].any():
+            return mask, None
+        mask = parts.any(axis=1)
+        if parts[mask].all():
+            return mask, None
+        sounded = np.zeros((len(self.rows), len(frame)), bool)
+        sounded[pilots] = parts.T[:, None]
+        return mask, sounded
 
     def _behind(self, antennas: np.ndarray | None) -> Sensing:
         if antennas is None:

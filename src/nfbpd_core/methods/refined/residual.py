@@ -19,7 +19,7 @@ class Residual:
     Attributes:
         observed: the whitened frame, with its slots aligned and its noise reweighted.
         removed: what reweighting has taken off the frame; None while there is none.
-        whitener, sensing, colour, scale: as in `Whitened`.
+        whitener, sensing, colour, scale, sounded: as in `Whitened`.
     """
 
     def __init__(self, whitener: Whitener, observed: np.ndarray) -> None:
@@ -27,6 +27,7 @@ class Residual:
         self.observed, self.values = observed, whitener.new_buffer()
         self.sensing, self.colour, self.scale = whitener.sensing, np.ones(len(observed), "f4"), 1.0
         self.whitener = whitener
+        self.sounded: np.ndarray | None = None
         self.removed: np.ndarray | None = None
         shape = len(observed), whole_lanes(whitener.config.num_antennas)
         self._back_projection, self._is_projected = aligned(shape, np.complex64), False
@@ -36,6 +37,7 @@ class Residual:
         assert frame.values is self.observed
         self.sensing, self.colour, self.scale = frame.sensing, frame.colour, frame.scale
         self.whitener, self.removed = frame.whitener, None
+        self.sounded = frame.sounded
         self.restart()
 
     def restart(self) -> None:
@@ -58,6 +60,19 @@ class Residual:
         return self.values if self.removed is None else self.values + self.removed
 
     @property
+    def heard(self) -> np.ndarray:
+        """`unweighted`, but zero in the hops that a slot does not sound."""
+        if self.sounded is None:
+            return self.unweighted
+        return self.unweighted * self.sounded.repeat(self.sensing.live.shape[1], axis=1)
+
+    @property
+    def coverage(self) -> float:
+        """The share of the pilots that a slot sounds, on average."""
+        cells = self.sensing.num_pilots * int(self.sensing.present.sum())
+        return 1.0 if self.sounded is None else np.count_nonzero(self.sounded) / cells
+
+    @property
     def back_projection(self) -> np.ndarray:
         """(M, whole lanes): A^H `values`, as they were when first asked for after `invalidate`."""
         if not self._is_projected:
@@ -68,11 +83,16 @@ class Residual:
     def invalidate(self) -> None:
         self._is_projected = False
 
-    def multiply_slots(self, factors: np.ndarray) -> None:
-        """Multiply the observations by a factor for each slot, (1 or M, P)."""
+    def multiply_slots(self, factors: np.ndarray, strides: np.ndarray | None = None) -> None:
+        """Multiply the observations by a factor for each slot, or for each row.
+
+        From each pilot to the next, the factors are multiplied by their `strides`.
+        """
+        strides = np.ones(len(factors), complex) if strides is None else strides
+        comb = self.whitener.comb.indices(len(self.values))
         if self.removed is not None:
-            self.removed *= factors.repeat(self.values.shape[1] // factors.shape[1], axis=1)
-        multiply_slots(factors, self.observed, self.values)
+            multiply_slots(factors.astype(complex), strides, comb, self.removed, 0 * self.removed)
+        multiply_slots(factors.astype(complex), strides, comb, self.observed, self.values)
 
     def reweight(self, weighted: np.ndarray) -> float:
         """Put a weighted version of `unweighted` in place of `values`; return the energy moved."""

@@ -30,8 +30,8 @@ class Information(NamedTuple):
 
 
 def with_known_paths(matches: np.ndarray, powers: np.ndarray, shapes: np.ndarray) -> Information:
-    """From each slot's match to the paths and their power, (P, M), and the phase that each
-    unknown gives over the band, (1 or 2, M). It will do where every slot hears every path.
+    """From each slot's match to the paths and their power, (P, L), and the phase that each
+    unknown gives over the band, (1 or 2, L). It will do where every slot hears every path.
     """
     own = _diagonal_blocks((shapes[:, None] * shapes) @ powers.T)
     return Information(own, 0 * own, (shapes @ matches.imag.T).ravel())

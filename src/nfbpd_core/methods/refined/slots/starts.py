@@ -13,7 +13,6 @@ import numpy as np
 import scipy.fft
 
 from ....kernels.runtime.lanes import LANES
-from ....model.geometry import channel_from_paths
 from ....model.whitening import Whitener
 from ...delays import delay_window
 from ...noise_level import SIGNIFICANT, Taps
@@ -49,6 +48,8 @@ class Starts:
         self._paths, self._slots, self._taps = paths, slots, Taps(whitener)
         self._config, self._residual = whitener.config, paths.residual
         self._centred = np.arange(self._config.num_slots) - (self._config.num_slots - 1) / 2
+        first, period = delay_window(self._config)
+        self._reference_tap = first + _REFERENCE_DELAY * period
         self.forget()
 
     def forget(self) -> None:
@@ -82,8 +83,8 @@ class Starts:
 
     def judge(self, is_complete: bool) -> bool:
         """Note the present fit; say whether it leaves only noise, so that none can be better."""
-        slots, (powers, floors) = self._slots, self._profiles(self._residual.unweighted)
-        margin = _FLOOR_ERROR + SIGNIFICANT / math.sqrt(powers.size)
+        slots, (powers, floors) = self._slots, self._profiles(self._residual.heard)
+        margin = _FLOOR_ERROR + SIGNIFICANT / math.sqrt(powers.size * self._residual.coverage)
         is_white = np.mean(powers / floors) < 1 + margin and self._taps.count >= LANES
         self._was_sure = bool(is_complete and self._paths.count and is_white)
         if self._was_sure:
@@ -147,18 +148,19 @@ class Starts:
         self._to_position(self._positions[index])
 
     def _to_position(self, position: np.ndarray) -> None:
-        config, slots, residual = self._config, self._slots, self._residual
+        config, slots, nodes = self._config, self._slots, self._paths.nodes
         weights, across = (
             each[:, : config.num_antennas] for each in self._paths.unit_steering(position)
         )
-        wave = channel_from_paths(config, weights, across, np.ones((1, config.num_subcarriers)))
-        sensed = residual.sensing.forward.apply(wave[self._whitener.rows])
-        matches = slots.by_slot(sensed, residual.observed)
+        waves = weights * np.exp(-2j * np.pi * nodes.fractions[:, None] * across)
+        at_nodes = self._residual.sensing.forward.apply(waves).view(np.float32)
+        matches = slots.by_slot((nodes.expand[self._taps.comb] @ at_nodes).view(np.complex64))
         self._reference = position[None]
         if slots.with_delays:
-            first, period = delay_window(config)
             best, taps = slots.own_timing(matches)
-            slots.begin(np.angle(best), taps - (first + _REFERENCE_DELAY * period))
+            if config.srs_hops and not self._is_tracked:  # handsets keep near the symbols' time
+                self._reference_tap = float(np.median(taps[self._residual.sensing.present]))
+            slots.begin(np.angle(best), taps - self._reference_tap)
             return
         by_delay = scipy.fft.ifft(matches, 2 * matches.shape[1])
         slots.begin(np.angle(by_delay[:, np.abs(by_delay).sum(axis=0).argmax()]).astype(float))

@@ -53,7 +53,7 @@ def read_chain_gains(
             new = gains * (1 + scores / (energies + paths.noise / _PRIOR_VARIANCE + 1e-30))
             sizes = np.abs(new) / max(np.abs(new).mean(), 1e-30)
             new = np.exp(1j * np.angle(new)) * sizes.clip(*_SIZES)
-            paths.residual.multiply_slots(np.tile(gains / new, (1, len(live))).astype(np.complex64))
+            paths.residual.multiply_slots(np.tile(gains / new, len(live)))
             paths.mark_for_refit(float(np.abs(gains / new - 1) ** 2 @ energies))
             paths.refine()
             gains = new
