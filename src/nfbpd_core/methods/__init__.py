@@ -2,10 +2,10 @@
 
 import logging
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
-from ..config import SystemConfig, check_config, follows_slots, pilot_mask
+from ..config import SystemConfig, check_config, follows_slots, pilot_mask, user_config
 from ..model.grid import PolarGrid
 from ..model.whitening import Whitener
 from ..util import checks, limits
@@ -62,8 +62,10 @@ def make_estimator(
         noise_variance: per antenna, before the combiner, if it is known; None estimates it.
         max_work: the most that `bpd-refined` spends on a frame, from 1. It is counted, not
             timed; a unit takes about 10 ms at the default sizes.
+
+    With `srs` it is user 0's, and its `for_user` gives the others'.
     """
-    build = _REGISTRY[checks.choice("method", method, METHODS)]
+    checks.choice("method", method, METHODS)
     check_config(config)
     if grid is not None and not isinstance(grid, PolarGrid):
         raise ValueError(f"grid must be a PolarGrid, not {type(grid).__name__}")
@@ -75,6 +77,20 @@ def make_estimator(
         noise_variance=_positive("noise_variance", noise_variance, 1e-70),
         max_work=_positive("max_work", max_work, 1),
     )
+    if not config.srs:
+        return _build(method, config, combiner, options)
+
+    @cache
+    def of_config(own: SystemConfig) -> Method:
+        estimator = _build(method, own, combiner, options)
+        estimator.others = lambda user: of_config(user_config(config, user))
+        return estimator
+
+    return of_config(user_config(config, 0)).clone()
+
+
+def _build(method: str, config: SystemConfig, combiner: Any, options: Options) -> Method:
+    build = _REGISTRY[method]
     assisted = build is not Refined and (follows_slots(config) or not pilot_mask(config).all())
     size = whitening_bytes(config) + (refined_bytes(config) if assisted or build is Refined else 0)
     check_footprint(method, size + grid_bytes(config, options.grid) * (method not in ANY_ARRAY))
@@ -107,4 +123,4 @@ def ray_fitter(config: SystemConfig, combiner: Any, count: int) -> Method:
     """For judging how a frame is read: a few rays, with no term to make up for a wrong reading."""
     check_footprint(DEFAULT_METHOD, refined_bytes(config))
     options = Options(PolarGrid.default(config), count, 1, False, only_rays=True)
-    return Refined(Whitener(config, combiner), options)
+    return Refined(Whitener(user_config(config, 0), combiner), options)

@@ -44,10 +44,15 @@ def unit_rows(rows: Any) -> np.ndarray:
 
 
 class Method(ABC):
-    """An estimator. Read-only tables are built in `__init__`, and buffers in `_allocate`."""
+    """An estimator. Read-only tables are built in `__init__`, and buffers in `_allocate`.
+
+    Attributes:
+        others: if users differ in their pilots, it gives the estimator to clone for each.
+    """
 
     def __init__(self, whitener: Whitener, options: Options) -> None:
         self._whitener, self._options, self.config = whitener, options, whitener.config
+        self.others: Callable[[int], Method] | None = None
         self._told = threading.Event()  # shared with clones
         self._allocate()
 
@@ -91,6 +96,10 @@ class Method(ABC):
         twin = copy.copy(self)
         twin._allocate()
         return twin
+
+    def for_user(self, user: int) -> "Method":
+        """A fresh estimator for this user's pilots. Only with `srs` do users differ in them."""
+        return (self.others(user) if self.others else self).clone()
 
     def _allocate(self) -> None:
         self._whitened = self._whitener.new_buffer()

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.fft
 
 from ..config import SystemConfig
 from ..metrics import total_power
@@ -15,17 +16,28 @@ from ..model.whitening import Whitened, Whitener
 from .base import Options
 from .refined import Refined
 from .refined.search.chains import ChainSearch
+from .refined.search.powers import PowerSearch
 
 _CLEAR = 0.75  # of the best score, that no other may reach
 _CLEAR_OF_BEAMS = 0.4  # a sweep that is shifted looks much like a path that is
 _RAYS, _MOST_FITS = 3, 64
 _CLEAR_MISFIT = 1.03  # times what the best fit leaves, noise included
+_DELAYS, _SAMPLED = 4, 4  # that are matched; places that confirm a presumed one
+_CLEAR_SIGMAS = 3.0  # of the other places' scores, by which the best must lead
+
+
+def _lead(scores: np.ndarray) -> tuple[float, int]:
+    """Of the best over the next, in standard deviations of the others; and its place."""
+    *_, second, best = ordered = np.sort(scores)
+    deviation = max(ordered[:-1].std(), abs(second) / len(scores), 1e-300)
+    return float((best - second) / deviation), int(scores.argmax())
 
 
 class SlotOrder:
     """It needs no calibration of the RF chains, and only a rough one of the antennas."""
 
     def __init__(self, config: SystemConfig, combiner: Any) -> None:
+        self._has_steady_phase = not config.srs_hops
         steady = {"correct_slot_phase": False, "correct_slot_timing": False, "timing": "shared"}
         config = replace(config, dwell_samples=None, switch_start_sample=None, **steady)  # type: ignore[arg-type]
         self._whitener, self._pilots = (
@@ -50,6 +62,8 @@ class SlotOrder:
         combiner, places = self._whitener.combiner, np.arange(len(slots))
         if (combiner == combiner[0]).all() or not slots.any():
             return (*presumed, 0)[0], True
+        if not self._has_steady_phase:
+            return self._find_unaligned(slots, presumed)
         coherent = self._coherent(slots, places)
         near = places[coherent >= (_CLEAR if self.is_spread else _CLEAR_OF_BEAMS) * coherent.max()]
         near = near[np.argsort(-coherent[near])]
@@ -64,6 +78,44 @@ class SlotOrder:
         misfits = self._scores(slots, near[:_MOST_FITS], self._misfit)
         is_clear = np.count_nonzero(misfits < _CLEAR_MISFIT * misfits.min()) == 1
         return int(near[misfits.argmin()]), bool(is_clear and len(near) <= _MOST_FITS)
+
+    def _find_unaligned(self, slots: np.ndarray, presumed: Sequence[int]) -> tuple[int, bool]:
+        """Every slot has its own phase, so only its covariance over the chains tells.
+
+        One path mostly fills a strong delay alone. The match that needs no calibration of the
+        chains comes first, and the keener one that does only if that is not clear.
+        """
+        count, taps = len(slots), scipy.fft.ifft(slots, axis=1)
+        strongest = np.argsort(-np.sum(np.abs(taps) ** 2, axis=(0, 2)))[:_DELAYS]
+        alone = [
+            scipy.fft.fft(taps * (np.arange(taps.shape[1]) == at)[:, None], axis=1)
+            for at in strongest
+        ]
+        if presumed:
+            sample = (presumed[0] + np.arange(min(_SAMPLED, count))) % count
+            own, *others = self._scores(alone[0], sample, self._by_covariance)
+            if _CLEAR * own > max(others):
+                return presumed[0], True
+
+        def lead_by(
+            score: Callable[[Whitened], float], parts: list[np.ndarray]
+        ) -> tuple[float, int]:
+            return _lead(
+                np.sum([self._scores(each, range(count), score) for each in parts], axis=0)
+            )
+
+        lead, best = lead_by(self._by_power, [np.sum(alone[:2], axis=0)])
+        needed = _CLEAR_SIGMAS * (2 if presumed else 1)
+        if lead < needed:
+            other_lead, other = lead_by(self._by_covariance, alone)
+            lead, best = (
+                (lead + other_lead, best)
+                if other == best
+                else max((lead, best), (other_lead, other))
+            )
+        if presumed and lead < needed:
+            return presumed[0], True
+        return best, lead >= _CLEAR_SIGMAS
 
     def prefers(self, slots: np.ndarray, place: int) -> bool:
         """Whether slot 0 is clearly at this place, with other settings before it or at the end."""
@@ -85,6 +137,10 @@ class SlotOrder:
     def _by_power(self, frame: Whitened) -> float:
         return self._chains.match(frame)[0] * frame.scale**2
 
+    def _by_covariance(self, frame: Whitened) -> float:
+        found = self._powers.peaks(frame.values, frame.whitener, frame.sensing, 1)
+        return float(found[1][0]) * frame.scale**2
+
     def _misfit(self, frame: Whitened) -> float:
         whole = total_power(frame.values)
         self._rays.fitter.fit(frame)
@@ -97,6 +153,10 @@ class SlotOrder:
     def _rays(self) -> Refined:
         grid = PolarGrid.default(self._whitener.config)
         return Refined(self._whitener, Options(grid, _RAYS, 1, False, only_rays=True))
+
+    @cached_property
+    def _powers(self) -> PowerSearch:
+        return PowerSearch(self._whitener, self._rays.tables.scan)
 
     @cached_property
     def _chains(self) -> ChainSearch:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..config import PILOT_NAMES, SystemConfig
+from ..config import PILOT_NAMES, SystemConfig, user_config
 from ..frames import Frame
 from ..methods import ray_fitter
 
@@ -66,7 +66,7 @@ def likely_cause(
     config: SystemConfig, combiner: Any, frame: Frame, give_up: Callable[[], bool] = lambda: False
 ) -> str:
     """Read the frame again under each setting that the two ends could disagree on."""
-    readings = []
+    config, readings = user_config(config, frame.id.user), []
     for change in ({}, *_alternatives(config, frame)):
         if give_up():
             return _UNKNOWN

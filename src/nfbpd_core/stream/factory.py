@@ -48,4 +48,6 @@ class Settings:
         estimator.estimate(FrontEnd(config, combiner, Impairments()).observe(channel, 1e-3, rng))
         estimator.warm()
         estimator.reset()
+        for user in range(config.num_users) if estimator.others else ():
+            estimator.for_user(user)
         return estimator

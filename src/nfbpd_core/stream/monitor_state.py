@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config import MODULATIONS, SystemConfig
+from ..config import MODULATIONS, SystemConfig, user_config
 from ..estimate import Estimate, Path
 from ..frames import FrameId, Result
 from ..iq import qam
@@ -138,7 +138,8 @@ class MonitorState:
         estimate, truth = (other, item) if kind else (item, other)
         level_db = math.nan
         if estimate and truth:
-            ratio = judged_nmse(estimate.channel, truth.channel, self.config)
+            own = user_config(self.config, result.id.user)
+            ratio = judged_nmse(estimate.channel, truth.channel, own)
             user.true_paths, level_db = truth.paths, math.nan if ratio is None else decibels(ratio)
         elif user.kept_at[1] > -math.inf or not waiting:
             waiting[frame] = item

@@ -52,7 +52,7 @@ class Trackers:
         with self._lock:
             tracker = self._by_user.pop(frame.id.user, None)
             if tracker is None or tracker.last.stream != frame.id.stream:
-                tracker = _Tracker(self._build(), frame.id)
+                tracker = _Tracker(self._new_estimator(frame.id.user), frame.id)
             self._by_user[frame.id.user] = tracker
             if len(self._by_user) > limits.MAX_USERS:
                 self._by_user.popitem(last=False)
@@ -62,6 +62,11 @@ class Trackers:
             tracker.estimator.allow(frame.allowance)
             tracker.estimator.reserve()
         return tracker.estimator
+
+    def _new_estimator(self, user: int) -> Estimator:
+        estimator = self._build()
+        has_others = isinstance(estimator, Method) and estimator.others
+        return estimator.for_user(user) if has_others else estimator  # type: ignore[attr-defined]
 
     def estimate(self, frame: Frame, reserved: Estimator | None = None) -> Result:
         """Different users may be in here at once."""

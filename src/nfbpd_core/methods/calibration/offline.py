@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ...config import SystemConfig
+from ...config import SystemConfig, pilot_mask, user_config
 from ...estimate import ANGLE, ANTENNAS, Path
 from ...frames import Frame
 from ...model.array import Array
@@ -67,6 +67,8 @@ def calibrate(
     max_error_deg: float = MAX_ERROR_DEG,
 ) -> Outcome:
     """Each capture has chain gains of its own, since a radio's change whenever it is tuned."""
+    if config.srs:
+        config, positions = _of_one_comb(config, positions)
     equations = 200 * config.num_antennas**2
     check_footprint("calibration", whitening_bytes(config) + refined_bytes(config) + equations)
     whitener, most = Whitener(config, combiner), max(_SAMPLES // len(positions), _FEWEST_A_CAPTURE)
@@ -107,6 +109,21 @@ def calibrate(
         misfit,
         error_deg,
     )
+
+
+def _of_one_comb(
+    config: SystemConfig, positions: Sequence[Position]
+) -> tuple[SystemConfig, list[Position]]:
+    """Of an SRS's users, those on the comb with the most pilots that does not hop."""
+    configs = [user_config(config, user) for user in range(config.num_users)]
+    if not (steady := [each for each in configs if each.srs_hops == 1]):
+        raise ValueError("calibration needs an SRS without frequency hopping; set b_hop = 3")
+    own = max(steady, key=lambda each: int(pilot_mask(each).sum()))
+
+    def is_on_it(frame: Frame) -> bool:
+        return user_config(config, frame.id.user) == own
+
+    return own, [each._replace(frames=filter(is_on_it, each.frames)) for each in positions]
 
 
 def _spread(frames: Iterable[Frame], most: int) -> list[Frame]:

@@ -1,7 +1,7 @@
 """The paper's methods on hardware that the paper does not have.
 
 They have no notion of delay or of slot phase. So `bpd-refined` supplies each slot's timing and the
-subcarriers without a pilot, and the chosen method estimates the rest.
+subcarriers and hops without a pilot, and the chosen method estimates the rest.
 """
 
 from dataclasses import replace
@@ -32,6 +32,10 @@ class Assisted(Method):
         if slots := self._assistant.fitter.slots:
             filler *= np.complex64(np.exp(1j * slots.common))
             frame.values[:] *= slots.correction().repeat(self.config.num_rf_chains, axis=1)
+        if frame.sounded is not None:
+            sensed = frame.sensing.forward.apply(filler[self._whitener.rows] / frame.scale)
+            is_gap = self._whitener.has_pilot[:, None] & ~frame.sounded
+            np.copyto(frame.values, sensed, where=is_gap.repeat(self.config.num_rf_chains, axis=1))
         estimate = self._method._estimate(frame)
         empty = self._whitener.rows[~self._whitener.has_pilot]
         estimate.channel[empty] = filler[empty]

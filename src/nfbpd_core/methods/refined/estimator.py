@@ -148,6 +148,8 @@ class Refined(Method):
         found = self._report(frame, fit)
         if fit.fault:
             outcome = self._finaliser.finalise_spoilt(found, fit.fault)
+        elif frame.sounded is not None:
+            outcome = self._finaliser.finalise_hops(found, fitter.floor, fitter.threshold)
         else:
             known, covariance = self._known_noise(frame), fitter.covariance
             status = ResidualStatus(
@@ -190,7 +192,7 @@ class Refined(Method):
             quotient(nmse, outcome.nmse),
             outcome._replace(nmse=nmse, has_fault=blames_gains),
         )
-        if self._options.track and not self._options.only_rays:
+        if self._options.track and not self._options.only_rays and frame.sounded is None:
             self._review_terms(outcome, caution)
             outcome = self._follow_field(frame, found, outcome, early)
         return self._conclude(frame, found, outcome)

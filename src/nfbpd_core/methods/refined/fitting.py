@@ -228,7 +228,13 @@ class PathFitter:
             paths.measure_frame()
             if self.is_brief:
                 tracker.keep_strongest(_KEEP * _BRIEF_SHARE)
-            tracker.synchronise()
+            # Slots that have their own delays were put at the tracks' timing.
+            if (
+                not (self.slots and self.slots.with_delays)
+                or tracker.expects_a_jump
+                or not self.was_sparse
+            ):
+                tracker.synchronise()
             tracker.predict()
         if paths.envelopes:  # an envelope bends to fit whatever is near, so it must still hold
             self._refine_parameters()
@@ -314,7 +320,8 @@ class PathFitter:
 
     @property
     def _takes_terms(self) -> bool:
-        is_rays = self._options.only_rays or self._is_known_rays
+        hops = self.residual.sounded is not None  # few rows then see each part of an envelope
+        is_rays = self._options.only_rays or self._is_known_rays or hops
         return not (is_rays or self._beams.is_strict or self.is_brief)
 
     def _cancel_interferer(self, rays: Candidates) -> bool:
@@ -379,7 +386,7 @@ class PathFitter:
         self._reweight()
 
     def _align_slots(self) -> None:
-        paths, slots = self.paths, self.slots
+        paths, slots, last = self.paths, self.slots, 0.0
         for _ in range(_MAX_ALIGNMENTS):
             if not (slots and slots.has_reference):
                 break
@@ -387,8 +394,9 @@ class PathFitter:
             if not self.covariance.is_white:  # stale weights distort each slot's match
                 self._reweight()
             paths.mark_for_refit(moved := slots.align())
-            if moved < slots.level:
+            if moved < slots.level * max(last / max(moved, 1e-300), 1):  # it or the next is idle
                 break
+            last = moved
 
     def _reweight(self) -> None:
         """Weigh the frame by what the paths leave, and let them follow."""

@@ -73,6 +73,8 @@ class NoiseCovariance:
     def review(self, least: float = RESIDUAL_OUTLIER) -> float:
         """Weigh the frame anew by its residual, and clean it; return the energy that moved."""
         residual = self._residual.unweighted
+        if self._residual.sounded is not None:
+            return self.reweight() if self._weighting else self._adopt(self._plain_weighting())
         if not self._interferers:
             self._map.review(residual, self._residual, least)
             if self._map.is_homogeneous and self._residual.removed is None:
@@ -185,10 +187,9 @@ class NoiseCovariance:
         return self.reweight()
 
     def _plain_weighting(self) -> Weighting:
-        return Weighting(
-            self._map.weights
-            * (self._whitener.has_pilot[:, None, None] & self._residual.sensing.live)
-        )
+        sounded = self._residual.sounded
+        has_pilot = self._whitener.has_pilot[:, None] if sounded is None else sounded
+        return Weighting(self._map.weights * (has_pilot[..., None] & self._residual.sensing.live))
 
     def _cells(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), *self._whitener.live_rows.shape)
