@@ -44,24 +44,29 @@ class SwitchSchedule:
         delay_samples: int = 0,
     ) -> None:
         wave, combiner = make_waveform(config), check_combiner(config, combiner)
-        self.edges = wave.edges[wave.edges < wave.num_samples]
+        length = wave.schedule_samples
+        self.edges, self._slots = (
+            wave.edges[wave.edges < length],
+            config.num_slots * bool(config.srs),
+        )
         self.beams = table_indices(config, combiner) if config.beam_table else None
         self._nominal, self._delay = (
-            wave.num_samples,
+            length,
             checks.whole("delay_samples", delay_samples, 0),
         )
         first = (config.switch_start_sample or 0) if first_sample is None else first_sample
-        self.timing = SwitchTiming(checks.whole("first_sample", first, 0), wave.num_samples, 0)
+        self.timing = SwitchTiming(checks.whole("first_sample", first, 0), length, 0)
         self.lead = math.ceil(checks.number("lead_s", lead_s, 0, 10) * config.bandwidth_hz)
         self._waiting = deque[int](maxlen=checks.whole("queue_depth", queue_depth, 0, 4096))
         self.late = self.skipped = 0
-        shortest = int(np.diff([*self.edges, wave.num_samples]).min())
+        shortest = int(np.diff([*self.edges, length + self.edges[0]]).min())
+        remedy = "raise period_slots" if config.srs else 'raise dwell_samples, with timing = "free"'
         if queue_depth and queue_depth * shortest < 2 * self.lead:
             raise ValueError(
                 f"a setting lasts {shortest} samples, but with a queue of {queue_depth} commands "
                 f"and a lead of {1e3 * lead_s:g} ms it must last "
-                f"{math.ceil(2 * self.lead / queue_depth)}; raise dwell_samples, with "
-                'timing = "free", or let a controller step the array'
+                f"{math.ceil(2 * self.lead / queue_depth)}; {remedy}, or let a controller step the "
+                "array"
             )
 
     def restart(self) -> None:
@@ -93,9 +98,6 @@ class SwitchSchedule:
         edges = self.frame_after(index - math.ceil(length)) + np.rint(
             self.edges * length / self._nominal
         )
-        setting = int(np.searchsorted(edges, index, "right"))
-        return (
-            Command(following, 0)
-            if setting == len(edges)
-            else Command(int(edges[setting]), setting)
-        )
+        edges = np.concatenate([edges, edges - edges[0] + following + self.edges[0]])
+        at = int(np.searchsorted(edges, index, "right"))
+        return Command(int(edges[at]), at % (self._slots or len(self.edges)))

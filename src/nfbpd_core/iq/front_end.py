@@ -77,7 +77,10 @@ class FrontEnd(ABC):
         switch: as last measured, or None.
         is_wanted: if set, it is asked before each frame, which may be skipped if it says no.
         is_late: samples are piling up, so even wanted frames are skipped as far as the lock allows.
+        is_sparse: it needs few of the samples of any frame.
     """
+
+    is_sparse = False
 
     def __init__(
         self, config: SystemConfig, combiner: Any, frame_samples: int, need: int, margin: int
@@ -143,6 +146,11 @@ class FrontEnd(ABC):
     @property
     def has_had_a_gap(self) -> bool:
         return self._counts["gaps"] > 0
+
+    @property
+    def start_repeats(self) -> int:
+        """Values of `switch_start_sample` that are so far apart mean the same."""
+        return self.frame_samples
 
     def set_rate(self, rate_hz: float | Fraction) -> None:
         """The sample rate that the radio says it has."""
@@ -313,7 +321,7 @@ class FrontEnd(ABC):
 
     def _pass_over(self, coming: int) -> int:
         """How many of the samples that come next are not needed. They count as taken."""
-        if not (self.is_wanted and coming):
+        if not ((self.is_wanted or self.is_sparse) and coming):
             return 0
         gone = min(max(self._skip_frames(self._count + coming) - self._count, 0), coming)
         if gone:

@@ -8,24 +8,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ..util import checks
+from . import AnyWaveform
 from .free.waveform import FreeWaveform
+from .nr.waveform import NrWaveform
 from .packets import Carousel, read_data
-from .waveform import Waveform
 
 
 class Transmission(NamedTuple):
-    frames: Iterator[np.ndarray]  # without end; with free timing, periods
+    frames: Iterator[np.ndarray]  # without end; periods with free timing, radio frames with SRS
     round: int  # so many of them hold all the data
 
 
 def transmit(
-    waveform: Waveform | FreeWaveform,
+    waveform: AnyWaveform,
     user: int,
     data: bytes | str | os.PathLike[str] | None,
     amplitude: float = 1.0,
 ) -> Transmission:
     size = np.float32(checks.positive("amplitude", amplitude))
     pattern = waveform.samples(user) * size
+    if isinstance(waveform, NrWaveform):
+        if data is not None:
+            raise ValueError("data cannot be sent with srs, which has only pilots")
+        return Transmission((each * size for each in waveform.radio_frames(user)), waveform.round)
     if data is None:
         return Transmission(itertools.repeat(pattern), 1)
     if isinstance(waveform, FreeWaveform):

@@ -75,6 +75,11 @@ class Waveform:
         data = np.frombuffer(payload.ljust(size, b"\0"), np.uint8) ^ scrambler(user, size)
         return qam.modulate(np.unpackbits(data, count=count), self.bits).reshape(self.data_shape)
 
+    @property
+    def schedule_samples(self) -> int:
+        """After which the `edges` repeat."""
+        return self.num_samples
+
     def samples(self, user: int = 0, payload: bytes = b"") -> np.ndarray:
         """(num_samples,) complex64."""
         grid = np.fft.ifftshift(self.grid(user, payload).astype(np.complex64), axes=1)
@@ -115,6 +120,8 @@ class Waveform:
     def _check(self) -> None:
         if self.config.timing != "shared":
             raise ValueError('this needs the frame of timing = "shared"; free users send no data')
+        if self.config.srs:
+            raise ValueError("this needs our own frame; an SRS has no data")
         if not self.prefix:
             raise ValueError("cyclic_prefix is 0, but IQ needs one that is longer than the channel")
         if (settling := self.config.settling_samples) >= self.prefix:

@@ -21,7 +21,7 @@ class FreeWaveform:
     Attributes:
         symbols: (K, M), ascending, for a mean power of 1.
         edges: (P + 1,): the sample of a frame at which each slot's setting begins, and the end.
-        num_samples: of a frame.
+        num_samples: of a frame, after which the schedule repeats.
         prefix: the span of delays that emulated channels keep to.
     """
 
@@ -39,6 +39,7 @@ class FreeWaveform:
         self.dwell = config.dwell_samples or least_dwell(config)
         self.edges = np.arange(config.num_slots + 1) * self.dwell
         self.num_samples, self.prefix = int(self.edges[-1]), count // max(4, 2 * users)
+        self.schedule_samples = self.num_samples
 
     def samples(self, user: int = 0) -> np.ndarray:
         """One period, (M,) complex64."""
