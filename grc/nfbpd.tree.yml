@@ -30,3 +30,4 @@
   - nfbpd_zmq_beam_sink
   - nfbpd_zmq_combiner_sink
   - nfbpd_zmq_iq_source
+  - nfbpd_zmq_nr_source

@@ -37,7 +37,7 @@ templates:
         ${config},
         nfbpd.companion.combiner(${config}))
 documentation: |-
-  Finds the frames in the samples, and corrects the offsets of frequency and clock. The config's Timing says how users send. It uses rx_time tags if there are any, and refuses an rx_rate that is not the config's.
+  Finds the frames in the samples, and corrects the offsets of frequency and clock. The config's Timing, or its SRS Resources, say how users send. It uses rx_time tags if there are any, and refuses an rx_rate that is not the config's.
 
   Inputs: the samples of each RF chain, at a rate of the config's bandwidth.
   Input combiner: when the array takes up another, as from the Switch Driver. A combiner tag on the first chain does the same.

@@ -51,7 +51,7 @@ def read_frames(
             readings = [capture]
             if capture.may_be_planar and not args.iq_layout:
                 readings.append(Capture(sources, config, _source(args)._replace(is_planar=True)))
-            return _through_cycle(_from_stream(readings, config, combiner, take), combiner)
+            return through_cycle(_from_stream(readings, config, combiner, take), combiner)
     elif args.per_slot or len(sources) % slots == 0:
         parts = [(each, 0, each.length) for each in _each_capture(args, _in_order(sources), config)]
     else:
@@ -59,10 +59,10 @@ def read_frames(
             f"there are {len(sources)} files, but they must share {config.num_rf_chains} RF "
             f"chains evenly, or there must be one for each of {slots} slots"
         )
-    return _through_cycle(_from_parts(parts, config), combiner)
+    return through_cycle(_from_parts(parts, config), combiner)
 
 
-def _through_cycle(frames: Frames, combiner: np.ndarray) -> Frames:
+def through_cycle(frames: Frames, combiner: np.ndarray) -> Frames:
     """Samples do not say where in a cycle they begin: it is where a few rays fit best."""
     combiners = CombinerSet(frames.config, combiner)
     if len(combiners.cycle) == 1:
@@ -164,7 +164,7 @@ def _from_stream(
         again.warned = first.warned
         for name, slots, *_ in again.receive(capture):
             if _is_finite(config, slots):
-                yield from _of_users(config, name, slots)
+                yield from of_users(config, name, slots)
 
     return Frames(config, frames, count)
 
@@ -191,9 +191,13 @@ def _describe(front_end: FrontEnd, count: int) -> str:
         for each in found["users"]
     ]
     text = f"found {count} frames{others}{_by_user(offsets)}"
-    if config.timing == "free" and config.switch_start_sample is None and front_end.switch:
-        start = front_end.switch.first_sample % front_end.frame_samples
-        text += f"\nslot 0 begins at sample {start}"
+    if (
+        (config.timing == "free" or config.srs)
+        and config.switch_start_sample is None
+        and front_end.switch
+    ):
+        start = front_end.switch.first_sample % front_end.start_repeats
+        text += f"\n{'radio frame' if config.srs else 'slot'} 0 begins at sample {start}"
     return text
 
 
@@ -229,7 +233,7 @@ def _from_parts(parts: list[Part], config: SystemConfig) -> Frames:
     def frames() -> Iterator[Frame]:
         for number in range(count):
             own = slots_of_captures(config, samples(number))[0] if number else first
-            yield from _of_users(config, FrameId(frame=number), own)
+            yield from of_users(config, FrameId(frame=number), own)
 
     return Frames(config, frames, count)
 
@@ -240,6 +244,6 @@ def _by_user(texts: list[str]) -> str:
     return "".join(f"\nuser {user}: {text}" for user, text in enumerate(texts))
 
 
-def _of_users(config: SystemConfig, name: FrameId, slots: np.ndarray) -> Iterator[Frame]:
+def of_users(config: SystemConfig, name: FrameId, slots: np.ndarray) -> Iterator[Frame]:
     for user, own in enumerate(slots):
         yield Frame(name._replace(user=user), own, usable_slots(config, own))

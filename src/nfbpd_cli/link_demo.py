@@ -41,8 +41,9 @@ def run(args: options.Args) -> int:
         raise ValueError("--link runs free, with hybrid beams; leave out --rate and --beamformer")
     if args.output:
         check_output(args.output, args.overwrite)
-    if options.config(args).timing == "free":
-        raise ValueError('--link sends data, which needs timing = "shared"; try `nfbpd hil --iq`')
+    if (given := options.config(args)).timing == "free" or given.srs:
+        needs = "our own frame, and not srs" if given.srs else 'timing = "shared"'
+        raise ValueError(f"--link sends data, which needs {needs}; try `nfbpd hil --iq`")
     config, combiner = options.system(radio_options.with_users(args), **_USUAL)
     data = read_data(args.file) if args.file else hashlib.shake_256().digest(_MADE_UP_BYTES)
     size = math.ceil(len(data) / config.num_users)

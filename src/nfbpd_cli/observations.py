@@ -15,7 +15,7 @@ from nfbpd_core.frames import Frame, FrameId, usable_slots
 from nfbpd_core.model.combiner_set import CombinerSet
 from nfbpd_core.util import checks
 
-from . import captures, options
+from . import captures, options, stack_files
 
 log = logging.getLogger("nfbpd")
 
@@ -30,11 +30,16 @@ class Observations(NamedTuple):
 
 def open_observations(args: options.Args, decoder: Any = None) -> Observations:
     """With --iq, `decoder` is called with the config, and returns what takes each frame's data."""
-    if args.iq:
+    if args.nr_log and args.nr != "grids":
+        raise ValueError("--nr-log needs --nr grids")
+    if args.iq or args.nr:
         config, combiner = options.system(args)
-        config, frames, count = captures.read_frames(
-            args, args.observations, config, combiner, decoder
-        )
+        if args.nr:
+            config, frames, count = stack_files.read_frames(args, config, combiner)
+        else:
+            config, frames, count = captures.read_frames(
+                args, args.observations, config, combiner, decoder
+            )
         leading = (count, config.num_users)[: 1 + (config.num_users > 1)]
         return Observations(config, combiner, frames, [{}] * math.prod(leading), leading)
     if len(args.observations) > 1 or args.iq_format or args.iq_layout or args.per_slot:

@@ -7,6 +7,7 @@ from nfbpd_core import RadioFaults, SystemConfig
 from nfbpd_core.beamforming.weights import DELAY_LINES
 from nfbpd_core.files.sample_files import RAW_TYPES
 from nfbpd_core.iq import make_waveform
+from nfbpd_core.iq.nr.stacks import CONTENTS
 
 from . import options
 
@@ -21,7 +22,15 @@ def add_capture(parser: options.Parser) -> argparse._ArgumentGroup:
     group.add_argument("--iq-format", choices=RAW_TYPES, default="", help=text)
     text = "of the chains in a raw file; planar is one after another (found, in a stream)"
     group.add_argument("--iq-layout", choices=("interleaved", "planar"), help=text)
+    add_stack(group)
+    text = "srsRAN's, which numbers the grids (they follow each other from slot 0)"
+    group.add_argument("--nr-log", metavar="FILE", help=text)
     return group
+
+
+def add_stack(group: argparse._ActionsContainer) -> None:
+    text = "the input is a 5G stack's resource grids (srsRAN), or SRS estimates (OpenAirInterface)"
+    group.add_argument("--nr", choices=CONTENTS, help=text)
 
 
 def add_beams(group: argparse._ActionsContainer, bits: int = 0) -> None:
@@ -33,7 +42,12 @@ def add_beams(group: argparse._ActionsContainer, bits: int = 0) -> None:
 def add_radio(parser: options.Parser, flag: str) -> None:
     add = parser.add_argument_group("emulated radio", f"With {flag}.").add_argument
     add("--frequency-offset", type=float, metavar="X", help="in subcarriers (0.2)")
-    add("--clock-ppm", type=float, metavar="X", help="by how much the receiver is fast (15)")
+    add(
+        "--clock-ppm",
+        type=float,
+        metavar="X",
+        help="by how much the receiver is fast (15; with srs 1)",
+    )
     add(
         "--settling",
         type=int,
@@ -42,7 +56,7 @@ def add_radio(parser: options.Parser, flag: str) -> None:
     )
     add("--start", type=int, metavar="N", help="samples before the capture starts (1000)")
     add("--overflow", type=float, metavar="X", help="chance a frame that samples are lost (0)")
-    text = "each user's, which moves its carrier (none; with free timing 2 -1.5 3 ...)"
+    text = "each user's, which moves its carrier (none; free timing 2 -1.5 3 ...; srs 0.1 -0.1 ...)"
     add("--crystal-ppm", type=float, nargs="+", metavar="X", help=text)
     add(
         "--linewidth-hz",
@@ -71,6 +85,10 @@ def faults(args: options.Args, config: SystemConfig) -> RadioFaults:
             (2 + user / 2) * (-1) ** user + user % 2 for user in range(config.num_users)
         )
         usual = RadioFaults(0.2, 15, config.settling_samples, 1000, crystal_ppm=crystals)
+    elif config.srs:  # handsets follow the base station's frequency to 0.1 ppm
+        crystals = tuple(0.1 * (-1) ** (user.bit_count()) for user in range(config.num_users))
+        start = min(1000, max(int(make_waveform(config).edges[0]), 0))
+        usual = RadioFaults(0.2, 1, config.settling_samples, start, crystal_ppm=crystals)
     else:
         usual = RadioFaults(
             0.2, 15, config.settling_samples or make_waveform(config).prefix // 8, 1000

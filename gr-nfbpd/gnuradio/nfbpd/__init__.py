@@ -14,6 +14,7 @@ from .estimator import channel_estimator
 from .iq_receiver import iq_receiver
 from .iq_source import zmq_iq_source
 from .monitor import monitor
+from .nr_source import zmq_nr_source
 from .probes import beam_probe, nmse_probe
 from .radio import emulated_radio
 from .recorder import estimate_recorder
@@ -48,6 +49,7 @@ __all__ = [
     "zmq_estimate_sink",
     "zmq_estimate_source",
     "zmq_iq_source",
+    "zmq_nr_source",
     "zmq_slot_sink",
     "zmq_slot_source",
 ]

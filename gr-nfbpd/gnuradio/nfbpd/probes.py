@@ -7,7 +7,7 @@ import numpy as np
 
 from nfbpd_core import SystemConfig, beamforming_weights
 from nfbpd_core.beamforming.weights import JOINT_MODES, relative_gain, spectral_efficiency
-from nfbpd_core.config import at_antennas, check_config, judged_rows
+from nfbpd_core.config import at_antennas, check_config, judged_rows, user_config
 from nfbpd_core.metrics import decibels, judged_nmse, quotient
 from nfbpd_core.util import checks
 
@@ -55,7 +55,8 @@ class nmse_probe(Join):
         truth = self._references.exact(item.id.user, item.id.frame)
         if truth is None:
             return 0
-        ratio = judged_nmse(item.estimate.channel, truth.estimate.channel, self._config)
+        own = user_config(self._config, item.id.user)
+        ratio = judged_nmse(item.estimate.channel, truth.estimate.channel, own)
         if ratio is None:
             self.not_judged += 1
             return 0

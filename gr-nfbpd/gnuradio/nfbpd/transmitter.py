@@ -16,7 +16,7 @@ from .samples import BUFFER, streams
 
 
 class iq_transmitter(Block):
-    """One user's samples, frame after frame: sync, pilots and data; or its free period.
+    """One user's samples, frame after frame: sync, pilots and data; its free period; or its SRS.
 
     Args:
         config: the system.

@@ -73,6 +73,7 @@ def _recording(args: options.Args) -> tuple[SystemConfig, np.ndarray]:
     _print_system(config)
     if recording.content == "slots":
         frame, estimator = next(recording.frames()), Settings().build(config, recording.combiner)
+        estimator = estimator.for_user(frame.id.user)
         estimate = estimator.estimate(frame.observations, frame.present, frame.combiner)
     else:
         estimate = next(recording.results()).estimate

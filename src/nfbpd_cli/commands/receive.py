@@ -22,7 +22,8 @@ _LAST_WAIT_S = 3.0  # for more frames, once `--frames` of them have gone by and 
 
 
 def configure(parser: options.Parser) -> None:
-    add = options.add_link(parser).add_argument
+    sockets = options.add_link(parser)
+    add = sockets.add_argument
     add(
         "--input", default=SLOT_ADDRESS, metavar="ADDR", help="connect here for slots (%(default)s)"
     )
@@ -36,6 +37,7 @@ def configure(parser: options.Parser) -> None:
     add("--connect-output", action="store_true", help="connect the output instead")
     add("--paths-only", action="store_true", help="send the paths, and not the whole channel")
     add("--iq", action="store_true", help="the input is IQ samples, and not slots")
+    radio_options.add_stack(sockets)
     add(
         "--switch", metavar="ADDR", help="with --iq, bind here and send the array's switching times"
     )
@@ -157,7 +159,7 @@ def run(args: options.Args) -> int:
         log.info("combiners to %s", drivers[-1].address)
     for sink in sinks:
         top.connect(estimator, sink)
-    coming = "samples" if args.iq else "slots"
+    coming = "samples" if args.iq else args.nr or "slots"
     log.info("ready: %s from %s, estimates to %s", coming, source.address, sinks[-1].address)
 
     received, quiet_since = 0, time.monotonic()
@@ -184,9 +186,14 @@ def _input(
 ) -> tuple[list[Any], Callable[[], dict[str, Any]]]:
     """The blocks from the socket to the slots, and what gives a slot source's counters."""
     link = options.link(args) | {"bind": args.bind_input, "idle_s": args.idle_s}
+    if args.switch and not args.iq:
+        raise ValueError("--switch needs --iq")
+    if args.nr:
+        if args.iq or args.subscribe or args.aim:
+            raise ValueError("--nr goes with none of --iq, --subscribe and --aim")
+        source = nfbpd.zmq_nr_source(config, args.input, content=args.nr, combiner=combiner, **link)
+        return [source], source.counters
     if not args.iq:
-        if args.switch:
-            raise ValueError("--switch needs --iq")
         source = nfbpd.zmq_slot_source(
             config, args.input, users=args.subscribe, combiner=combiner, **link
         )

@@ -11,6 +11,7 @@ from nfbpd_core import SystemConfig
 from nfbpd_core.beamforming.hybrid import shifter_codes
 from nfbpd_core.files.output import check_output, replacing
 from nfbpd_core.iq import make_waveform
+from nfbpd_core.iq.nr.waveform import NrWaveform
 from nfbpd_core.model.combiner import table_indices
 from nfbpd_core.model.combiner_set import Combiner, CombinerSet
 from nfbpd_core.stream.combiner_listener import CombinerListener
@@ -47,10 +48,10 @@ def run(args: options.Args) -> int:
     _write(args.output, config, bits, cycle, is_named=len(cycle) > 1)
     kind = "beam indices" if config.beam_table else f"{bits}-bit codes"
     versions = f" in each of {len(cycle)} versions" * (len(cycle) > 1)
-    print(
-        f"wrote {args.output}: {kind} for {config.num_slots} slots{versions}. They end at sample "
-        f"{wave.edges[-1]} of each frame of {wave.num_samples}"
-    )
+    timing = f"They end at sample {wave.edges[-1]} of each frame of {wave.num_samples}"
+    if config.srs:
+        timing = f"From radio frame 0 on, the times repeat every {wave.schedule_samples} samples"
+    print(f"wrote {args.output}: {kind} for {config.num_slots} slots{versions}. {timing}")
     return 0
 
 
@@ -70,10 +71,19 @@ def _follow(args: options.Args, config: SystemConfig, bits: int) -> int:
     return 0
 
 
+def _spans(config: SystemConfig) -> list[list[int]]:
+    """The first sample and the end of each setting, until they repeat."""
+    wave = make_waveform(config)
+    if isinstance(wave, NrWaveform):
+        ends = wave.pattern.body(np.arange(len(wave.edges))) + config.num_subcarriers
+        return np.column_stack([wave.edges, ends]).tolist()
+    return np.column_stack([wave.edges[:-1], wave.edges[1:]]).tolist()
+
+
 def _write(
     path: Path, config: SystemConfig, bits: int, cycle: Sequence[Combiner], is_named: bool
 ) -> None:
-    edges, antennas = make_waveform(config).edges.tolist(), range(config.num_antennas)
+    spans, antennas = _spans(config), range(config.num_antennas)
     columns = ["beam"] if config.beam_table else [f"antenna_{index}" for index in antennas]
     columns += ["version", "checksum"] * is_named
     with replacing(path) as temporary, temporary.open("w", newline="") as file:
@@ -84,8 +94,8 @@ def _write(
                 codes = table_indices(config, weights)[..., None]
             else:
                 codes = shifter_codes(weights, bits)
-            for slot, chain in np.ndindex(*codes.shape[:2]):
-                first, end = edges[slot : slot + 2]
+            for index, chain in np.ndindex(len(spans), config.num_rf_chains):
+                slot, (first, end) = index % config.num_slots, spans[index]
                 timing = slot, first, end - first, first / config.bandwidth_hz, chain
                 names = [version, checksum] * is_named
                 table.writerow([*timing, *codes[slot, chain].tolist(), *names])

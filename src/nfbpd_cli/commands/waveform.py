@@ -20,7 +20,8 @@ def configure(parser: options.Parser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="TX.npy", help=text)
     add("--user", type=int, default=0, help="from 0 to num_users - 1 (0)")
     add("--data", metavar="FILE", help="to send in the data symbols (a test pattern)")
-    add("--frames", type=int, metavar="N", help="or free timing's periods (1, or all the data)")
+    text = "or free timing's periods, or an SRS's radio frames (all that differ)"
+    add("--frames", type=int, metavar="N", help=text)
     add("--amplitude", type=float, default=1, metavar="X", help="rms; 0.2 suits a radio (1)")
     options.add_overwrite(parser)
     options.add_system(parser)

@@ -172,7 +172,7 @@ class Bench:
             return
         if entry := self._waiting.pop((name.user, name.frame), None):
             outcome, truth, sent_at = entry
-            outcome.nmse = self._feed.nmse(estimate.channel, truth)
+            outcome.nmse = self._feed.nmse(estimate.channel, truth, name.user)
             outcome.empty_subcarriers = int((~truth.any(axis=1)).sum())
             outcome.latency_s = arrived_at - sent_at
             self._heard_at, self._slowest_s = arrived_at, max(self._slowest_s, outcome.latency_s)

@@ -8,7 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from nfbpd_core import Emulator, RadioFaults
+from nfbpd_core.config import user_config
 from nfbpd_core.frames import SlotId
+from nfbpd_core.iq import AnyWaveform
+from nfbpd_core.iq.transmitter import transmit
 from nfbpd_core.metrics import judged_nmse
 from nfbpd_core.sim.emulator import EmulatedFrame
 from nfbpd_core.sim.radio import Radio
@@ -48,8 +51,8 @@ class SlotFeed:
             name = SlotId(user, number, slot, self._stream, time.time_ns(), self._emulator.checksum)
             yield self._codec.encode_slot(name, values)
 
-    def nmse(self, estimate: np.ndarray, truth: np.ndarray) -> float | None:
-        return judged_nmse(estimate, truth, self._config)
+    def nmse(self, estimate: np.ndarray, truth: np.ndarray, user: int) -> float | None:
+        return judged_nmse(estimate, truth, user_config(self._config, user))
 
 
 class SampleFeed(SlotFeed):
@@ -60,8 +63,7 @@ class SampleFeed(SlotFeed):
         self._due: list[list[EmulatedFrame]] = []
         self._radio = Radio(emulator, faults, seed, lambda: self._due.pop() if self._due else None)
         wave = self._radio.waveform
-        sent = np.stack([wave.samples(user) for user in range(emulator.users)], axis=1)
-        self._sent = np.tile(sent, (math.ceil(min(wave.num_samples, _PIECE) / len(sent)), 1))
+        self._sent = _all_users(wave)
         self.queue = (
             SAMPLES_BYTES,
             16 * wave.num_samples * self._config.num_rf_chains // SAMPLES_BYTES + 8,
@@ -71,12 +73,20 @@ class SampleFeed(SlotFeed):
         return self._emulator.next_round()
 
     def messages(self, frames: list[EmulatedFrame], user: int, number: int) -> Iterator[bytes]:
-        self._due[:], sent = [frames] * (not user), self._sent[:0]
+        self._due[:], sent = [frames] * (not user), np.zeros((0, len(frames)), np.complex64)
         while self._due or not self._radio.is_waiting:
             for piece in self._radio.hear(sent):
                 yield from encode_samples(self._stream, *piece)
-            sent = self._sent
+            sent = next(self._sent) if self._due or not self._radio.is_waiting else sent
 
-    def nmse(self, estimate: np.ndarray, truth: np.ndarray) -> float | None:
-        config = self._config
-        return judged_nmse(estimate, truth, config, is_iq=True)
+    def nmse(self, estimate: np.ndarray, truth: np.ndarray, user: int) -> float | None:
+        return judged_nmse(estimate, truth, user_config(self._config, user), is_iq=True)
+
+
+def _all_users(wave: AnyWaveform) -> Iterator[np.ndarray]:
+    """Their samples (any, K), without end."""
+    sent = (transmit(wave, user, None).frames for user in range(wave.config.num_users))
+    for frames in zip(*sent, strict=True):
+        repeats = math.ceil(min(wave.num_samples, _PIECE) / len(frames[0]))
+        whole = np.tile(np.stack(frames, axis=1), (1 if wave.config.srs else repeats, 1))
+        yield from np.array_split(whole, max(len(whole) // _PIECE, 1))

@@ -9,9 +9,11 @@ import numpy as np
 from ..beamforming.hybrid import Beams
 from ..config import SPEED_OF_LIGHT, SystemConfig
 from ..iq import make_waveform
+from ..iq.nr.waveform import NrWaveform
 from .air import Air
 from .converters import converted
 from .emulator import EmulatedFrame, Emulator
+from .nr_switch import NrSwitch
 from .radio_faults import RadioFaults
 from .scene import ChannelModel, complex_normal
 from .switch import Cells, Switch
@@ -62,7 +64,10 @@ class Radio:
         self._front_end, self._rounds = emulator.front_end, rounds or emulator.next_round
         self._emulator, self._checksum = emulator, 0
         self._air, self._rng = Air(wave, self._front_end), np.random.default_rng([seed, 4])
-        self.switch, self.is_waiting = Switch(wave, faults), False
+        self.switch = (
+            NrSwitch(wave, faults) if isinstance(wave, NrWaveform) else Switch(wave, faults)
+        )
+        self.is_waiting = False
         self.beams: Beams | None = None
         sources, is_free = (
             emulator.users + bool(self._front_end.interferer),
@@ -70,6 +75,10 @@ class Radio:
         )
         crystals = np.zeros(sources)
         crystals[: emulator.users] = 1e-6 * np.array(faults.crystal_ppm or 0.0)
+        if isinstance(wave, NrWaveform):  # a handset has its first port's
+            crystals[: emulator.users] = crystals[
+                [k - u.port for k, u in enumerate(wave.pattern.users)]
+            ]
         own = crystals[:, None] * config.carrier_hz / config.bandwidth_hz
         self._cycles = own + faults.frequency_offset / config.num_subcarriers
         # A source's own time, at the receiver's index i, is i times its pace less its delay.
@@ -77,6 +86,8 @@ class Radio:
         self._delays = (
             self._rng.uniform(0, config.num_subcarriers, (sources, 1)) if is_free else 0.0
         )
+        if isinstance(self.switch, NrSwitch):
+            self._delays = float(self.switch.origin) * self._paces
         self._window = self.switch.length + self.switch.length // 2500 + config.num_subcarriers
         self._sent, self._sent_from = np.zeros((1, sources), np.complex64), -1
         self._now, self._lost, self._has_round = 0, (0, faults.start), False

@@ -18,7 +18,7 @@ class RadioFaults:
         start: samples that go by before the capture starts.
         overflow: the chance in each frame that a run of samples is lost.
         crystal_ppm: for each user in turn, by how much its crystal is fast. That moves its carrier,
-            and with free timing its sample clock too.
+            and with free timing its sample clock too. An SRS resource's ports have the first's.
         linewidth_hz: of each user's oscillator, whose phase then walks.
         switch_late: samples by which the array's switch is late.
         switch_ppm: by how much the switch's clock is slow.

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..iq import AnyWaveform
+from ..iq.free.waveform import FreeWaveform
+from ..iq.waveform import Waveform
 from .radio_faults import RadioFaults
 
-_MOST_CELLS = 256  # at once
+MOST_CELLS = 256  # at once
 
 
 class Cells(NamedTuple):
@@ -32,7 +33,7 @@ class Switch:
         cells_a_slot: how many there are.
     """
 
-    def __init__(self, waveform: AnyWaveform, faults: RadioFaults) -> None:
+    def __init__(self, waveform: Waveform | FreeWaveform, faults: RadioFaults) -> None:
         config, edges, self._frame_samples = waveform.config, waveform.edges, waveform.num_samples
         self.length, slot = waveform.prefix + config.num_subcarriers, int(edges[-1] - edges[-2])
         if config.timing == "shared":
@@ -77,7 +78,7 @@ class Switch:
             ) % length - 0.5
             self._wanted = math.nan
         end = self._first_pilot if within < self._first_pilot else self._cells
-        cells = within + np.arange(min(end - within, _MOST_CELLS) + 1)
+        cells = within + np.arange(min(end - within, MOST_CELLS) + 1)
         nominal = (self._cell - within + cells) * self._step
         edges, cells = np.ceil(self._start + nominal * self._scale - 1e-6).astype(int), cells[:-1]
         since = cells - self._first_pilot
