@@ -21,6 +21,7 @@ from nfbpd_core import (
 )
 from nfbpd_core.beamforming.weights import MODES, relative_gain
 from nfbpd_core.methods import footprint
+from nfbpd_core.methods.refined.paths import allocation
 from nfbpd_core.util import memory
 
 GAINS = np.exp(2j * np.angle(gaussian(0, 64))) * np.linspace(0.7, 1.3, 64)
@@ -107,7 +108,8 @@ def test_tables_that_would_not_fit_are_refused_with_their_size(monkeypatch, meth
     ],
 )
 @pytest.mark.parametrize("method", ["bpd", "bpd-refined"])
-def test_the_size_of_the_tables_is_predicted(method, config):
+def test_the_size_of_the_tables_is_predicted(method, config, monkeypatch):
+    monkeypatch.setattr(allocation, "_rarely_filled", np.zeros)  # mappings are not traced
     make_estimator(method, SMALL)
     tracemalloc.start()
     make_estimator(method, config)

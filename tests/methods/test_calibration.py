@@ -377,3 +377,19 @@ def test_hil_tests_a_receiver_against_the_switches():
     assert run_nfbpd(*flags, *faults)[0] == 1
     status, output = run_nfbpd(*flags, *faults, "--self-calibrate")
     assert (status, "PASS: 5 of 5" in output) == (0, True), output
+
+
+def test_a_frame_does_not_depend_on_what_others_left_in_the_shared_caches():
+    trials = frames(SMALL, 6, snr_db=15, model=MOVING)
+    gains, results = np.exp(0.01j * np.arange(SMALL.num_antennas)), []
+    for is_disturbed in (False, True):
+        estimator = make_estimator("bpd-refined", SMALL, track=True)
+        whitener = estimator._whitener
+        own, other = whitener.hardware(gains), whitener.hardware(gains.conj())
+        for trial in trials:
+            if is_disturbed:
+                whitener.apply(trial.observations, None, whitener.new_buffer(), other)
+            frame = whitener.apply(trial.observations, None, estimator._whitened, own)
+            channel = estimator._estimate(frame).channel
+        results.append(channel)
+    assert np.array_equal(*results)

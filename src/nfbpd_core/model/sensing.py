@@ -107,6 +107,14 @@ class Sensing:
         """The same with all its slots."""
         return self._whole or self
 
+    def equals(self, other: "Sensing") -> bool:
+        """Threads share the caches of these, so the same one may well have been built twice."""
+        return self is other or (
+            np.array_equal(self.gains, other.gains)
+            and np.array_equal(self.present, other.present)
+            and (self._bare is other._bare or np.array_equal(self._bare, other._bare))
+        )
+
     def of_slots(self, present: np.ndarray) -> "Sensing":
         key = present.tobytes()
         return _without_slots(self, key) if 0 in key else self

@@ -98,9 +98,8 @@ class MonitorState:
     def add_symbols(self, number: int, symbols: np.ndarray, evm_db: float | None = None) -> None:
         """Without `evm_db`, it is taken against the nearest points of the config's modulation."""
         some = symbols[:: max(len(symbols) // (_SYMBOLS // 2), 1)]
-        some = some[
-            (np.abs(some) < _LARGEST_SYMBOL) & (some != 0)
-        ]  # zeros stand for what was not received
+        with np.errstate(over="ignore"):  # zeros stand for what was not received
+            some = some[(np.abs(some) < _LARGEST_SYMBOL) & (some != 0)]
         if not len(some):
             return
         if evm_db is None:

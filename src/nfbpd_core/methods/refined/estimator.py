@@ -118,6 +118,7 @@ class Refined(Method):
     def _estimate(self, frame: Whitened) -> Estimate:
         """While the field's filter leads, a brief fit gives the paths and looks for faults."""
         fitter, field, early = self.fitter, self._field, None
+        frame = fitter.residual.following(frame)
         if fitter.covariance.is_white and not (fitter.slots or frame.whitener.blind_share):
             early = field.foresee(frame, self._known_noise(frame))
         if early and early.is_a_new_scene:  # so many stale rays would fit anything

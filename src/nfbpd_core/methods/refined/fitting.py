@@ -143,11 +143,14 @@ class PathFitter:
         self.tracker.predict()
         self._fast_path.warm()
         self._search.warm()
+        if self.slots:
+            self.slots.by_slot(self.residual.values[:1])
         self._tables.basis.weigh(np.ones((1, 2), np.complex64), np.ones(1))
         self._tables.windows.best_edge(*np.ones((2, len(self.paths.sensing.gains)), np.float32))
 
     def fit(self, frame: Whitened) -> Fit:
         """Fit paths to a frame, starting from the last one's if they are tracked."""
+        frame = self.residual.following(frame)
         if frame.whitener.is_spread or self._options.only_rays:
             return self._update(self._fit(frame))
         whitened, self._beams.is_strict = frame.values.copy(), False

@@ -32,6 +32,15 @@ class Residual:
         shape = len(observed), whole_lanes(whitener.config.num_antennas)
         self._back_projection, self._is_projected = aligned(shape, np.complex64), False
 
+    def following(self, frame: Whitened) -> Whitened:
+        """With the last frame's `sensing` if its own equals that.
+
+        Work is reused while it stays the same object. For a replay to be exact, that may depend
+        only on this user's frames.
+        """
+        is_rebuilt = frame.sensing is not self.sensing and frame.sensing.equals(self.sensing)
+        return frame._replace(sensing=self.sensing) if is_rebuilt else frame
+
     def begin(self, frame: Whitened) -> None:
         """Start a frame, with no path yet."""
         assert frame.values is self.observed
