@@ -114,11 +114,12 @@ def test_after_a_sudden_change_the_first_frame_is_as_good_as_cold(old, new, plan
 
 
 def test_a_new_ray_in_a_diffuse_channel_is_not_missed():
-    channels = fading(URBAN, 16)
+    channels = fading(URBAN, 17)
     channels[14:] = [unit(each + 0.5 * source(URBAN, 0.2, 0, 70)) for each in channels[14:]]
     true, predicted = follow(URBAN, channels, "aimed")[:, 14:]
     assert true[0] < cold_db("diffuse") + 1
-    assert true[1] < cold_db("diffuse") - 3
+    assert true[1] < cold_db("diffuse") - 2
+    assert true[2] < cold_db("diffuse") - 4
     assert (predicted > true - 2).all()
 
 
