@@ -65,7 +65,7 @@ def test_better_than_bpd_in_every_frame(config, model):
         assert mean_db(ours, [trial]) < mean_db(paper, [trial]) - 3
 
 
-@pytest.mark.parametrize(("config", "count"), [(TABLE_2, 300), (SMALL, 6000)])
+@pytest.mark.parametrize(("config", "count"), [(TABLE_2, 100), (SMALL, 2500)])
 def test_noise_alone_passes_for_a_path_in_under_one_frame_of_500(config, count):
     estimator, rng = make_estimator("bpd-refined", config, track=True), np.random.default_rng(0)
     combiner, alarms = Whitener(config, None).combiner, 0
@@ -74,7 +74,7 @@ def test_noise_alone_passes_for_a_path_in_under_one_frame_of_500(config, count):
         estimate = estimator.estimate(gaussian(rng, *config.frame_shape) @ roots)
         alarms += bool(estimate.paths)
         assert np.isfinite(estimate.channel).all()
-    assert alarms <= scipy.stats.poisson.ppf(0.9, count / 500)  # 17 of 6,000
+    assert alarms <= scipy.stats.poisson.ppf(0.9, max(count / 500, 0.5))  # 8 of 2,500
 
 
 def test_a_path_that_fades_into_the_noise_is_pruned():

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-import scipy.signal
 
 from ...metrics import total_power
 from ...model.combiner import random_phases
@@ -117,7 +116,7 @@ def _scrambler(count: int, length: int) -> np.ndarray:
 
 @functools.cache
 def _taper(length: int) -> np.ndarray:
-    taper = scipy.signal.windows.kaiser(length, min(length / 8, 8))
+    taper = np.kaiser(length, min(length / 8, 8))
     return np.asarray(taper / np.linalg.norm(taper), np.float32)
 
 
