@@ -144,7 +144,10 @@ def test_a_trace_on_a_dual_polarised_panel(tmp_path):
 
 
 def test_a_trace_without_beam_split_gets_the_key_as_its_hint(tmp_path):
-    config, far = change(TABLE_2, beam_split=False, num_subcarriers=64), ChannelModel(distance_m=(1e6, 2e6))
+    config, far = (
+        change(TABLE_2, beam_split=False, num_subcarriers=64),
+        ChannelModel(distance_m=(1e6, 2e6)),
+    )
     np.save(tmp_path / "t.npy", frames(config, 1, model=far)[0].channel)
     flags = "--trace", "t.npy", "--max-nmse-db", -30, "--frames", 1, "--num-subcarriers", 64
     assert "beam_split = false" in hil(tmp_path, *flags)[1]["hint"]

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import json
+import re
 import struct
 
 import nr
@@ -134,7 +135,7 @@ def test_openairinterface_s_estimates_of_one_chain_are_enough(nfbpd):
     oai_estimates(config, made.grids)[7:].tofile("chest.raw")
     status, text = nfbpd("estimate", "chest.raw", "--nr", "estimates", *SYSTEM, "-o", "H.npy")
     assert status == 0, text
-    assert "all fit well" in text
+    assert re.search(r"median SNR 1[456]\..*all fit well", text), text
     assert worst_db(config, made.channels, np.load("H.npy")) < -35
 
 

@@ -11,6 +11,7 @@ from nfbpd_core import make_estimator
 from nfbpd_core.iq import make_front_end
 
 GIVEN = {"switch_start_sample": 0}
+WIDER = {"num_subcarriers": 1024, "nr_resource_blocks": 51, "num_antennas": 64}
 SLOT = 3840  # samples
 HOPS = {"b_srs": 2, "b_hop": 0}
 
@@ -98,9 +99,13 @@ def test_ports_keep_their_order_under_a_large_offset():
 
 
 def test_ports_that_fill_their_delays_leave_each_other_the_noise():
-    config = nr.system({"ports": 4, "c_srs": 5}, **GIVEN)
-    made = nr.capture(config, 1, sizes=[0.35] * 8, most_taps=11)
-    assert worst_db(config, hear(config, made.samples)[1], made.channels) < -32
+    config = nr.system({"ports": 4, "c_srs": 13}, **GIVEN | WIDER)
+    made = nr.capture(config, 1, sizes=[10**-0.5] * 10, most_taps=50)
+    estimate = make_estimator("bpd-refined", config).estimate(
+        hear(config, made.samples)[1][0].slots[0]
+    )
+    assert db(nr.misfit(config, 0, estimate.channel, made.channels[0])) < -38
+    assert estimate.snr_db == pytest.approx(15, abs=0.6)
 
 
 def test_timing_advance_steps_and_missing_symbols_cost_little():
@@ -185,10 +190,11 @@ def test_a_capture_without_frames_gets_its_likely_causes(resource, spoil, words)
 
 
 def test_slot_0_is_found_among_many_equal_paths():
-    config = nr.system({"c_srs": 13}, num_subcarriers=1024, nr_resource_blocks=51, num_slots=20)
+    config = nr.system({"c_srs": 13}, num_slots=20, **WIDER)
     for seed in range(2):
         made = nr.capture(config, sizes=[0.3] * 12, most_taps=40, seed=seed)
         front_end, _ = hear(config, made.samples[54321:])
+        assert not front_end.warned
         assert abs(front_end.switch.first_sample % (20 * 15360) - (20 * 15360 - 54321)) < 36
 
 
@@ -198,14 +204,14 @@ def test_the_paper_s_method_gets_the_hops_that_a_slot_lacks():
     assert worst_db(config, hear(config, made.samples)[1], made.channels, "bpd") < -15
 
 
-def test_the_prediction_holds_under_hopping():
+@pytest.mark.parametrize(("max_paths", "within_db"), [(None, 4.5), (1, 1.5)])
+def test_the_prediction_holds_under_hopping(max_paths, within_db):
     config = nr.system(HOPS, **GIVEN)
-    made = nr.capture(config, 6)
-    estimates = [
-        make_estimator("bpd-refined", config).estimate(each.slots[0])
-        for each in hear(config, made.samples)[1]
-    ]
-    errors = [nr.misfit(config, 0, each.channel, made.channels[0]) for each in estimates]
-    assert np.mean([each.predicted_nmse_db for each in estimates]) == pytest.approx(
-        db(np.mean(errors)), abs=4.5
+    made, estimator = (
+        nr.capture(config, 6),
+        make_estimator("bpd-refined", config, max_paths=max_paths),
     )
+    estimates = [estimator.estimate(each.slots[0]) for each in hear(config, made.samples)[1]]
+    errors = [nr.misfit(config, 0, each.channel, made.channels[0]) for each in estimates]
+    predicted = np.mean([each.predicted_nmse_db for each in estimates])
+    assert predicted == pytest.approx(db(np.mean(errors)), abs=within_db)

@@ -42,6 +42,8 @@ def _alternatives(config: SystemConfig, frame: Frame) -> Iterator[dict[str, Any]
     weak = set(np.flatnonzero(powers < _WEAK_CHAIN * powers.max()).tolist())
     if weak - set(config.dead_rf_chains):
         yield {"dead_rf_chains": sorted(weak.union(config.dead_rf_chains))}
+    if config.srs_hops:  # the standard leaves the two ends nothing to disagree on
+        return
     order = {"fft_order": not config.fft_order}
     pilots = [{"pilots": name} for name in PILOT_NAMES if name != config.pilots]
     yield order
