@@ -190,7 +190,7 @@ def test_a_capture_without_frames_gets_its_likely_causes(resource, spoil, words)
 
 
 def test_slot_0_is_found_among_many_equal_paths():
-    config = nr.system({"c_srs": 13}, num_slots=20, **WIDER)
+    config = nr.system({"c_srs": 13} | HOPS, num_slots=20, **WIDER)
     for seed in range(2):
         made = nr.capture(config, sizes=[0.3] * 12, most_taps=40, seed=seed)
         front_end, _ = hear(config, made.samples[54321:])

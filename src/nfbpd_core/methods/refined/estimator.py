@@ -149,8 +149,6 @@ class Refined(Method):
         found = self._report(frame, fit)
         if fit.fault:
             outcome = self._finaliser.finalise_spoilt(found, fit.fault)
-        elif frame.sounded is not None:
-            outcome = self._finaliser.finalise_hops(found, fitter.floor, fitter.threshold)
         else:
             known, covariance = self._known_noise(frame), fitter.covariance
             status = ResidualStatus(

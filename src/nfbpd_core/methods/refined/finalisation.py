@@ -141,20 +141,6 @@ class Finaliser:
             is_misread=bool(distortion.any()),
         )
 
-    def finalise_hops(self, fit: Report, floor: float, threshold: float) -> Outcome:
-        """Under frequency hopping there is no diffuse term. What the rays leave above the noise's
-        `floor` counts as error.
-        """
-        paths, coverage, self._alone = self._paths, self._paths.residual.coverage, None
-        chance = SIGNIFICANT / math.sqrt(paths.sensing.num_samples * coverage)
-        is_clean = not floor or paths.noise < floor * (1 + chance)
-        noise = paths.noise if is_clean else floor
-        left = (paths.noise - noise) * coverage / paths.sensing.moments[0]
-        error = fitting_error(self._whitener, paths, fit, noise) + left
-        error += undetected_error(paths, fit, threshold)
-        signal = fit.power + left
-        return Outcome(signal, min(error / signal, 1.0) if signal else 1.0, noise, is_clean)
-
     def fall_back(self, fit: Report, outcome: Outcome, nmse: float) -> float | None:
         """If the diffuse term alone beats an estimate of this NMSE, take it; return its NMSE."""
         is_open = nmse > _FALLBACK_NMSE and not (outcome.is_dense or outcome.has_fault)
