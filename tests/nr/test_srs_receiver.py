@@ -145,6 +145,25 @@ def test_a_timed_gap_keeps_the_lock_and_an_untimed_one_is_survived():
     assert worst_db(config, frames, made.channels) < -38
 
 
+def test_a_loss_of_whole_nr_slots_is_noticed_in_time(monkeypatch):
+    monkeypatch.setattr("nfbpd_core.iq.nr.receiver._ORDER_S", 0.01)  # every other frame
+    config = nr.system(**GIVEN)
+    made = nr.capture(config, 6)
+    front_end, frames = hear(config, np.delete(made.samples, np.s_[12 * SLOT : 17 * SLOT], axis=0))
+    assert front_end.counters()["out_of_step_frames"] == 1
+    assert worst_db(config, frames[2:], made.channels) < -38
+
+
+def test_a_radio_may_start_again():
+    config = nr.system()
+    made, front_end = nr.capture(config, 3), make_front_end(config)
+    before = list(front_end.add(made.samples, Fraction(5)))
+    after = list(front_end.add(made.samples[5 * SLOT :], Fraction(1)))
+    assert (len(before), len(after)) == (3, 2)
+    assert before[0].id.stream != after[0].id.stream
+    assert worst_db(config, after, made.channels) < -38
+
+
 def test_frames_that_nobody_wants_are_skipped():
     config = nr.system(**GIVEN)
     made, front_end = nr.capture(config, 8), make_front_end(config)

@@ -102,7 +102,7 @@ class beam_probe(Join):
         ports = optional(0, vector(shape[:1], np.float32), np.float32)
         super().__init__("Beam Probe", shape, shape, ports)
         self._config, self._ascending = config, np.argsort(config.frequencies_hz)
-        self._band = judged_rows(config)
+        self._bands = [judged_rows(user_config(config, k)) for k in range(config.num_users)]
         self._reference = checks.choice("reference", reference, ("maximum-ratio", *JOINT_MODES))
         self._report_s = checks.number("report_s", report_s, 0)
         self._reported_at = time.monotonic()
@@ -136,17 +136,18 @@ class beam_probe(Join):
             self._perfect = (users, frame), channels, best
         _, channels, best = self._perfect
         own, weights = users.index(item.id.user), item.estimate.channel
-        known = channels[own].any(axis=1) & self._band
+        band = self._bands[item.id.user % len(self._bands)]
+        known = channels[own].any(axis=1) & band
         if not known.any():
             return 0
         noise = truths[own].noise_variance
         noise = item.estimate.noise_variance if np.isnan(noise) else noise
         gains = relative_gain(weights, channels[own])
-        efficiency = spectral_efficiency(weights[self._band], channels[:, self._band], own, noise)
+        efficiency = spectral_efficiency(weights[band], channels[:, band], own, noise)
         self._gain += float(gains[known].mean())
         self._efficiency += efficiency
         self._perfect_efficiency += spectral_efficiency(
-            best[own][self._band], channels[:, self._band], own, noise
+            best[own][band], channels[:, band], own, noise
         )
         self.frames += 1
         if time.monotonic() > self._reported_at + self._report_s:

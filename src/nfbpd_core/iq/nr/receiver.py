@@ -95,7 +95,9 @@ class NrReceiver(FrontEnd):
             self._search_from(self._count)
             return
         framer, slots = self._framer, self.config.num_slots
-        index = self._index_at(self._count)
+        if (index := self._index_at(self._count)) < framer.first:  # the radio has started again
+            self._search_from(self._count)
+            return
         framer.begin(index + (framer.first - index) % slots * framer.is_ordered, framer.is_ordered)
 
     def _move_origin(self, samples: int) -> None:
@@ -188,9 +190,10 @@ class NrReceiver(FrontEnd):
             self._search_from(min(max(self._window + self._symbol - self._gap, 0), self._count))
             return
         self._note_users(found)
-        if now_s >= self._order_at and self._reorder(found, middle):
-            return
-        self._order_at = now_s + _ORDER_S if now_s >= self._order_at else self._order_at
+        if now_s >= self._order_at:
+            self._order_at = now_s + _ORDER_S
+            if self._reorder(found, middle):
+                return
         yield self._give(found, middle)
         self._follow(delay, middle)
         framer.begin(framer.next, True)
@@ -239,8 +242,6 @@ class NrReceiver(FrontEnd):
         framer.drop(first)
         self._counts["locks"] += 1
         self._note_start(int(self._zero + self.waveform.edge(np.array(framer.first))), is_given)
-        if first:
-            self._order_at = (middle - self._zero) / self.config.bandwidth_hz + _ORDER_S
         return first > 0
 
     def _note_start(self, edge: int, is_given: bool) -> None:
