@@ -23,7 +23,7 @@ _CLEAR_OF_BEAMS = 0.4  # a sweep that is shifted looks much like a path that is
 _RAYS, _MOST_FITS = 3, 64
 _CLEAR_MISFIT = 1.03  # times what the best fit leaves, noise included
 _DELAYS, _SAMPLED = 4, 4  # that are matched; places that confirm a presumed one
-_CLEAR_SIGMAS = 3.0  # of the other places' scores, by which the best must lead
+_CLEAR_SIGMAS, _SURE_SIGMAS = 3.0, 6.0  # of the other places' scores, by which the best must lead
 
 
 def _lead(scores: np.ndarray) -> tuple[float, int]:
@@ -83,7 +83,7 @@ class SlotOrder:
         """Every slot has its own phase, so only its covariance over the chains tells.
 
         One path mostly fills a strong delay alone. The match that needs no calibration of the
-        chains comes first, and the keener one that does only if that is not clear.
+        chains comes first, and the keener one that does only if that is not sure.
         """
         count, taps = len(slots), scipy.fft.ifft(slots, axis=1)
         strongest = np.argsort(-np.sum(np.abs(taps) ** 2, axis=(0, 2)))[:_DELAYS]
@@ -105,17 +105,16 @@ class SlotOrder:
             )
 
         lead, best = lead_by(self._by_power, [np.sum(alone[:2], axis=0)])
-        needed = _CLEAR_SIGMAS * (2 if presumed else 1)
-        if lead < needed:
-            other_lead, other = lead_by(self._by_covariance, alone)
-            lead, best = (
-                (lead + other_lead, best)
-                if other == best
-                else max((lead, best), (other_lead, other))
-            )
-        if presumed and lead < needed:
+        against = 0.0
+        if lead < _SURE_SIGMAS:
+            other = lead_by(self._by_covariance, alone)
+            if other[1] == best:
+                lead += other[0]
+            else:
+                (against, _), (lead, best) = sorted([(lead, best), other])
+        if presumed and lead < _SURE_SIGMAS:
             return presumed[0], True
-        return best, lead >= _CLEAR_SIGMAS
+        return best, lead >= _CLEAR_SIGMAS > against
 
     def prefers(self, slots: np.ndarray, place: int) -> bool:
         """Whether slot 0 is clearly at this place, with other settings before it or at the end."""
