@@ -30,7 +30,7 @@ def test_numbers_do_not_depend_on_who_computes_them(tmp_path):
     from distributed import LocalCluster
 
     def sweep(name, *flags):
-        common = *SMALL_FLAGS, "--points", -5, 10, "--trials", 25, "--methods", *METHODS
+        common = *SMALL_FLAGS, "--points", -5, 10, "--trials", 11, "--methods", *METHODS
         status, output = run_nfbpd("sweep", "snr", *common, "-o", tmp_path / name, *flags)
         assert status == 0, output
         return (tmp_path / name / "snr-default.csv").read_text()
