@@ -28,6 +28,14 @@ _BUFFERED, _LARGEST_BUFFER = 48, 2**19
 _PATIENCE = 50  # frames' worth of samples without a frame, after which the causes are listed
 
 
+def put_slots(outbox: Outbox, heard: Heard) -> None:
+    """Each user's on output 0, with a tag on the first."""
+    name = heard.id
+    for user, own in enumerate(heard.slots):
+        value = slot_info(SlotId(user, name.frame, 0, name.stream, name.time_ns, heard.combiner))
+        outbox.put(0, own, [(0, SLOT_INFO, value)])
+
+
 def data_shape(config: SystemConfig) -> tuple[int, int, int]:
     """Of an item of data. A port cannot be empty."""
     return max(config.data_symbols, 1), *config.slot_shape
@@ -142,12 +150,10 @@ class iq_receiver(Block):
             self.consume(port, count)
 
     def _put(self, frames: Iterable[Heard]) -> None:
-        for name, slots, data, combiner in frames:
-            for user, own in enumerate(slots):
-                value = slot_info(SlotId(user, name.frame, 0, name.stream, name.time_ns, combiner))
-                self._outbox.put(0, own, [(0, SLOT_INFO, value)])
-            if len(data):
-                self._outbox.put(1, data[None], [(0, FRAME_INFO, name_info(name))])
+        for heard in frames:
+            put_slots(self._outbox, heard)
+            if len(heard.data):
+                self._outbox.put(1, heard.data[None], [(0, FRAME_INFO, name_info(heard.id))])
 
     def _explain(self, samples: int) -> None:
         counts = self.counters()

@@ -5,17 +5,16 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from nfbpd_core import SystemConfig
-from nfbpd_core.frames import SlotId
 from nfbpd_core.iq.front_end import Heard
 from nfbpd_core.iq.nr.stacks import StackReceiver
 from nfbpd_core.stream.sockets import SLOT_ADDRESS
 from nfbpd_core.stream.wire import WireError
 
 from .block import vector
+from .iq_receiver import put_slots
 from .link import make_link
 from .listening import Listening
 from .system import as_combiner
-from .tags import SLOT_INFO, slot_info
 
 _NUMBERS = struct.Struct("<HH")  # of the radio frame and the slot
 _MOST_ITEMS, _QUEUED = 64, 64  # in a message; messages
@@ -65,10 +64,8 @@ class zmq_nr_source(Listening):
         }
 
     def _take(self, message: bytes) -> None:
-        for name, slots, *_ in self._frames(memoryview(message)):
-            for user, own in enumerate(slots):
-                value = slot_info(SlotId(user, name.frame, 0, name.stream, name.time_ns))
-                self._outbox.put(0, own, [(0, SLOT_INFO, value)])
+        for heard in self._frames(memoryview(message)):
+            put_slots(self._outbox, heard)
         if (counts := self._receiver.counters())["broken_frames"] > 2 and not counts["frames"]:
             self._notices.warn("none", f"no frame in the NR slots: {self._receiver.why_no_frame()}")
 

@@ -75,8 +75,9 @@ class switch_driver(Block):
         self._aimed: Combiner | None = None
         self._sets_beams = schedule.beams is not None and config.num_rf_chains == 1
         self._current, self._frames = self._combiners.first, 1
-        settings = config.num_slots if config.srs else len(schedule.edges)
-        values = self._beams(self._current) if self._sets_beams else list(range(settings))
+        values = (
+            self._beams(self._current) if self._sets_beams else list(range(schedule.num_settings))
+        )
         self._values, self._uses_gpio = values, queue_depth > 0
         values = (
             [each for own in self._combiners.cycle for each in self._beams(own)]

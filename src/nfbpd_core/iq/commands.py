@@ -45,10 +45,8 @@ class SwitchSchedule:
     ) -> None:
         wave, combiner = make_waveform(config), check_combiner(config, combiner)
         length = wave.schedule_samples
-        self.edges, self._slots = (
-            wave.edges[wave.edges < length],
-            config.num_slots * bool(config.srs),
-        )
+        self.edges = wave.edges[wave.edges < length]
+        self.num_settings = config.num_slots if config.srs else len(self.edges)
         self.beams = table_indices(config, combiner) if config.beam_table else None
         self._nominal, self._delay = (
             length,
@@ -100,4 +98,4 @@ class SwitchSchedule:
         )
         edges = np.concatenate([edges, edges - edges[0] + following + self.edges[0]])
         at = int(np.searchsorted(edges, index, "right"))
-        return Command(int(edges[at]), at % (self._slots or len(self.edges)))
+        return Command(int(edges[at]), at % self.num_settings)

@@ -77,10 +77,10 @@ class FrontEnd(ABC):
         switch: as last measured, or None.
         is_wanted: if set, it is asked before each frame, which may be skipped if it says no.
         is_late: samples are piling up, so even wanted frames are skipped as far as the lock allows.
-        is_sparse: it needs few of the samples of any frame.
+        needs_only_pilots: it needs no sample between its pilot symbols.
     """
 
-    is_sparse = False
+    needs_only_pilots = False
 
     def __init__(
         self, config: SystemConfig, combiner: Any, frame_samples: int, need: int, margin: int
@@ -105,6 +105,7 @@ class FrontEnd(ABC):
         self._counts, self.warned = dict.fromkeys(names, 0), set[str]()
         self.switch: SwitchTiming | None = None
         self._count, self._origin = margin, -margin
+        self._first_index = 0  # of the first sample that came
         self._clipping, self._is_padded, self._has_gap = (
             ClipWatch(config.num_rf_chains),
             False,
@@ -237,6 +238,12 @@ class FrontEnd(ABC):
     def _diagnose(self) -> str:
         """What was seen in place of a frame, and the likely causes."""
 
+    @property
+    def _given(self) -> list[int]:
+        """`switch_start_sample` on the radio's clock, and from the first sample."""
+        start = self.config.switch_start_sample
+        return [] if start is None else list(dict.fromkeys([start, start + self._first_index]))
+
     def _warn(self, kind: str, text: str) -> None:
         if text and kind not in self.warned:
             self.warned.add(kind)
@@ -312,6 +319,7 @@ class FrontEnd(ABC):
 
     def _move_origin(self, samples: int) -> None:
         self._origin += samples
+        self._first_index += samples
         self._last = self._last and (self._last[0], self._last[1] + samples)
 
     @property
@@ -321,7 +329,7 @@ class FrontEnd(ABC):
 
     def _pass_over(self, coming: int) -> int:
         """How many of the samples that come next are not needed. They count as taken."""
-        if not ((self.is_wanted or self.is_sparse) and coming):
+        if not ((self.is_wanted or self.needs_only_pilots) and coming):
             return 0
         gone = min(max(self._skip_frames(self._count + coming) - self._count, 0), coming)
         if gone:

@@ -26,11 +26,12 @@ def transmit(
     amplitude: float = 1.0,
 ) -> Transmission:
     size = np.float32(checks.positive("amplitude", amplitude))
-    pattern = waveform.samples(user) * size
     if isinstance(waveform, NrWaveform):
+        checks.whole("user", user, 0, waveform.config.num_users - 1)
         if data is not None:
             raise ValueError("data cannot be sent with srs, which has only pilots")
         return Transmission((each * size for each in waveform.radio_frames(user)), waveform.round)
+    pattern = waveform.samples(user) * size
     if data is None:
         return Transmission(itertools.repeat(pattern), 1)
     if isinstance(waveform, FreeWaveform):

@@ -62,9 +62,7 @@ class Whitener:
         self.has_pilot = pilot_mask(config)[self.rows]
         self.num_pilots, self._ignored = int(self.has_pilot.sum()), ignored_values(config)
         pilots = np.flatnonzero(self.has_pilot).tolist()
-        self.comb = slice(
-            pilots[0], pilots[-1] + 1, config.pilot_comb
-        )  # from the first to the last
+        self.comb = slice(pilots[0], pilots[-1] + 1, config.pilot_comb)
         self._all_present = np.ones(config.num_slots, bool)
         calibration = np.array(config.calibration or 1.0)
         self._calibration_scale = float(np.sqrt(np.mean(np.abs(calibration) ** 2)))

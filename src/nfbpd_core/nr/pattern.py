@@ -101,6 +101,10 @@ class Pattern:
     def combs(self, index: int) -> tuple[Comb, ...]:
         return self.kinds[self.kind(index)]
 
+    def handsets(self, combs: tuple[Comb, ...]) -> list[int]:
+        """Those that send on these, in order."""
+        return sorted({self.users[user].handset for comb in combs for user in comb.users})
+
     def shifted(self, user: int, length: int) -> np.ndarray:
         """The factors of a user's cyclic shift."""
         return _ramp(self.users[user].shift, length)

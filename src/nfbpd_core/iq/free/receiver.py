@@ -63,7 +63,6 @@ class FreeReceiver(FrontEnd):
         super().__init__(config, combiner, wave.num_samples, 2 * self._searched, 0)
         self._orders, self._users = SlotOrders(config), Users(wave)
         self._attempts = 0  # at locking on other `Dwells.starts`
-        self._first = 0  # the index of the first sample that came
         self._loudest, self._was_periodic, self._spoilt = 0.0, False, 0
         self._unheard: Windows | None = None  # the last that repeated, but held no user
         self._unlock()
@@ -131,7 +130,6 @@ class FreeReceiver(FrontEnd):
 
     def _move_origin(self, samples: int) -> None:
         super()._move_origin(samples)
-        self._first += samples
         if self._next is not None:  # the users' delays were counted on the other clock
             self._unlock()
 
@@ -180,12 +178,6 @@ class FreeReceiver(FrontEnd):
                 return True
             self._from += len(samples)
         return False
-
-    @property
-    def _given(self) -> list[int]:
-        """`switch_start_sample` on the radio's clock, and from the first sample."""
-        start = self.config.switch_start_sample
-        return [] if start is None else list(dict.fromkeys([start, start + self._first]))
 
     def _gather(self) -> bool:
         """Take windows until a frame's worth are there, and say whether they are."""

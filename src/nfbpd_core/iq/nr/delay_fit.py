@@ -15,7 +15,7 @@ _DYNAMIC_RANGE = 1e-7  # of the profile
 _SHORT, _ITERATIONS = 64, 16  # so few pilots blur the users' delays, and their profile is learnt
 _MAIN_LOBE = 2  # steps of resolution, that a path takes up on either side
 _FEW = 0.06  # of the delays; the noise is not missed at so few
-_SEED = 0.01  # of the noise: the power from which a delay that seems empty is learnt
+_INITIAL_POWER = 0.01  # of the noise, for a delay that seems empty
 
 
 class DelayFit:
@@ -47,7 +47,7 @@ class DelayFit:
             _overlaps(length)[np.abs(delays[:, None] - delays)],
             self._match(values),
         )
-        self._weigh(np.maximum(profile[delays] - noise, _SEED * noise) / length, noise)
+        self._weigh(np.maximum(profile[delays] - noise, _INITIAL_POWER * noise) / length, noise)
         for _ in range(_ITERATIONS * (length <= _SHORT)):  # sparse Bayesian learning
             gains = self._inverse @ matches
             left = total_power(values) - np.vdot(gains, 2 * matches - self._gram @ gains)
@@ -73,7 +73,7 @@ class DelayFit:
 
     def _weigh(self, powers: np.ndarray, noise: float) -> None:
         self._inverse = np.linalg.inv(self._gram + np.diag(noise / powers))
-        self._shares = 1 - noise / powers * self._inverse.diagonal()  # each delay's freedom
+        self._shares = 1 - noise / powers * self._inverse.diagonal()  # degrees of freedom
 
     def _match(self, values: np.ndarray) -> np.ndarray:
         """(delays, real and imaginary parts of all columns)."""

@@ -1,7 +1,6 @@
 """From the samples of SRS symbols to each user's values, less its handset's frequency offset."""
 
 import functools
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ MOST_OFFSET, _LARGEST_STEP = 0.6, 0.25
 _NEGLIGIBLE = 1e-3  # its leakage is at -55 dB
 _MOST_STEPS, _MOST_CANCELLATIONS = 12, 6
 _MEASURED_SYMBOLS = 8  # of each handset, once its offset is known
-_LEAST_LEFT = 0.1
+_LEAST_SECANT = 0.1  # slope, by which a Newton step is divided
 _MEMORY = 0.5  # of earlier measurements' weight
 
 
@@ -33,8 +32,8 @@ class Sounded(NamedTuple):
 class Handsets:
     """Each SRS resource is taken to be a handset of its own.
 
-    A symbol is turned back by the offset of its first handset. What the others then leak into
-    neighbouring subcarriers is modelled and subtracted.
+    A symbol is derotated by the offset of its first handset. The others' inter-carrier
+    interference, or leakage, is then modelled and subtracted.
 
     Args:
         early: samples by which the windows begin before the prefix ends.
@@ -80,7 +79,7 @@ class Handsets:
             steps *= weights / (weights + self._weights).clip(1e-300)
             # The channels take up a part of the leakage. The secant shows how much is left.
             left = (last - steps) @ moved / (moved @ moved) if moved.any() else 1.0
-            moved = (steps / min(max(left, _LEAST_LEFT), 1)).clip(-_LARGEST_STEP, _LARGEST_STEP)
+            moved = (steps / min(max(left, _LEAST_SECANT), 1)).clip(-_LARGEST_STEP, _LARGEST_STEP)
             self.offsets, last = (self.offsets + moved).clip(-MOST_OFFSET, MOST_OFFSET), steps
             if np.abs(moved).max() < _NEGLIGIBLE / 2:
                 break
@@ -89,7 +88,7 @@ class Handsets:
     def _few_of_each(self, symbols: list[tuple[Comb, ...]]) -> list[int]:
         slots: dict[int, list[int]] = {}
         for slot, combs in enumerate(symbols):
-            for handset in self._handsets(combs):
+            for handset in self._pattern.handsets(combs):
                 slots.setdefault(handset, []).append(slot)
         return sorted({slot for own in slots.values() for slot in own[:_MEASURED_SYMBOLS]})
 
@@ -111,7 +110,7 @@ class Handsets:
         spectra, references = self._spectra[: len(windows)], np.zeros(len(windows))
         apart = 0.0
         for slot, combs in enumerate(symbols):
-            offsets = [self.offsets[handset] for handset in self._handsets(combs)]
+            offsets = [self.offsets[handset] for handset in self._pattern.handsets(combs)]
             references[slot], apart = offsets[0], max(apart, max(offsets) - min(offsets))
             np.multiply(windows[slot], self._rotation(offsets[0]), out=spectra[slot])
         heard = cleaned = scipy.fft.fft(spectra, axis=1, norm="ortho", overwrite_x=True)
@@ -162,10 +161,6 @@ class Handsets:
         shifts = np.array([self._pattern.users[user].shift for user in comb.users])
         span = self._pattern.delay_span * comb.step / self._wave.carrier.size
         return DelayFit(values, span / 4 - shifts * (len(shifts) > 1), span / 2 if in_span else 0.5)
-
-    def _handsets(self, combs: tuple[Comb, ...]) -> list[int]:
-        users = itertools.chain(*(comb.users for comb in combs))
-        return sorted({self._pattern.users[user].handset for user in users})
 
     def _find_factors(self, comb: Comb) -> np.ndarray:
         """(L, N_RF). They undo the window's time and the sequence, with a lone user's shift."""

@@ -24,7 +24,7 @@ _DRIFTS = 9  # frames, over which the clock's offset is a median
 class NrReceiver(FrontEnd):
     """Once locked, it looks at no sample outside the SRS symbols."""
 
-    is_sparse = True
+    needs_only_pilots = True
 
     def __init__(self, config: SystemConfig, combiner: Any = None) -> None:
         self.waveform = wave = NrWaveform(config)
@@ -34,8 +34,7 @@ class NrReceiver(FrontEnd):
         self._searched = max(min(wave.num_samples, _SEARCHED_SAMPLES), least)
         super().__init__(config, combiner, wave.num_samples, 2 * self._searched, 0)
         self._handsets = Handsets(wave, wave.early)
-        self._first = 0  # the index of the first sample that came
-        self._zero: int | None = None  # the index of the sample at which radio frame 0 begins
+        self._radio_frame_0: int | None = None  # the index of its first sample
         self._is_heard = np.zeros(config.num_users, bool)
         self._drifts = deque([0.0], _DRIFTS)
         self._unheard: np.ndarray | None = None  # the loudest block that held no SRS
@@ -49,7 +48,7 @@ class NrReceiver(FrontEnd):
 
     @property
     def holds_a_frame(self) -> bool:
-        return self._zero is None and self._count - self._from >= self._symbol
+        return self._radio_frame_0 is None and self._count - self._from >= self._symbol
 
     @property
     def start_repeats(self) -> int:
@@ -57,7 +56,7 @@ class NrReceiver(FrontEnd):
 
     @property
     def _is_locked(self) -> bool:
-        return self._zero is not None and self._framer.is_ordered
+        return self._radio_frame_0 is not None and self._framer.is_ordered
 
     def _offsets(self) -> list[tuple[float, float] | None]:
         cycles, stretch = (
@@ -87,11 +86,11 @@ class NrReceiver(FrontEnd):
         )
 
     def _search_from(self, position: int) -> None:
-        self._from, self._zero, self._kinds = position, None, _FIRST_KINDS
+        self._from, self._radio_frame_0, self._kinds = position, None, _FIRST_KINDS
 
     def _unlock(self) -> None:
         """On the radio's clock, the timing outlasts a gap."""
-        if self._zero is None or not self._timed:
+        if self._radio_frame_0 is None or not self._timed:
             self._search_from(self._count)
             return
         framer, slots = self._framer, self.config.num_slots
@@ -102,33 +101,34 @@ class NrReceiver(FrontEnd):
 
     def _move_origin(self, samples: int) -> None:
         super()._move_origin(samples)
-        self._first += samples
-        self._zero = None if self._zero is None else self._zero + samples
+        self._radio_frame_0 = None if self._radio_frame_0 is None else self._radio_frame_0 + samples
 
     def _move_back(self, samples: int) -> None:
         self._from = max(self._from - samples, 0)
 
     @property
     def _piece(self) -> int:
-        if self._zero is None:
+        if self._radio_frame_0 is None:
             return self._searched
         return max(self._window + self.config.num_subcarriers - self._count, 1)
 
     @property
     def _window(self) -> int:
         """Where the next symbol's begins in the buffer."""
-        assert self._zero is not None
+        assert self._radio_frame_0 is not None
         if self._next[0] != (index := self._framer.next):
             self._next = index, int(self._pattern.body(index))
-        return self._zero + self._next[1] - self.waveform.early - self._origin
+        return self._radio_frame_0 + self._next[1] - self.waveform.early - self._origin
 
     def _index_at(self, position: int) -> int:
         """Of the first symbol whose window begins there or later."""
-        assert self._zero is not None
-        return self._pattern.index_after(self._origin + position + self.waveform.early - self._zero)
+        assert self._radio_frame_0 is not None
+        return self._pattern.index_after(
+            self._origin + position + self.waveform.early - self._radio_frame_0
+        )
 
     def _skip_frames(self, end: int) -> int:
-        if self._zero is None:
+        if self._radio_frame_0 is None:
             return self._from
         framer = self._framer
         while framer.is_ordered and not framer.filled and self._window < end and self._skips():
@@ -137,18 +137,12 @@ class NrReceiver(FrontEnd):
 
     def _frames(self, is_final: bool) -> Iterator[Heard]:
         count = self.config.num_subcarriers
-        while self._zero is not None or self._find_timing(is_final):
+        while self._radio_frame_0 is not None or self._find_timing(is_final):
             if (start := self._skip_frames(self._count)) + count > self._count:
                 return
             # After a step back in timing, a window may begin before the buffer.
             if self._framer.put(self._samples[start : start + count] if start >= 0 else 0):
                 yield from self._finish()
-
-    @property
-    def _given(self) -> list[int]:
-        """`switch_start_sample` on the radio's clock, and from the first sample."""
-        start = self.config.switch_start_sample
-        return [] if start is None else list(dict.fromkeys([start, start + self._first]))
 
     def _find_timing(self, is_final: bool) -> bool:
         while self._count - self._from >= (2 * self._symbol if is_final else self._searched):
@@ -158,7 +152,7 @@ class NrReceiver(FrontEnd):
                 [s - index for s in self._given], self._kinds
             )
             if found is not None:
-                self._zero, self._has_found = index + found, True
+                self._radio_frame_0, self._has_found = index + found, True
                 self._framer.begin(self._index_at(self._from), False)
                 return True
             if (
@@ -170,10 +164,12 @@ class NrReceiver(FrontEnd):
 
     def _finish(self) -> Iterator[Heard]:
         """With P symbols in a row."""
-        assert self._zero is not None
+        assert self._radio_frame_0 is not None
         framer, was_ordered = self._framer, self._framer.is_ordered
-        middle = self._zero + int(self._pattern.body(framer.first + len(framer.symbols) // 2))
-        now_s = (middle - self._zero) / self.config.bandwidth_hz
+        middle = self._radio_frame_0 + int(
+            self._pattern.body(framer.first + len(framer.symbols) // 2)
+        )
+        now_s = (middle - self._radio_frame_0) / self.config.bandwidth_hz
         if not was_ordered:
             self._update_at, self._order_at, self._delay = -math.inf, -math.inf, math.nan
         if now_s >= self._update_at:
@@ -228,9 +224,9 @@ class NrReceiver(FrontEnd):
 
     def _reorder(self, found: Slots, middle: int) -> bool:
         """Find slot 0, and say whether the symbols before it were dropped."""
-        assert self._zero is not None
+        assert self._radio_frame_0 is not None
         framer, slots = self._framer, self.config.num_slots
-        is_given = self._zero in self._given
+        is_given = self._radio_frame_0 in self._given
         presumed = [0] if framer.is_ordered else [-framer.first % slots] * is_given
         first, is_clear = framer.find_order(found, self.log.at(middle).weights, presumed)
         if framer.is_ordered and not (first and is_clear):
@@ -241,12 +237,14 @@ class NrReceiver(FrontEnd):
             self._count_dropped("out_of_step_frames")
         framer.drop(first)
         self._counts["locks"] += 1
-        self._note_start(int(self._zero + self.waveform.edge(np.array(framer.first))), is_given)
+        self._note_start(
+            int(self._radio_frame_0 + self.waveform.edge(np.array(framer.first))), is_given
+        )
         return first > 0
 
     def _note_start(self, edge: int, is_given: bool) -> None:
         """Slot 0's setting begins at this sample."""
-        assert self._zero is not None
+        assert self._radio_frame_0 is not None
         wave, framer, slots = self.waveform, self._framer, self.config.num_slots
         # Of the radio frames that the pattern cannot tell apart, one in which this is slot 0.
         index = framer.first % self._pattern.count + self._pattern.count * np.arange(slots)
@@ -262,21 +260,29 @@ class NrReceiver(FrontEnd):
 
     def _follow(self, delay: float, middle: int) -> None:
         """Keep the paths well inside the prefix."""
-        assert self._zero is not None
+        assert self._radio_frame_0 is not None
         if math.isfinite(self._delay):
             self._drifts.append((delay - self._delay) / max(middle - self._middle, 1))
         span = self._pattern.delay_span
         step = round(delay - span / 4) * (not -span / 16 < delay < span / 2)
-        self._zero, self._delay, self._middle = self._zero + step, delay - step, middle
+        self._radio_frame_0, self._delay, self._middle = (
+            self._radio_frame_0 + step,
+            delay - step,
+            middle,
+        )
         if step and self.switch:
             self.switch = self.switch._replace(first_sample=self.switch.first_sample + step)
 
     def _give(self, found: Slots, middle: int) -> Heard:
-        assert self._zero is not None
+        assert self._radio_frame_0 is not None
         framer, length = self._framer, self.waveform.frame_samples
-        start = self._zero + round(framer.first / self.config.num_slots * length)
+        start = self._radio_frame_0 + round(framer.first / self.config.num_slots * length)
         frame = self._number(start, length, round((self.config.switch_start_sample or 0) % length))
-        end = self._zero + int(self._pattern.body(framer.next - 1)) + self.config.num_subcarriers
+        end = (
+            self._radio_frame_0
+            + int(self._pattern.body(framer.next - 1))
+            + self.config.num_subcarriers
+        )
         name, self._skipped = self._name(frame, end), 0
         self._count_given(name, self._offsets())
         data = np.empty((0, *self.config.slot_shape), np.complex64)

@@ -65,7 +65,7 @@ class Search:
         bodies = pattern.body(np.arange(pattern.count))
 
         def of_handset(handset: int) -> Iterator[int]:
-            own = (kind for kind in common if handset in self._handsets(kind))
+            own = (kind for kind in common if handset in pattern.handsets(pattern.kinds[kind]))
             chosen = list[int]()
             for kind in own:
                 yield kind
@@ -82,10 +82,6 @@ class Search:
             if kind is not None and kind not in tried:
                 tried.append(kind)
                 yield kind
-
-    def _handsets(self, kind: int) -> set[int]:
-        users = self._pattern.users
-        return {users[user].handset for comb in self._pattern.kinds[kind] for user in comb.users}
 
     def _peak(self, kind: int) -> int:
         """Where the body of the likeliest such symbol begins.
@@ -122,8 +118,8 @@ class Search:
         return indices[np.argsort(pattern.kind_of[indices] != kind, kind="stable")][:_MOST_INDICES]
 
     def _among_aliases(self, best: Timing, body: int, kind: int) -> tuple[Timing, int]:
-        """A frequency offset weakens a symbol's ends in the matched filter, but not the likeness of
-        each prefix to its symbol's end.
+        """A frequency offset weakens a symbol's ends in the matched filter, but not the cyclic
+        prefix's correlation.
         """
         users, steps = self._pattern.users, set[int]()
         for comb in self._pattern.kinds[kind]:
@@ -137,9 +133,9 @@ class Search:
             inside = at[(at + step >= 0) & (at + step + self._carrier.size < self._length)] + step
             return self._samples[inside] * self._samples[inside + self._carrier.size].conj()
 
-        likeness = {step: abs(products(step).sum()) for step in steps}
-        step = max(steps, key=likeness.__getitem__)
-        if likeness[step] - likeness[0] > _PREFIX_SIGMAS * np.linalg.norm(products(step)):
+        correlations = {step: abs(products(step).sum()) for step in steps}
+        step = max(steps, key=correlations.__getitem__)
+        if correlations[step] - correlations[0] > _PREFIX_SIGMAS * np.linalg.norm(products(step)):
             moved = self._judge(best.origin + step, body + step)
             return (moved, body + step) if moved.score > best.score / 2 else (best, body)
         return best, body

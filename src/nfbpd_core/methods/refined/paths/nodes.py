@@ -78,10 +78,7 @@ def make_nodes(whitener: Whitener) -> Nodes:
     config, fractions = whitener.config, band_fractions(whitener.config)
     pilots = np.flatnonzero(whitener.has_pilot)
     span = slice(pilots[0], pilots[-1] + 1)
-    comb, width = (
-        slice(span.start, span.stop, config.pilot_comb),
-        (span.stop - span.start) / len(fractions),
-    )
+    comb, width = whitener.comb, (span.stop - span.start) / len(fractions)
     coordinates, powers = array_of(config).coordinates, whitener.sensing.antenna_power
     centre = coordinates @ powers / powers.sum()  # lengths lose their mean, weighted like this
     taps = np.linalg.norm(coordinates.T - centre, axis=1).max() * taps_per_metre(config)
