@@ -8,6 +8,10 @@ from nfbpd_core.metrics import total_power
 _MAX_ROWS = 12
 
 
+def _metres(distance_m: float) -> str:
+    return f"{distance_m:.{1 if distance_m >= 1 else 3}f}"
+
+
 def path_table(estimate: Estimate) -> list[str]:
     if not estimate.paths:
         return []
@@ -18,14 +22,16 @@ def path_table(estimate: Estimate) -> list[str]:
     lines = [f"{angles}{'distance (m)':>14}{'delay (ns)':>12}{'share':>9}"]
     has_doppler = any(path.turn_rad for path in estimate.paths[:_MAX_ROWS])
     lines[0] += f"{'turn (deg/slot)':>17}" * has_doppler
+    has_ranges = any(path.distance_range_m[0] for path in estimate.paths[:_MAX_ROWS])
+    lines[0] += f"{'distance, 95% (m)':>20}" * has_ranges
     for path in estimate.paths[:_MAX_ROWS]:
         angle, elevation = math.degrees(path.angle_rad), math.degrees(path.elevation_rad)
         angles = f"{angle:15.2f}{elevation:17.2f}" if upward else f"{angle:13.2f}"
         lines.append(
-            f"{angles}{path.distance_m:14.{1 if path.distance_m >= 1 else 3}f}"
+            f"{angles}{_metres(path.distance_m):>14}"
             f"{1e9 * path.delay_s:12.3f}{path.power / whole:9.2%}"
-            + f"{math.degrees(path.turn_rad):17.2f}"
-            * has_doppler
+            + f"{math.degrees(path.turn_rad):17.2f}" * has_doppler
+            + f"{' to '.join(map(_metres, path.distance_range_m)):>20}" * has_ranges
         )
     if len(estimate.paths) > _MAX_ROWS:
         lines.append(f"  and {len(estimate.paths) - _MAX_ROWS} weaker paths")

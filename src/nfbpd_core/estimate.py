@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
 from .metrics import decibels
 from .util import checks
+
+NO_TRACK, ANY_DISTANCE = -1, (0.0, math.inf)
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,9 @@ class Path:
         delay_s: known only modulo M / B; NaN when the gain has no dominant delay.
         elevation_rad: above the horizontal; NaN for a line, which cannot see it.
         turn_rad: its Doppler shift, as a phase step from slot to slot; 0 unless one is detected.
+        track_id: the same from frame to frame, among one user's paths; -1 without tracking.
+        angle_sd_rad, elevation_sd_rad, delay_sd_s: standard deviations; NaN if not known.
+        distance_range_m: a 95% interval, which may end at infinity.
     """
 
     angle_rad: float
@@ -30,6 +35,11 @@ class Path:
     delay_s: float = math.nan
     elevation_rad: float = math.nan
     turn_rad: float = 0.0
+    track_id: int = NO_TRACK
+    angle_sd_rad: float = math.nan
+    elevation_sd_rad: float = math.nan
+    delay_sd_s: float = math.nan
+    distance_range_m: tuple[float, float] = ANY_DISTANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +58,9 @@ class Estimate:
             and so counted for less or for nothing. A subcarrier is named by its row in `channel`.
         interferers: other transmitters that were cancelled. Their `delay_s` is NaN.
         not_yet_known: what a calibration has still to learn, in words.
+        aimed_at: from a receiver that aims its pilots, the combiner's main lobes. Their `power` is
+            the gain over random phases.
+        iq: from a receiver of samples, those of `IQ_KEYS` that it knows, as in its counters.
     """
 
     channel: np.ndarray
@@ -62,6 +75,8 @@ class Estimate:
     noisy_chains: tuple[int, ...] = ()
     interferers: tuple[Path, ...] = ()
     not_yet_known: tuple[str, ...] = ()
+    aimed_at: tuple[Path, ...] = ()
+    iq: dict[str, float] = field(default_factory=dict)
 
 
 class Estimator(Protocol):
@@ -83,6 +98,9 @@ GAINS, ANTENNAS, ANGLE = (
 )
 POOR_FIT_DB = -15.0  # of the predicted NMSE
 NOISY = ("noisy_subcarriers", "noisy_slots", "noisy_chains")
+IQ_KEYS = "locked", "locks", "frequency_offset_hz", "clock_offset_ppm", "switch_late_samples"
+_MEASURED = "angle_rad", "distance_m", "power", "delay_s", "elevation_rad", "turn_rad"
+_DEVIATIONS = "angle_sd_rad", "elevation_sd_rad", "delay_sd_s"
 _MAX_NAMED = 4  # of those, in words
 
 
@@ -109,8 +127,19 @@ def _finite(values: dict[str, float]) -> dict[str, float | None]:
     return {key: float(value) if math.isfinite(value) else None for key, value in values.items()}
 
 
-def _path_json(path: Path) -> dict[str, float | None]:
-    return _finite(vars(path))
+def _path_json(path: Path) -> dict[str, Any]:
+    """A track and errors that are not known are left out."""
+    fields, (nearest, furthest) = vars(path), path.distance_range_m
+    result: dict[str, Any] = _finite({name: fields[name] for name in _MEASURED})
+    if path.track_id != NO_TRACK:
+        result["track_id"] = int(path.track_id)
+    result |= {name: float(fields[name]) for name in _DEVIATIONS if math.isfinite(fields[name])}
+    if 0 < nearest < math.inf:
+        result["distance_range_m"] = [
+            float(nearest),
+            float(furthest) if furthest < math.inf else None,
+        ]
+    return result
 
 
 _CONDITIONS: tuple[tuple[str, Callable[[Any], Any]], ...] = (
@@ -148,35 +177,45 @@ def to_json(estimate: Estimate) -> dict[str, Any]:
         **_finite({name: getattr(estimate, name) for name in STATISTICS}),
         "poor_fit": bool(estimate.poor_fit),
         **conditions(estimate),
+        **({"aimed_at": list(map(_path_json, estimate.aimed_at))} if estimate.aimed_at else {}),
+        **({"iq": _finite(estimate.iq)} if estimate.iq else {}),
     }
+
+
+def _number(source: dict[str, Any], key: str, missing: float = math.nan) -> float:
+    return missing if source.get(key) is None else float(source[key])
+
+
+def _path_from_json(path: dict[str, Any]) -> Path:
+    nearest, furthest = path.get("distance_range_m") or ANY_DISTANCE
+    track = path.get("track_id")
+    return Path(
+        _number(path, "angle_rad"),
+        _number(path, "distance_m", math.inf),
+        _number(path, "power"),
+        _number(path, "delay_s"),
+        _number(path, "elevation_rad"),
+        _number(path, "turn_rad", 0.0),
+        NO_TRACK if track is None else checks.whole("track_id", track, NO_TRACK, 2**53),
+        **{name: _number(path, name) for name in _DEVIATIONS},
+        distance_range_m=(float(nearest), math.inf if furthest is None else float(furthest)),
+    )
 
 
 def from_json(details: Any, channel: np.ndarray, slots_used: int) -> Estimate:
     """The inverse of `to_json`. Another sender may leave out any key."""
-
-    def number(source: dict[str, Any], key: str, missing: float = math.nan) -> float:
-        return missing if source.get(key) is None else float(source[key])
-
-    def paths(key: str) -> tuple[Path, ...]:
-        return tuple(
-            Path(
-                number(path, "angle_rad"),
-                number(path, "distance_m", math.inf),
-                number(path, "power"),
-                number(path, "delay_s"),
-                number(path, "elevation_rad"),
-                number(path, "turn_rad", 0.0),
-            )
-            for path in details.get(key) or ()
-        )
-
     try:
-        fields: dict[str, Any] = {name: number(details, name) for name in STATISTICS}
+        fields: dict[str, Any] = {name: _number(details, name) for name in STATISTICS}
         fields |= {
             name: tuple(checks.whole(name, each, 0, 65535) for each in details.get(name) or ())
             for name in NOISY
         }
-        fields |= {name: paths(name) for name in ("paths", "interferers")}
+        fields |= {
+            name: tuple(map(_path_from_json, details.get(name) or ()))
+            for name in ("paths", "interferers", "aimed_at")
+        }
+        iq = details.get("iq") or {}
+        fields["iq"] = {key: float(iq[key]) for key in IQ_KEYS if iq.get(key) is not None}
         fields["not_yet_known"] = tuple(map(str, details.get("not_yet_known") or ()))
     except (AttributeError, TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"an estimate's JSON does not have the documented form: {error}") from None

@@ -1,4 +1,4 @@
-"""The two stream tags, `slot_info` and `frame_info`, whose values are PMT dictionaries."""
+"""The stream tags `slot_info`, `iq_info` and `frame_info`, whose values are PMT dictionaries."""
 
 import dataclasses
 import functools
@@ -11,14 +11,17 @@ import numpy as np
 import pmt
 
 from nfbpd_core import Estimate, Path
-from nfbpd_core.estimate import NOISY, STATISTICS
+from nfbpd_core.estimate import IQ_KEYS, NOISY, STATISTICS
 from nfbpd_core.frames import FrameId, Result, SlotId
 from nfbpd_core.util import limits
 from nfbpd_core.util.copying import copy_into
 
 SLOT_INFO, FRAME_INFO = pmt.intern("slot_info"), pmt.intern("frame_info")
+IQ_INFO, IQ = pmt.intern("iq_info"), pmt.intern("iq")  # a tag, and the port with the same values
 COMBINER = pmt.intern("combiner")  # a message port, and a tag on samples
 _PATH_FIELDS = tuple(field.name for field in dataclasses.fields(Path))
+_RANGE = "distance_range_m"
+_PATH_NUMBERS = tuple(name for name in _PATH_FIELDS if name != _RANGE)
 _OTHERS = (
     "slots_used",
     "poor_fit",
@@ -29,7 +32,10 @@ _OTHERS = (
     "interferers",
     "not_yet_known",
     "first_sample",
+    "aimed_at",
+    "iq",
     *NOISY,
+    *IQ_KEYS,
 )
 _KEYS = {key: pmt.intern(key) for key in (*SlotId._fields, *STATISTICS, *_PATH_FIELDS, *_OTHERS)}
 
@@ -81,6 +87,28 @@ def name_info(name: FrameId, **levels: float) -> Any:
 def read_data_info(value: Any) -> tuple[int, float | None]:
     """The user of such data, and its EVM if that was measured."""
     return _get(value, "user", pmt.to_uint64, 0), _get(value, "evm_db", pmt.to_double, None)
+
+
+def iq_info(user: int, counters: dict[str, Any]) -> Any:
+    """From a front end's counters."""
+    known = counters | (
+        counters["users"][user] or {"frequency_offset_hz": None, "clock_offset_ppm": None}
+    )
+    levels = _levels({key: known[key] for key in IQ_KEYS if known[key] is not None})
+    return _dictionary({"user": pmt.from_uint64(user)}, levels)
+
+
+def read_iq_info(value: Any) -> tuple[int, dict[str, float]]:
+    return _get(value, "user", pmt.to_uint64, 0), _read_levels(value)
+
+
+def _levels(values: dict[str, float]) -> Any:
+    return _dictionary({key: pmt.from_double(values[key]) for key in IQ_KEYS if key in values})
+
+
+def _read_levels(value: Any) -> dict[str, float]:
+    found = {key: _get(value, key, pmt.to_double, None) for key in IQ_KEYS}
+    return {key: level for key, level in found.items() if level is not None}
 
 
 def tag_slot(block: Any, index: int, name: SlotId) -> None:
@@ -158,13 +186,24 @@ class Item(NamedTuple):
 
 
 def _table(paths: Sequence[Path]) -> Any:
-    columns = {key: [getattr(path, key) for path in paths] for key in _PATH_FIELDS}
-    return _dictionary({k: pmt.init_f64vector(len(v), v) for k, v in columns.items()})
+    columns = {key: [getattr(path, key) for path in paths] for key in _PATH_NUMBERS}
+    table = {key: pmt.init_f64vector(len(values), values) for key, values in columns.items()}
+    table[_RANGE] = pmt.make_vector(len(paths), pmt.PMT_NIL)
+    for index, path in enumerate(paths):
+        pmt.vector_set(table[_RANGE], index, pmt.init_f64vector(2, path.distance_range_m))
+    return _dictionary(table)
+
+
+def _pairs(column: Any) -> list[tuple[float, ...]]:
+    pairs = (pmt.vector_ref(column, index) for index in range(pmt.length(column)))
+    return [tuple(pmt.f64vector_elements(each)) for each in pairs]
 
 
 def _paths(table: Any) -> tuple[Path, ...]:
     """A table need not have the fields that a `Path` has defaults for."""
-    columns = {key: _get(table, key, pmt.f64vector_elements, ()) for key in _PATH_FIELDS}
+    columns = {key: _get(table, key, pmt.f64vector_elements, ()) for key in _PATH_NUMBERS}
+    columns["track_id"] = list(map(int, columns["track_id"]))
+    columns[_RANGE] = _get(table, _RANGE, _pairs, ())
     given = {key: values for key, values in columns.items() if values or key in _PATH_FIELDS[:3]}
     return tuple(
         Path(**dict(zip(given, row, strict=True))) for row in zip(*given.values(), strict=False)
@@ -185,6 +224,10 @@ def frame_info(item: Item) -> Any:
             entries[key] = pmt.init_u16vector(len(indices), indices)
     if estimate.interferers:
         entries["interferers"] = _table(estimate.interferers)
+    if estimate.aimed_at:
+        entries["aimed_at"] = _table(estimate.aimed_at)
+    if estimate.iq:
+        entries["iq"] = _levels(estimate.iq)
     if estimate.not_yet_known:
         entries["not_yet_known"] = pmt.to_pmt(estimate.not_yet_known)
     if item.response is not None:
@@ -216,6 +259,8 @@ def _parse(value: Any, values: np.ndarray) -> Item:
         **{key: tuple(_get(value, key, pmt.u16vector_elements, ())) for key in NOISY},
         interferers=_get(value, "interferers", _paths, ()),
         not_yet_known=_get(value, "not_yet_known", pmt.to_python, ()),
+        aimed_at=_get(value, "aimed_at", _paths, ()),
+        iq=_get(value, "iq", _read_levels, {}),
     )
     return Item(
         FrameId(*(_get(value, key, pmt.to_uint64, 0) for key in FrameId._fields)),

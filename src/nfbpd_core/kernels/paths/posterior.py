@@ -5,6 +5,7 @@ Paths that overlap form a *cluster*, whose Fisher information is inverted as one
 is new in every frame. Its *unknowns* are those of a Gauss-Newton step.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,7 @@ class Posterior(Bundle):
     variances: np.ndarray  # (L, PARAMETERS), from this frame alone
     corrections: np.ndarray  # the same shape: what its prior would add to each parameter alone
     shares: np.ndarray  # and the prior's share in the result
+    correlations: np.ndarray  # (L, 3): of the cosines 0 and 1, 0 and 2, 1 and 2
     scratch: np.ndarray  # (2, `MOST_IN_CLUSTER` U)
 
 
@@ -43,7 +45,8 @@ def new_posterior(paths: int, unknowns: int) -> Posterior:
     variances, corrections, shares = np.zeros((3, paths, PARAMETERS))
     width = MOST_IN_CLUSTER * unknowns
     covariance, scratch = np.zeros((paths * unknowns, width)), np.zeros((2, width))
-    return Posterior(order, sizes, covariance, variances, corrections, shares, scratch)
+    by_path = variances, corrections, shares, np.zeros((paths, 3))
+    return Posterior(order, sizes, covariance, *by_path, scratch)
 
 
 @helper
@@ -169,7 +172,7 @@ def measure(
     noise: float,
     posterior: Posterior,
 ) -> None:
-    """Write the clusters, their covariances, and each parameter's variance."""
+    """Write the clusters, their covariances, each parameter's variance, and the correlations."""
     _cluster(nodes, workspace, paths, live, posterior)
     size, first = paths.amplitudes.shape[1] + paths.columns.shape[1], 0
     while first < len(live):
@@ -189,6 +192,12 @@ def measure(
                     if is_solved
                     else unit_of(geometry, paths, path, parameter)
                 )
+            at = i * size + 2 * paths.amplitudes.shape[1] + 1
+            for a in range(geometry.rank):
+                for b in range(a):
+                    scale = factor / math.sqrt(variances[a] * variances[b])
+                    correlation = scale * matrix[at + a, at + b] if is_solved else 0.0
+                    posterior.correlations[members[i], a + b - 1] = correlation
         if not is_solved:
             posterior.sizes[first : first + len(members)] = -1
         first += len(members)

@@ -20,6 +20,7 @@ from .field_tracking import FieldTables, FieldTracker
 from .finalisation import Finaliser, Outcome, ResidualStatus
 from .fitting import Fit, PathFitter, Tables
 from .miscalibration import Miscalibration
+from .numbering import Numbering
 from .path_errors import PathErrors
 from .report import Report, report
 from .validation.validator import Validator
@@ -42,10 +43,12 @@ class Refined(Method):
         self.fitter.reset()
         self._validator.reset()
         self._field.reset()
+        self._numbering.forget()
 
     def skip(self, frames: int) -> None:
         self.fitter.tracker.age += frames
         self._field.age += frames
+        self._numbering.frame += frames
 
     def allow(self, work: float | None) -> None:
         self.fitter.limit = min(self._options.max_work or math.inf, work or math.inf)
@@ -98,6 +101,7 @@ class Refined(Method):
         self.fitter = PathFitter(self.tables, options, self._whitened)
         self._finaliser = Finaliser(self._diffuse, self.fitter.paths, options.only_rays)
         self._field = FieldTracker(self._field_tables, options.max_work)
+        self._numbering = Numbering(self.config)
         me = weakref.proxy(self)  # a cycle would keep the buffers until a full garbage collection
         cold = cache(lambda: me._twin(track=False))
         rays = cache(lambda: me._twin(max_paths=_COMPARED_RAYS, only_rays=True, track=True))
@@ -139,9 +143,16 @@ class Refined(Method):
         return self._deliver(frame, found, outcome, early)
 
     def _report(self, frame: Whitened, fit: Fit) -> Report:
-        paths = self.fitter.paths
+        paths, tracks = self.fitter.paths, self.fitter.tracker.track_state
         synthesis = fit.synthesis or paths.synthesise(frame.scale)
-        return report(frame.whitener, self.tables.basis, paths, synthesis, frame.scale)
+        fitted = (
+            paths,
+            synthesis,
+            frame.scale,
+            tracks,
+            self._numbering if self._options.track else None,
+        )
+        return report(frame.whitener, self.tables.basis, *fitted)
 
     def _finalise(self, frame: Whitened, fit: Fit) -> tuple[Report, Outcome]:
         """Add the diffuse term, and predict the error that the model expects."""

@@ -79,7 +79,6 @@ class Tracker:
     def forget(self) -> None:
         self._since_weak, self.are_strong = _MISSED_FOR, False
         self.frames, self.count, self.age = 0, 0, 1
-        self.track_state.births[0] = 0
         self._envelopes: dict[int, FittedEnvelope] = {}  # by track id
         self._jump, self._since_jump, self._is_predicted = (0.0, 0.0), _WATCHED_FOR, False
 

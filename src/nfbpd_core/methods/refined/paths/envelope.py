@@ -67,12 +67,11 @@ class Envelope:
         error: what it is expected to miss, summed over the rows.
         orders: how many cosines its degrees of freedom are spread over, in effect.
         steps: that the last fit took.
-        range_information: as `report` has found it for this fit; NaN until then.
     """
 
     view: View
     position: np.ndarray
-    range_information: float
+    _uncertainty: np.ndarray | None
     _terms: WindowTerms
     _position_fit: _PositionFit
     _sensing: Sensing
@@ -137,7 +136,7 @@ class Envelope:
         The path is now at this position, with this wave, and `size` times as strong as it was.
         """
         twin = copy.copy(self)
-        twin.range_information = math.nan
+        twin._uncertainty = None
         twin._start(residual, sensing, position, wave, size)
         twin._fit(residual, limits)
         return twin
@@ -161,14 +160,18 @@ class Envelope:
         return 2 * np.pi / array.wavelength_m * math.sqrt((longer - longer @ shares) ** 2 @ shares)
 
     def position_uncertainty(self, noise: float) -> np.ndarray:
-        """What not knowing the envelope adds to the covariance of the cosines and inverse range."""
-        fit, axes = self._position_fit, [*range(array_of(self._config).rank), 3]
-        marginal, given = (
-            np.linalg.inv(2 * each / noise + fit.derivatives.metric)
-            for each in (fit.hessian, fit.fixed)
-        )
-        moves = fit.derivatives.moves[:, axes]
-        return moves.T @ (marginal - given) @ moves
+        """(4, 4): what not knowing the envelope adds to the covariance of the position.
+
+        It is kept for the frames that hold this fit, whose noise is in other units.
+        """
+        if self._uncertainty is None:
+            fit, moves = self._position_fit, self._position_fit.derivatives.moves
+            marginal, given = (
+                np.linalg.inv(2 * each / noise + fit.derivatives.metric)
+                for each in (fit.hessian, fit.fixed)
+            )
+            self._uncertainty = moves.T @ (marginal - given) @ moves
+        return self._uncertainty
 
     def _start(
         self, residual: np.ndarray, sensing: Sensing, position: np.ndarray, wave: Wave, size: float

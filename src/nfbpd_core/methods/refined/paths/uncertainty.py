@@ -34,10 +34,12 @@ def covariances(paths: PathSet, noise: float) -> np.ndarray:
         inverse = np.linalg.inv(scaled) * np.outer(scales, scales)
         result[members, :size, :size] = inverse.reshape(len(rows), size, -1, size)[own, :, own]
 
-    where = slice(2 * groups + 1, size)
+    where, axes = slice(2 * groups + 1, size), [*range(paths.fitting.geometry.rank), 3]
     for index, row in enumerate(live):
         if fitted := paths.envelopes.get(row):
-            result[index, where, where] += fitted.posterior.position_uncertainty(noise)
+            result[index, where, where] += fitted.posterior.position_uncertainty(noise)[axes][
+                :, axes
+            ]
     spread = np.var(paths.tables.slots[paths.sensing.present])  # Doppler is orthogonal to the rest
     result[:, size, size] = 1 / (2 * state.energies[live] * spread / noise + 1 / np.pi**2)
     return result
