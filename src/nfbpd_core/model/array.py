@@ -103,6 +103,22 @@ class Array:
         x, y, z = (u * a + v * b + w * c for a, b, c in self.axes.T.tolist())
         return math.atan2(y, x), math.atan2(z, math.hypot(x, y))
 
+    def point_m(self, angle_rad: float, elevation_rad: float, distance_m: float) -> list[float]:
+        """x, y and z of a `Path`; NaN if its distance is not known.
+
+        A line cannot tell where round itself a source is, and takes it to be in front.
+        """
+        if not (math.isfinite(distance_m) and math.isfinite(angle_rad)):
+            return [math.nan] * 3
+        if self.rank == 1:
+            along = self.axes[0]
+            front = next(each for a in (_X, _Y) if (each := a - (a @ along) * along) @ each > 0.01)
+            towards = math.sin(angle_rad) * along + math.cos(angle_rad) * front / math.hypot(*front)
+            return (distance_m * towards + 0.0).tolist()
+        up = elevation_rad if math.isfinite(elevation_rad) else 0.0
+        level = distance_m * math.cos(up)
+        return [level * math.cos(angle_rad), level * math.sin(angle_rad), distance_m * math.sin(up)]
+
     def lengths(self, positions: np.ndarray) -> np.ndarray:
         """r_n - r for positions (..., 4), as (..., N), in a form that holds for plane waves."""
         inverse_range = positions[..., 3:]
