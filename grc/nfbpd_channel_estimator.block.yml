@@ -117,8 +117,8 @@ outputs:
   id: combiner
   optional: true
 asserts:
-- ${ method in ('bpd-refined', 'bpd', 'bspd', 'polar-somp', 'polar-omp', 'angle-somp', 'angle-omp', 'ls')
-  }
+- ${ ':' in method or method in ('bpd-refined', 'bpd', 'bspd', 'polar-somp', 'polar-omp', 'angle-somp',
+  'angle-omp', 'ls') }
 - ${ grid in ('default', 'paper') }
 - ${ 0 <= max_paths <= 256 }
 - ${ noise_variance >= 0 }
@@ -162,7 +162,7 @@ documentation: |-
   Message info: that tag's dictionary, with paths, noise variance, SNR and predicted NMSE. It can be used alone.
   Message combiner: connect it to a ZMQ Combiner Sink, and the block aims the pilots.
 
-  Method: it can change while running.
+  Method: it can change while running. Type package.module:Name for your own estimator, which may lie beside the flowgraph. Any array but a uniform line takes only bpd-refined, ls and your own.
   When Behind: hold the input back for a file or any other source that is not paced.
   Backlog: with more frames of a user waiting, only the newest is kept.
   Paths: 0 is the method's own. Threads: cores for one estimate. Workers: users at once; 0 shares the cores out fairly.

@@ -104,4 +104,6 @@ def _describe(estimate: Estimate) -> list[str]:
     line = f"SNR {estimate.snr_db:.1f} dB, noise variance {estimate.noise_variance:.3g}"
     if not math.isnan(estimate.predicted_nmse_db):
         line += f", predicted NMSE {estimate.predicted_nmse_db:.1f} dB"
+    if math.isnan(estimate.snr_db) and math.isnan(estimate.predicted_nmse_db):
+        line = "SNR not known"
     return [line, *describe_conditions(conditions(estimate)), *path_table(estimate)]

@@ -13,7 +13,7 @@ from .files.traces import Trace
 from .methods import METHODS, make_estimator
 from .methods.aiming import aim_combiner
 from .metrics import nmse
-from .model.combiner import random_combiner
+from .model.combiner import random_combiner, remove_pilots
 from .model.grid import PolarGrid
 from .sim.emulator import Emulator
 from .sim.impairments import Impairments
@@ -48,4 +48,5 @@ __all__ = [
     "read_beams",
     "read_combiner",
     "read_estimate",
+    "remove_pilots",
 ]

@@ -9,9 +9,10 @@ import pmt
 import pytest
 from gnuradio import blocks, gr, nfbpd
 from helpers import MOVING, SMALL, change, db, frames, gaussian
+from own_estimator import Ridge
 from peer import ANY_PORT, FATES
 
-from nfbpd_core import ChannelModel, LinkFaults, SystemConfig, make_estimator, nmse
+from nfbpd_core import ChannelModel, LinkFaults, Recording, SystemConfig, make_estimator, nmse
 
 SLOT, CHANNEL = 48 * 4, 48 * 64
 
@@ -329,3 +330,39 @@ def test_counters_have_the_commands_names_and_the_older_ones():
     assert counts["not_finite"] == counts["skipped"]["not_finite"]
     assert (counts["poor_fits"], counts["pending"]) == (counts["poor_fit"], counts["held"])
     assert {"malformed", "malformed_by_reason", "queued", "pending"} < set(source.counters())
+
+
+def test_tracks_and_errors_pass_through_tags_the_wire_and_a_recording(tmp_path):
+    config = change(SMALL, array_shape=(8, 8))
+    slots = [each.observations for each in frames(config, 3, model=MOVING, snr_db=20)]
+    estimator = make_estimator("bpd-refined", config, track=True)
+    expected = [estimator.estimate(each).paths for each in slots]
+    sink = nfbpd.zmq_estimate_sink(config, ANY_PORT, lossless=True)
+    source, tagged = (
+        nfbpd.zmq_estimate_source(config, sink.address, lossless=True),
+        blocks.vector_sink_c(CHANNEL),
+    )
+    stock = blocks.copy(8 * CHANNEL)  # behind it, only the tag itself is left to read
+    top, recorder = gr.top_block(), nfbpd.estimate_recorder(config, str(tmp_path / "r"))
+    top.connect(source_of(slots, SLOT), nfbpd.channel_estimator(config, lossless=True), stock, sink)
+    top.connect(source, tagged)
+    top.connect(source, recorder)
+    run(top, lambda: recorder.nitems_read(0) == len(tagged.tags()) == 3)
+    recorded = [each.estimate.paths for each in Recording(tmp_path / "r.sigmf-meta").results()]
+    assert recorded == expected
+    table = infos(tagged)[-1]["paths"]
+    assert list(table["track_id"]) == [path.track_id for path in expected[-1]]
+    assert tuple(table["distance_range_m"][0]) == expected[-1][0].distance_range_m
+    assert 0 < table["elevation_sd_rad"][0] < 0.01
+
+
+def test_a_class_from_a_sweep_runs_in_an_overridden_factory():
+    class Mine(nfbpd.channel_estimator):
+        def estimator_factory(self):
+            return lambda: Ridge(self.config, self.combiner)
+
+    (trial,), top, sink = frames(SMALL, 1), gr.top_block(), blocks.vector_sink_c(CHANNEL)
+    top.connect(source_of(trial.observations, SLOT), block := Mine(SMALL, lossless=True), sink)
+    run(top)
+    expected = Ridge(SMALL, block.combiner).estimate(trial.observations)
+    np.testing.assert_allclose(sink.data(), expected.ravel(), atol=1e-5)

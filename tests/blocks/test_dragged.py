@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import yaml
-from helpers import run
+from helpers import ROOT, run, run_nfbpd
 from test_companion import ENVIRONMENT, nmse_of, platform  # noqa: F401
 
 from nfbpd_cli.commands.companion import _dashboard_for
@@ -58,6 +58,14 @@ def test_a_config_file_is_found_beside_the_flowgraph(tmp_path):
     (tmp_path / "s.toml").write_text("num_slots = 0\n")  # one beside the script comes first
     status, output = run(sys.executable, tmp_path / "a.py")
     assert (status, len(output.splitlines()), "num_slots" in output) == (1, 1, True), output
+
+
+def test_the_method_field_names_a_class_beside_the_flowgraph(tmp_path):
+    own = dragged("nfbpd_channel_estimator", method="own_estimator:Ridge")
+    path = save(tmp_path / "a.grc", *probed(dragged("nfbpd_system_config"), own))
+    shutil.copy(ROOT / "examples/own_estimator.py", tmp_path)
+    level_db, count = nmse_of(run_nfbpd("run", path)[1])
+    assert (-3 < level_db < -1, count) == (True, 3)
 
 
 def test_a_bad_value_is_one_line_on_one_block(tmp_path):

@@ -7,7 +7,10 @@ from helpers import change, db, gaussian
 from motion import URBAN, WALK, fading, follow, is_honest, observe, settled, unit, walking
 
 from nfbpd_core import aim_combiner, make_estimator, nmse, random_combiner
+from nfbpd_core.frames import Frame, FrameId
 from nfbpd_core.model.combiner import table_indices
+from nfbpd_core.stream.factory import Settings
+from nfbpd_core.stream.pool import Trackers
 
 BEAMS = np.fft.fft(np.eye(256))[:, :128] / np.sqrt(128)
 
@@ -121,3 +124,22 @@ def test_tracks_in_doubt_are_not_aimed_at():
 def test_bad_estimators_are_named(estimators, message):
     with pytest.raises(ValueError, match=message):
         aim_combiner(WALK, estimators())
+
+
+@pytest.mark.parametrize("shape", [None, (8, 16)])
+def test_an_estimate_says_where_its_pilots_were_aimed(shape):
+    config, settings = change(WALK, array_shape=shape), Settings()
+    estimator, channel = settings.build(config, None), source(config, 0.4, 0.3 * bool(shape), 50)
+    trackers, rng, lobes = Trackers(lambda: estimator, settings), np.random.default_rng(0), []
+    for number in range(10):
+        combiner = aim_combiner(config, [estimator])  # a random one at first
+        frame = Frame(
+            FrameId(0, number), observe(config, channel, combiner, rng), np.ones(16, bool)
+        )
+        lobes.append(trackers.estimate(frame.through(combiner)).estimate.aimed_at)
+    assert lobes[0] == ()
+    assert lobes[-1][0].angle_rad == pytest.approx(0.4, abs=0.12 if shape else 0.02)
+    assert lobes[-1][0].elevation_rad == pytest.approx(
+        0.3 if shape else np.nan, abs=0.2, nan_ok=True
+    )
+    assert lobes[-1][0].power > 10

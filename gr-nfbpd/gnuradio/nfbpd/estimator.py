@@ -15,6 +15,8 @@ from nfbpd_core.config import check_config
 from nfbpd_core.estimate import conditions
 from nfbpd_core.files.recording import Recorder
 from nfbpd_core.methods import DEFAULT_METHOD
+from nfbpd_core.methods.base import Method
+from nfbpd_core.methods.own import OwnEstimator
 from nfbpd_core.model.combiner_set import Combiner, CombinerSet
 from nfbpd_core.stream.aimer import Aimer
 from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S, Collector
@@ -27,7 +29,7 @@ from nfbpd_core.util import checks
 from .block import DONE, WAIT_S, Arrays, Block, log, optional, vector
 from .linger import Linger
 from .system import as_combiner
-from .tags import COMBINER, Item, SlotNames, frame_info, numbers, write_item
+from .tags import COMBINER, IQ_INFO, Item, SlotNames, frame_info, numbers, read_iq_info, write_item
 from .unread import Unread
 
 _INFO = pmt.intern("info")
@@ -52,6 +54,7 @@ class channel_estimator(Block):
         config: the system.
         combiner: an array, a file, or None for the seeded one. It may hold several.
         method, max_paths, threads, track: as for `make_estimator`; 0 paths is the method's own.
+            The method may also be your own, as "package.module:Name".
         grid: "default" or "paper".
         lossless: hold the input back when behind, rather than drop the oldest frames.
         workers: users estimated at once; 0 is one per core, and more beside a long frame.
@@ -115,6 +118,7 @@ class channel_estimator(Block):
             ("received", "used", "estimates", "partial_estimates", "poor_fits"), 0
         )
         self._status = Status(report_s, False) if checks.number("report_s", report_s, 0) else None
+        self._iq: dict[int, dict[str, float]] = {}  # the newest, by user
         self._linger: Linger | None = None
 
     def estimator_factory(self) -> Callable[[], Estimator]:
@@ -127,7 +131,14 @@ class channel_estimator(Block):
             self._pool.trackers = self._new_trackers()
 
     def _new_trackers(self) -> Trackers:
-        return Trackers(self.estimator_factory(), self._settings, self._aimer)
+        make = self.estimator_factory()
+
+        def build() -> Estimator:
+            if isinstance(made := make(), Method | OwnEstimator):
+                return made
+            return OwnEstimator(lambda *_: made, self.config, self._given, is_fixed=True)
+
+        return Trackers(build, self._settings, self._aimer)
 
     def set_method(self, method: str, wait: bool = True) -> None:
         """Change the method, also while running. The old one serves until the new one is warm.
@@ -255,6 +266,8 @@ class channel_estimator(Block):
             if self._recorder:
                 self._recorder.write_frame(frame, settings=vars(settings))
             item = Item(*result)
+            if iq := self._iq.get(item.id.user):
+                item = item._replace(estimate=dataclasses.replace(item.estimate, iq=iq))
             info = write_item(self, 0, outputs[0], index, item) if outputs else frame_info(item)
             self.message_port_pub(_INFO, info)
             self._counts["used"] += frame.slots_used
@@ -274,6 +287,9 @@ class channel_estimator(Block):
         values = slots.reshape(len(slots), *self.config.slot_shape)
         for index, first, length, last_ns in self._names.runs(count, count):
             frames += self._collector.add_run(first, last_ns, values[index : index + length], now)
+        start = self.nitems_read(0)
+        for tag in self.get_tags_in_range(0, start, start + count, IQ_INFO) if count else ():
+            self._iq.update([read_iq_info(tag.value)])
         self.consume(0, count)
         self._counts["received"] += count
         for frame in frames + self._collector.expire(now):

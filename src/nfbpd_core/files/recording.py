@@ -237,8 +237,17 @@ class Recording:
             yield Result(name, from_json(details, np.array(item, np.complex64), slots))
 
     def settings(self) -> list[dict[str, Any]]:
-        """For slots: the estimator's settings at each frame, as far as they were recorded."""
-        return [note.get("nfbpd:settings", {}) for note in self._notes]
+        """For slots: the estimator's settings at each frame, as far as they were recorded.
+
+        A `method` that names code is left out, so that a recording never chooses what is imported.
+        """
+        with reading(self.path):
+            settings = [dict(note.get("nfbpd:settings", {})) for note in self._notes]
+        named = [each.pop("method") for each in settings if ":" in str(each.get("method"))]
+        if named:
+            text = "%s was recorded with %.80r, which runs only if --method names it"
+            log.warning(text, self.path, named[0])
+        return settings
 
     def require(self, content: str) -> None:
         if self.content != content:

@@ -6,6 +6,7 @@ from functools import cache, partial
 from typing import Any
 
 from ..config import SystemConfig, check_config, follows_slots, pilot_mask, user_config
+from ..model.array import array_of
 from ..model.grid import PolarGrid
 from ..model.whitening import Whitener
 from ..util import checks, limits
@@ -33,6 +34,11 @@ _REGISTRY: dict[str, Callable[[Whitener, Options], Method]] = {
 }
 METHODS = tuple(_REGISTRY)
 ANY_ARRAY = ("bpd-refined", "ls")  # the others need a uniform line
+
+
+def methods_for(config: SystemConfig) -> tuple[str, ...]:
+    """Those of `METHODS` that can run on this config's array."""
+    return ANY_ARRAY if array_of(config).line_step_m() is None else METHODS
 
 
 def make_estimator(

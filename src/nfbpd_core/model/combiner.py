@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..config import SystemConfig, ascending_rows, pilot_mask
+from ..config import SystemConfig, ascending_rows, check_config, pilot_mask
 from ..util import checks, limits
 
 
@@ -225,3 +225,18 @@ def pilot_symbols(config: SystemConfig) -> np.ndarray:
     elif config.pilots != "ones":
         symbols[:] = config.pilots
     return symbols * mask
+
+
+def remove_pilots(config: SystemConfig, observations: np.ndarray) -> np.ndarray:
+    """Observations (..., P, M, N_RF) over their pilot symbols, which leaves A (h + noise).
+
+    Subcarriers that have no pilot become 0.
+    """
+    if np.shape(observations)[-3:] != check_config(config).frame_shape:
+        raise ValueError(
+            f"observations are {checks.dimensions(np.shape(observations))}, but the config expects "
+            f"{checks.dimensions(config.frame_shape)} (num_slots x num_subcarriers x num_rf_chains)"
+        )
+    symbols = pilot_symbols(config)[..., None].astype(np.complex64)
+    out = np.zeros(np.shape(observations), np.complex64)
+    return np.divide(observations, symbols, out=out, where=symbols != 0)

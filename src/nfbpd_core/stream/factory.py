@@ -8,6 +8,7 @@ import numpy as np
 from ..config import SystemConfig
 from ..methods import DEFAULT_METHOD, METHODS, make_estimator
 from ..methods.base import Method
+from ..methods.own import Named, OwnEstimator
 from ..model.grid import GRIDS
 from ..sim.front_end import FrontEnd
 from ..sim.impairments import Impairments
@@ -17,7 +18,10 @@ from ..util import checks, limits
 
 @dataclass(frozen=True)
 class Settings:
-    """`make_estimator`'s arguments in a form for flags, blocks and recordings."""
+    """`make_estimator`'s arguments in a form for flags, blocks and recordings.
+
+    `method` may also be a user's `package.module:Name`. A `Recording` never gives one back.
+    """
 
     method: str = DEFAULT_METHOD
     grid: str = "default"
@@ -28,7 +32,10 @@ class Settings:
     max_work: float = 0.0  # 0 is no limit
 
     def __post_init__(self) -> None:
-        checks.choice("method", self.method, METHODS)
+        if self.names_code:
+            Named(self.method)
+        else:
+            checks.choice("method", self.method, METHODS)
         checks.choice("grid", self.grid, GRIDS)
         checks.whole("max_paths", self.max_paths, 0, limits.MAX_PATHS)
         checks.whole("threads", self.threads, 1, limits.MAX_THREADS)
@@ -37,8 +44,14 @@ class Settings:
             value = checks.number(name, getattr(self, name), 0)
             object.__setattr__(self, name, value and checks.number(name, value, least))
 
-    def build(self, config: SystemConfig, combiner: Any) -> Method:
+    @property
+    def names_code(self) -> bool:
+        return isinstance(self.method, str) and ":" in self.method
+
+    def build(self, config: SystemConfig, combiner: Any) -> Method | OwnEstimator:
         """An estimator whose kernels are all compiled, and which remembers no frame."""
+        if self.names_code:
+            return OwnEstimator(Named(self.method), config, combiner)
         arguments: dict[str, Any] = asdict(self) | {"grid": GRIDS[self.grid](config)}
         for name in ("max_paths", "noise_variance", "max_work"):
             arguments[name] = arguments[name] or None

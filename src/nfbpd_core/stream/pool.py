@@ -10,9 +10,11 @@ from dataclasses import dataclass, replace
 from queue import SimpleQueue
 from typing import Any, NamedTuple
 
-from ..estimate import Estimator
+from ..estimate import Estimator, Path
 from ..frames import Frame, FrameId, Result
 from ..methods.base import Method
+from ..methods.own import OwnEstimator
+from ..model.pattern import main_lobes
 from ..util import checks, limits
 from .aimer import Aimer
 from .factory import Settings
@@ -21,6 +23,7 @@ from .shares import Shares
 BACKLOG = 4
 _LONGEST_GAP = 1000  # frames; a longer one says nothing of the time that has passed
 _FAR_LONGER = 4.0  # times a user's own frames; such a frame does not keep that user waiting
+_LOBES_EVERY = 8  # frames; they are only for displays
 _THREADS_A_CORE = 4  # at most
 
 
@@ -32,6 +35,8 @@ def available_cores() -> int:
 class _Tracker:
     estimator: Estimator
     last: FrameId
+    own_combiners: int = 0  # frames that have had one
+    lobes: tuple[Path, ...] = ()
 
 
 class Trackers:
@@ -65,8 +70,11 @@ class Trackers:
 
     def _new_estimator(self, user: int) -> Estimator:
         estimator = self._build()
-        has_others = isinstance(estimator, Method) and estimator.others
-        return estimator.for_user(user) if has_others else estimator  # type: ignore[attr-defined]
+        if isinstance(estimator, OwnEstimator) or (
+            isinstance(estimator, Method) and estimator.others
+        ):
+            return estimator.for_user(user)
+        return estimator
 
     def estimate(self, frame: Frame, reserved: Estimator | None = None) -> Result:
         """Different users may be in here at once."""
@@ -77,7 +85,17 @@ class Trackers:
             self.aimer.note(frame.id.user, estimator.uncertainty())
         if len(estimate.paths) > (most := self.settings.max_paths or limits.LISTED_PATHS):
             estimate = replace(estimate, paths=estimate.paths[:most])
+        if own and isinstance(estimator, Method) and (lobes := self._lobes(frame, estimator)):
+            estimate = replace(estimate, aimed_at=lobes)
         return Result(frame.id, estimate)
+
+    def _lobes(self, frame: Frame, estimator: Method) -> tuple[Path, ...]:
+        if not (tracker := self._by_user.get(frame.id.user)) or frame.combiner is None:
+            return ()
+        if tracker.own_combiners % _LOBES_EVERY == 0:
+            tracker.lobes = main_lobes(estimator.config, frame.combiner)
+        tracker.own_combiners += 1
+        return tracker.lobes
 
 
 class _Job(NamedTuple):
