@@ -18,7 +18,14 @@ from ..summary import Summary
 def configure(parser: options.Parser) -> None:
     text = "an array (P, M, N_RF) or (frames, P, M, N_RF), a SigMF recording, or a raw .cf32"
     parser.add_argument("observations", nargs="+", metavar="OBSERVATIONS", help=text)
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="H.npy", help="or .mat")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="H.npy",
+        help="or .mat; .csv for the paths alone",
+    )
     parser.add_argument("--name", help="which array, in a file that holds several")
     options.add_overwrite(parser)
     text = "write the file that each user sent here"
@@ -49,6 +56,6 @@ def run(args: options.Args) -> int:
                 f"{args.observations[0]}: every frame has NaN or infinity in most of its slots"
             )
 
-    export(args.output, shape, results())
+    export(args.output, config, shape, results())
     print(describe_export(args.output, shape), *summary.lines(), sep="\n")
     return data.finish()

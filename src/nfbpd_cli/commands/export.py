@@ -10,7 +10,14 @@ from .. import options
 
 def configure(parser: options.Parser) -> None:
     parser.add_argument("recording", metavar="RECORDING", help="of estimates, in SigMF")
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="H.npy", help="or .mat")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="H.npy",
+        help="or .mat; .csv for the paths alone",
+    )
     parser.add_argument("--user", type=int, help="only this user's estimates")
     options.add_overwrite(parser)
 
@@ -24,6 +31,7 @@ def run(args: options.Args) -> int:
         raise ValueError(f"{args.recording} has no such estimates; its users are {users}")
     shape = (count, *recording.config.channel_shape)
     check_export(args.output, shape, args.overwrite)
-    export(args.output, shape, (r for r in recording.results() if args.user in (None, r.id.user)))
+    results = (each for each in recording.results() if args.user in (None, each.id.user))
+    export(args.output, recording.config, shape, results)
     print(describe_export(args.output, shape))
     return 0

@@ -1,18 +1,21 @@
-"""Estimates as one array in .npy or .mat, with each frame's verdict."""
+"""Estimates as one array in .npy or .mat, with each frame's verdict and its paths."""
 
+import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
+from ..config import SystemConfig
 from ..frames import Result
 from ..util import checks
+from . import path_table
 from .output import check_output, replacing
 
 _MATLAB_5_BYTES = 2**31
-_COLUMNS: dict[str, type] = {
+_VERDICTS: dict[str, type] = {
     "user": np.uint16,
     "frame": np.uint64,
     "poor_fit": np.uint8,
@@ -21,62 +24,104 @@ _COLUMNS: dict[str, type] = {
     "noise_variance": float,
     "slots_used": np.uint32,
 }
-_HEADER = ",".join(_COLUMNS)
+_TABLES = {"verdicts": _VERDICTS, "paths": path_table.COLUMNS}
+
+
+def _tables(path: Path) -> dict[str, Path]:
+    """A .npy holds one array, so the rest goes to tables beside it."""
+    return {name: path.with_suffix(f".{name}.csv") for name in _TABLES if path.suffix == ".npy"}
 
 
 def exported_files(path: Path) -> list[Path]:
-    """A .npy holds one array, so its verdicts go to a table beside it."""
-    return [path, path.with_suffix(".verdicts.csv")] if path.suffix == ".npy" else [path]
+    return [path, *_tables(path).values()]
 
 
 def check_export(path: Path, shape: tuple[int, ...], overwrite: bool) -> None:
-    if path.suffix not in (".npy", ".mat"):
-        raise ValueError(f"{path} must end in .npy or .mat")
+    if path.suffix not in (".npy", ".mat", ".csv"):
+        raise ValueError(f"{path} must end in .npy or .mat, or in .csv for the paths alone")
     if path.suffix == ".mat" and 8 * math.prod(shape) >= _MATLAB_5_BYTES:
         raise ValueError(f"{path} would pass the 2 GiB limit of a MATLAB v5 array; write .npy")
     check_output(path, overwrite)
-    for table in exported_files(path)[1:]:
-        check_output(table, overwrite or _is_ours(table))
+    for name, table in _tables(path).items():
+        check_output(table, overwrite or _is_left_over(table, name))
 
 
 def describe_export(path: Path, shape: tuple[int, ...]) -> str:
-    beside = "".join(f"; verdicts in {each}" for each in exported_files(path)[1:])
+    if path.suffix == ".csv":
+        return f"wrote {path}: the paths of {math.prod(shape[:-2])} estimates"
+    beside = "".join(f"; {name} in {table}" for name, table in _tables(path).items())
     return f"wrote {path}: {checks.dimensions(shape)} complex64{beside}"
 
 
-def _is_ours(table: Path) -> bool:
-    """One that has outlived its array describes nothing."""
+def _is_left_over(table: Path, name: str) -> bool:
+    """Verdicts that have outlived their array describe nothing, and paths go with those.
+
+    Paths with no verdicts beside them were exported alone, and are kept.
+    """
+    if name == "paths":
+        verdicts = table.with_suffix("").with_suffix(".verdicts.csv")
+        return _has_header(table, name) and _has_header(verdicts, "verdicts")
+    return _has_header(table, name)
+
+
+def _has_header(table: Path, name: str) -> bool:
+    header = ",".join(_TABLES[name]).encode()
     if not table.is_file():
         return False
     with table.open("rb") as file:
-        return file.read(len(_HEADER)) == _HEADER.encode()
+        return file.read(len(header)) == header
 
 
-def _row(result: Result) -> list[Any]:
+def _verdict(result: Result) -> list[Any]:
     known = result.id._asdict() | vars(result.estimate)
-    return [kind(known[name]) for name, kind in _COLUMNS.items()]
+    return [kind(known[name]) for name, kind in _VERDICTS.items()]
 
 
-def export(path: Path, shape: tuple[int, ...], results: Iterable[Result]) -> None:
+def export(
+    path: Path, config: SystemConfig, shape: tuple[int, ...], results: Iterable[Result]
+) -> None:
     """Write channels as one complex64 array of this shape: (M, N) or (frames, M, N)."""
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        if path.suffix == ".npy":
-            header = {"descr": "<c8", "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            with replacing(exported_files(path)[1]) as beside, beside.open("w") as table:
-                print(_HEADER, file=table)
-                for result in results:
-                    file.write(result.estimate.channel.astype("<c8").tobytes())
-                    print(
-                        *(f"{x:.6g}" if type(x) is float else x for x in _row(result)),
-                        sep=",",
-                        file=table,
-                    )
-                file.flush()
-            return
-        import scipy.io
+    with contextlib.ExitStack() as stack:
 
-        every = list(results)
-        channels = np.array([each.estimate.channel for each in every], np.complex64).reshape(shape)
-        columns = zip(_COLUMNS, zip(*map(_row, every), strict=True), strict=False)
-        scipy.io.savemat(file, {"H": channels} | {name: np.array(x) for name, x in columns})
+        def opened(target: Path, mode: str) -> Any:
+            return stack.enter_context(stack.enter_context(replacing(target)).open(mode))
+
+        def table(target: Path, name: str) -> TextIO:
+            print(*_TABLES[name], sep=",", file=(file := opened(target, "w")))
+            return file
+
+        if path.suffix == ".csv":
+            rows = (row for each in results for row in path_table.path_rows(config, each))
+            path_table.write_rows(table(path, "paths"), rows)
+            return
+        file = opened(path, "wb")
+        if path.suffix == ".mat":
+            _write_matlab(file, config, shape, list(results))
+            return
+        header = {"descr": "<c8", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        verdicts, paths = (table(target, name) for name, target in _tables(path).items())
+        for result in results:
+            file.write(result.estimate.channel.astype("<c8").tobytes())
+            rounded = (f"{x:.6g}" if type(x) is float else x for x in _verdict(result))
+            path_table.write_rows(verdicts, [rounded])
+            path_table.write_rows(paths, path_table.path_rows(config, result))
+        file.flush()
+
+
+def _write_matlab(
+    file: Any, config: SystemConfig, shape: tuple[int, ...], results: list[Result]
+) -> None:
+    import scipy.io
+
+    def columns(kinds: dict[str, type], rows: Sequence[list[Any]]) -> dict[str, np.ndarray]:
+        return {
+            name: np.array([row[index] for row in rows], kind)
+            for index, (name, kind) in enumerate(kinds.items())
+        }
+
+    channels = np.array([each.estimate.channel for each in results], np.complex64).reshape(shape)
+    rows = [row for each in results for row in path_table.path_rows(config, each)]
+    paths = {name: values[:, None] for name, values in columns(path_table.COLUMNS, rows).items()}
+    verdicts = columns(_VERDICTS, list(map(_verdict, results)))
+    scipy.io.savemat(file, {"H": channels, **verdicts, "paths": paths})
