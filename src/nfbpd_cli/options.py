@@ -18,7 +18,7 @@ from nfbpd_core.model.combiner import check_combiner
 from nfbpd_core.model.grid import GRIDS
 from nfbpd_core.sim.emulator import LAG_FRAMES
 from nfbpd_core.sim.radio import link_model
-from nfbpd_core.sim.scene import GAIN_MODELS
+from nfbpd_core.sim.scene import GAIN_MODELS, MOVING
 from nfbpd_core.stream.factory import Settings
 from nfbpd_core.util import checks
 
@@ -94,11 +94,17 @@ def recorded(args: Args, recording: Recording) -> tuple[SystemConfig, np.ndarray
     return chosen, combiner if chosen.combiner_weights else recording.combiner
 
 
+def _method(text: str) -> str:
+    try:
+        return Settings(text).method
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
 def add_estimator(parser: Parser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("estimator")
-    group.add_argument(
-        "--method", choices=METHODS, metavar="M", help=f"{', '.join(METHODS)} ({DEFAULT_METHOD})"
-    )
+    text = f"{', '.join(METHODS)}, or your own as package.module:Name ({DEFAULT_METHOD})"
+    group.add_argument("--method", type=_method, metavar="M", help=text)
     group.add_argument("--grid", choices=GRIDS, help="for the on-grid methods (default)")
     text = "(12 on a grid; else up to 256, of which the strongest 32 are listed)"
     group.add_argument("--max-paths", type=int, metavar="L", help=text)
@@ -130,16 +136,16 @@ def add_trace_format(group: argparse._ActionsContainer) -> None:
     group.add_argument("--antenna-order", choices=ANTENNA_ORDERS, help=text)
 
 
-def trace(args: Args, chosen: SystemConfig, opened: StoredArray | None = None) -> Trace:
+def trace(args: Args, chosen: SystemConfig, source: StoredArray | str | None = None) -> Trace:
     format_flags = {
         "conjugate": args.conjugate,
         "fft_order": args.trace_fft_order,
         "antenna_order": args.antenna_order,
     }
-    return Trace(opened or args.trace, chosen, axes=args.axes, name=args.name, **format_flags)
+    return Trace(source or args.trace, chosen, axes=args.axes, name=args.name, **format_flags)
 
 
-def add_clusters(group: argparse._ActionsContainer) -> None:
+def _add_clusters(group: argparse._ActionsContainer) -> None:
     add = group.add_argument
     add("--paths", type=int, default=6, metavar="L", help="in the model, or clusters of rays (6)")
     add("--rays", type=int, default=1, metavar="R", help="in each cluster (1)")
@@ -148,7 +154,7 @@ def add_clusters(group: argparse._ActionsContainer) -> None:
     add("--delay-spread-s", type=seconds, default=1e-9, metavar="X", help="of a cluster (1ns)")
 
 
-def clusters(args: Args) -> dict[str, Any]:
+def _clusters(args: Args) -> dict[str, Any]:
     """Keyword arguments for a `ChannelModel`."""
     degrees = checks.number("--angle-spread-deg", args.angle_spread_deg, 0, 180)
     return {
@@ -159,7 +165,10 @@ def clusters(args: Args) -> dict[str, Any]:
     }
 
 
-def add_channel(parser: Parser) -> None:
+def add_channel(
+    parser: Parser, motion: str = "0.01; over IQ, 0.0001", turnover: str = "0.02; over IQ, 0"
+) -> None:
+    """`motion` and `turnover` say what the command takes if those are not given."""
     group = parser.add_argument_group("channel")
     add = group.add_argument
     add("--snr-db", type=float, default=5.0, metavar="S", help="per antenna (5)")
@@ -167,7 +176,7 @@ def add_channel(parser: Parser) -> None:
     add("--seed", type=int, default=0, help="of channels and noise (0)")
     add("--trace", metavar="FILE", help="play this, not the paper's model")
     add_trace_format(group)
-    add_clusters(group)
+    _add_clusters(group)
     metres = quantity("distance_m")
     add(
         "--distance-m",
@@ -198,13 +207,13 @@ def add_channel(parser: Parser) -> None:
         "--motion-m",
         type=metres,
         metavar="X",
-        help="of a scatterer in a frame (0.01; over IQ, 0.0001)",
+        help=f"of a scatterer in a frame ({motion})",
     )
     add(
         "--turnover",
         type=float,
         metavar="X",
-        help="chance a frame that a path is replaced (0.02; over IQ, 0)",
+        help=f"chance a frame that a path is replaced ({turnover})",
     )
     text = "The receiver is not told of these. Levels are over the user's signal."
     add = parser.add_argument_group("emulated hardware", text).add_argument
@@ -214,9 +223,11 @@ def add_channel(parser: Parser) -> None:
         add(flag, type=kind, default=field.default, metavar="X", help=text)
 
 
-def channel(args: Args, chosen: SystemConfig, over_iq: bool = False) -> dict[str, Any]:
+def channel(
+    args: Args, chosen: SystemConfig, over_iq: bool = False, usual: ChannelModel = MOVING
+) -> dict[str, Any]:
     """Keyword arguments for an emulator."""
-    usual = link_model(chosen) if over_iq else ChannelModel(motion_m=0.01, turnover=0.02)
+    usual = link_model(chosen) if over_iq else usual
     given = args.axes, args.name, args.conjugate, args.trace_fft_order, args.antenna_order
     if any(given) and not args.trace:
         raise ValueError(
@@ -235,7 +246,7 @@ def channel(args: Args, chosen: SystemConfig, over_iq: bool = False) -> dict[str
             turnover=usual.turnover if args.turnover is None else args.turnover,
             elevation_rad=_radians("--elevation-deg", args.elevation_deg),
             spreading=args.spreading,
-            **clusters(args),
+            **_clusters(args),
         ),
         "impairments": Impairments(**{key: getattr(args, key) for key in _IMPAIRMENT_HELP}),
     }

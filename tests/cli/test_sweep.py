@@ -17,12 +17,13 @@ METHODS = ["bpd-refined", "bpd", "bound"]
 
 
 def test_the_methods_order_at_table_2():
-    level = {
-        row.method: row.nmse_db for row in run_sweep("snr", points=[5], trials=20, progress=False)
-    }
+    with ThreadPoolExecutor(1) as executor:
+        rows = run_sweep("snr", points=[5], trials=20, progress=False, executor=executor)
+    level = {row.method: row.nmse_db for row in rows}
     order = ["bpd-refined", "oracle-ls", "bpd", "bspd", "polar-omp", "polar-somp", "ls"]
     assert sorted(order, key=level.get) == order
     assert level["bspd"] < level["angle-omp"] < level["angle-somp"] < level["ls"]
+    assert level["bpd"] < level["lmmse"] < level["ls"] - 1
     assert level["bound"] - 0.7 < level["bpd-refined"] < level["bound"] + 2
 
 

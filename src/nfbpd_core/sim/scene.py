@@ -67,6 +67,9 @@ class ChannelModel:
             object.__setattr__(self, name, (first, checks.number(name, span[1], first, high)))
 
 
+MOVING = ChannelModel(motion_m=0.01, turnover=0.02)  # the usual one for sequences of frames
+
+
 def complex_normal(rng: np.random.Generator, *shape: int) -> np.ndarray:
     """CN(0, 1) draws, complex64."""
     return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0] * 0.5**0.5

@@ -2,10 +2,9 @@
 
 import dataclasses
 import itertools
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,20 +13,22 @@ from threadpoolctl import threadpool_limits
 from ..config import SystemConfig, judged_rows
 from ..methods import make_estimator
 from ..methods.aiming import aim_combiner
+from ..methods.own import Factory, OwnEstimator
 from ..metrics import judged_nmse, total_power
 from ..model.bounds import cramer_rao_error, oracle_least_squares
-from ..model.combiner import random_combiner
+from ..model.combiner import combiner_cycle
 from ..model.grid import GRIDS
 from ..model.whitening import Whitener
 from ..sim.emulator import EmulatedFrame, Emulator
-from ..sim.scene import ChannelModel
+from ..sim.impairments import Impairments
+from ..sim.scene import MOVING, ChannelModel, Scene
+from .lmmse import Covariance, Lmmse, learn
+from .traces import TRAINING_CHANNELS, Excerpt
 
-ORACLE, BOUND = "oracle-ls", "bound"
+ORACLE, BOUND, LMMSE = "oracle-ls", "bound", "lmmse"
 TRACKED, AIMED = "tracked", "aimed"  # `bpd-refined` with `track=True`; and with `aim_combiner`
 WARM_UP = 20  # frames of a tracked scene before its batch
 BATCH = 10  # trials that share one draw of the combiner, and so one set of tables
-
-Factory = Callable[[SystemConfig, np.ndarray], Any]
 
 
 class Experiment(NamedTuple):
@@ -61,11 +62,22 @@ class Plan:
     trials: int
     seed: int
     model: ChannelModel = dataclasses.field(default_factory=ChannelModel)
+    snr_db: float = 5.0
+    impairments: Impairments = dataclasses.field(default_factory=Impairments)
+    warm_up: int = 0  # frames before each batch, which are estimated but not judged
+    trace_checksum: int | None = None
+
+    @property
+    def batch_sizes(self) -> list[int]:
+        return [min(BATCH, self.trials - first) for first in range(0, self.trials, BATCH)]
 
     def setting(self, point: float) -> tuple[SystemConfig, ChannelModel, float]:
-        config, model, snr_db = self.config, dataclasses.replace(self.model, gains=self.gains), 5.0
+        config, snr_db = self.config, self.snr_db
+        model = dataclasses.replace(self.model, gains=self.gains)
         if self.experiment == "tracking" and model.turnover == 1:
-            model = dataclasses.replace(model, motion_m=model.motion_m or 0.01, turnover=0.02)
+            model = dataclasses.replace(
+                model, motion_m=model.motion_m or MOVING.motion_m, turnover=MOVING.turnover
+            )
         if self.experiment == "distance":
             model = dataclasses.replace(model, distance_m=(point, point))
         elif self.experiment == "snr":
@@ -77,62 +89,113 @@ class Plan:
 
 
 def run_batch(
-    plan: Plan, own: Mapping[str, Factory], point: float, batch: int
+    plan: Plan, own: Mapping[str, Factory], point: float, batch: int, excerpt: Excerpt | None = None
 ) -> dict[str, list[float]]:
     """Each method's NMSE, as ratios. A batch has the same draws at every point of the sweep."""
-    config, model, snr_db = plan.setting(point)
-    seed = int(np.random.SeedSequence([plan.seed, batch]).generate_state(1)[0])
-    seeded = dataclasses.replace(config, combiner_seed=seed)
-    combiner, count = random_combiner(seeded), min(BATCH, plan.trials - batch * BATCH)
-    first = WARM_UP * (plan.experiment == "tracking")
     # BLAS sums in another order on more threads, and the workers use all cores already.
     with threadpool_limits(1):
-        draw = partial(Emulator, config, combiner, snr_db=snr_db, model=model, seed=seed)
-        frames, errors = list(itertools.islice(draw(), first + count)), {}
-        for name in plan.methods:
-            if name in (TRACKED, AIMED):
-                errors[name] = _tracked(draw(), first + count, seeded if name == AIMED else None)
-            else:  # a user's estimator may track too
-                score = _scorer(name, plan.grid, own, config, combiner)
-                errors[name] = list(map(score, frames[0 if name in own else first :]))
-        return {name: ratios[-count:] for name, ratios in errors.items()}
+        trials = _Batch(plan, point, batch, excerpt)
+        return {name: trials.ratios(name, own.get(name)) for name in plan.methods}
 
 
-def _judged(estimate: np.ndarray, frame: EmulatedFrame, config: SystemConfig) -> float:
-    ratio = judged_nmse(estimate, frame.channel, config)
-    return math.nan if ratio is None else ratio
+class _Batch:
+    """Frames in a row, through one draw of the combiner or of its cycle."""
 
-
-def _tracked(emulator: Emulator, count: int, aiming: SystemConfig | None) -> list[float]:
-    config, ratios = emulator.config, []
-    estimator = make_estimator("bpd-refined", config, emulator.combiner, track=True)
-    for frame in itertools.islice(emulator, count):
-        estimate = estimator.estimate(frame.observations, None, frame.combiner)
-        ratios.append(_judged(estimate.channel, frame, config))
-        if aiming:
-            emulator.obey(aim_combiner(aiming, [estimator]))
-    return ratios
-
-
-def _scorer(
-    name: str, grid: str, own: Mapping[str, Factory], config: SystemConfig, combiner: np.ndarray
-) -> Callable[[EmulatedFrame], float]:
-    judged = partial(_judged, config=config)
-    if name in (ORACLE, BOUND):
-        whitener = Whitener(config, combiner)
-        if name == ORACLE:
-            return lambda f: judged(oracle_least_squares(whitener, f.observations, f.paths), f)
-        return lambda f: (
-            cramer_rao_error(whitener, f.channel, f.paths, f.noise_variance)
-            / total_power(f.channel[judged_rows(config)])
+    def __init__(self, plan: Plan, point: float, batch: int, excerpt: Excerpt | None) -> None:
+        self._plan, self._excerpt = plan, excerpt
+        self._config, self._model, self._snr_db = plan.setting(point)
+        seed = int(np.random.SeedSequence([plan.seed, batch]).generate_state(1)[0])
+        self._seeded = dataclasses.replace(self._config, combiner_seed=seed)
+        cycle = combiner_cycle(self._seeded)
+        self._combiner = np.array(cycle) if len(cycle) > 1 else cycle[0]
+        self._new_emulator = partial(
+            Emulator,
+            self._config,
+            self._combiner,
+            snr_db=self._snr_db,
+            model=self._model,
+            trace=excerpt and np.array(excerpt.channels),
+            impairments=plan.impairments,
+            seed=seed,
         )
-    if name in own:
-        estimator = own[name](config, combiner.copy())
-    else:
-        estimator = make_estimator(name, config, combiner, grid=GRIDS[grid](config))
+        emulator = self._new_emulator()
+        self._first_combiner = emulator.combiners.first.weights
+        self._frames = list(itertools.islice(emulator, plan.warm_up + plan.batch_sizes[batch]))
 
-    def score(frame: EmulatedFrame) -> float:
-        result = estimator.estimate(frame.observations.copy())
-        return judged(getattr(result, "channel", result), frame)
+    def ratios(self, name: str, factory: Factory | None) -> list[float]:
+        """Of the frames that are judged and have a channel."""
+        config, first, frames = self._config, self._plan.warm_up, self._frames
+        if name == AIMED and not factory:
+            ratios = list(self._aimed())[first:]
+        elif name in (ORACLE, BOUND, LMMSE) and not factory:
+            ratios = list(map(self._yardstick(name), frames[first:]))
+        else:
+            estimator = self._estimator(name, factory)
+            remembers = factory or name == TRACKED or config.self_calibrate
+            seen = frames[0 if remembers else first :]
+            ratios = [self._score(estimator, each) for each in seen][first - len(frames) :]
+        return [ratio for ratio in ratios if ratio is not None]
 
-    return score
+    def _estimator(self, name: str, factory: Factory | None = None) -> Any:
+        config, combiner = self._config, self._combiner
+        if factory:
+            return OwnEstimator(factory, config, combiner)
+        if name in (TRACKED, AIMED):
+            return make_estimator("bpd-refined", config, combiner, track=True)
+        return make_estimator(name, config, combiner, grid=GRIDS[self._plan.grid](config))
+
+    def _score(self, estimator: Any, frame: EmulatedFrame) -> float | None:
+        estimate = estimator.estimate(frame.observations, None, self._own_combiner(frame))
+        return judged_nmse(estimate.channel, frame.channel, self._config)
+
+    def _own_combiner(self, frame: EmulatedFrame) -> np.ndarray | None:
+        is_usual = frame.combiner is None or np.array_equal(frame.combiner, self._first_combiner)
+        return None if is_usual else frame.combiner
+
+    def _aimed(self) -> Iterator[float | None]:
+        emulator, estimator = self._new_emulator(), self._estimator(AIMED)
+        for frame in itertools.islice(emulator, len(self._frames)):
+            yield self._score(estimator, frame)
+            emulator.obey(aim_combiner(self._seeded, [estimator]))
+
+    def _yardstick(self, name: str) -> Callable[[EmulatedFrame], float | None]:
+        config, usual = self._config, Whitener(self._config, self._combiner)
+        offset_s = self._plan.impairments.timing_offset_s
+        filters: dict[tuple[Whitener, int], Lmmse] = {}
+
+        def score(frame: EmulatedFrame) -> float | None:
+            whitener = usual.for_combiner(self._own_combiner(frame))
+            if name == BOUND:
+                error = cramer_rao_error(whitener, frame.channel, frame.paths, frame.noise_variance)
+                return error / total_power(frame.channel[judged_rows(config)])
+            if name == ORACLE:
+                channel = oracle_least_squares(whitener, frame.observations, frame.paths)
+            else:
+                covariance = self._covariance(frame)
+                if (key := (whitener, id(covariance))) not in filters:
+                    filters[key] = Lmmse(whitener, covariance, 10 ** (self._snr_db / 10), offset_s)
+                channel = filters[key].estimate(frame.observations)
+            return judged_nmse(channel, frame.channel, config)
+
+        return score
+
+    def _covariance(self, frame: EmulatedFrame) -> Covariance:
+        if self._excerpt:
+            covariance = self._excerpt.covariances[frame.frame]
+        else:
+            model = dataclasses.replace(self._model, motion_m=0.0, turnover=1.0)
+            covariance = _learnt_from_model(self._config, model, self._plan.seed)
+        assert covariance
+        return covariance
+
+
+@lru_cache(maxsize=16)
+def _learnt_from_model(config: SystemConfig, model: ChannelModel, seed: int) -> Covariance | None:
+    """From draws that no trial has."""
+    scene = Scene(config, model, np.random.default_rng([seed, 0, 0, 1]))
+
+    def draw() -> np.ndarray:
+        scene.advance()
+        return scene.render()[0]
+
+    return learn(draw() for _ in range(TRAINING_CHANNELS))

@@ -5,16 +5,26 @@ import json
 from pathlib import Path
 
 from ..files.config_file import config_to_json
+from ..sim.impairments import Impairments
 from ..sim.scene import ChannelModel
-from .experiments import Plan
+from .experiments import WARM_UP, Plan
 
 Batches = dict[tuple[float, int], dict[str, list[float]]]
 
 
 def _heading(plan: Plan) -> str:
+    """What a plan has left as usual is not named."""
     described = dataclasses.asdict(plan) | {"config": config_to_json(plan.config)}
-    if plan.model == ChannelModel():
-        del described["model"]
+    usual = {
+        "model": ChannelModel(),
+        "snr_db": Plan.snr_db,
+        "impairments": Impairments(),
+        "warm_up": WARM_UP * (plan.experiment == "tracking"),
+        "trace_checksum": None,
+    }
+    for name, value in usual.items():
+        if getattr(plan, name) == value:
+            del described[name]
     return json.dumps({"format": 1, **described}) + "\n"
 
 

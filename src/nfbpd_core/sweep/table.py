@@ -1,6 +1,7 @@
 """A sweep's results as rows, CSV and a figure."""
 
 import csv
+import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ import scipy.special
 from ..files.output import replacing
 from ..files.plots import new_figure, plain, save_figure
 from ..metrics import decibels
-from .experiments import AIMED, BOUND, EXPERIMENTS, ORACLE, TRACKED
+from .experiments import AIMED, BOUND, EXPERIMENTS, LMMSE, ORACLE, TRACKED
 
 BAND_TRIALS = 10  # with fewer, the intervals are so wide that they hide the curves
 _STYLES: dict[str, dict[str, Any]] = {
@@ -24,11 +25,13 @@ _STYLES: dict[str, dict[str, Any]] = {
     "angle-somp": {"color": "#7B3294", "marker": "x", "linestyle": "--"},
     "angle-omp": {"color": "#56B4E9", "marker": "+", "linestyle": "--"},
     "ls": {"color": "#888888", "marker": "."},
+    LMMSE: {"color": "#8C510A", "marker": "p"},
     TRACKED: {"color": "#009E73", "marker": "^", "linewidth": 2.2},
     AIMED: {"color": "#7B3294", "marker": "D", "linewidth": 2.2},
     ORACLE: {"color": "black", "linestyle": ":"},
     BOUND: {"color": "black", "linestyle": "--"},
 }
+_OWN_COLOURS = "#E7298A", "#66A61E", "#17BECF", "#BCBD22"
 
 
 class Row(NamedTuple):
@@ -70,12 +73,13 @@ def write_csv(path: Path, experiment: str, rows: Sequence[Row]) -> None:
 
 def draw(axes: Any, experiment: str, rows: Sequence[Row]) -> None:
     _, label, unit, _ = EXPERIMENTS[experiment]
+    others = itertools.cycle(_OWN_COLOURS)
     for method in dict.fromkeys(row.method for row in rows):
         points, _, means, lows, highs, trials = zip(
             *(r for r in rows if r.method == method), strict=True
         )
         x = np.array(points) / unit
-        style = _STYLES.get(method, {"marker": "*", "linewidth": 2.2})
+        style = _STYLES.get(method) or {"color": next(others), "marker": "*", "linewidth": 2.2}
         (line,) = axes.plot(x, means, label=plain(method), markersize=5, **style)
         if min(trials) >= BAND_TRIALS:
             axes.fill_between(x, lows, highs, color=line.get_color(), alpha=0.2, linewidth=0)
@@ -87,6 +91,6 @@ def write_png(path: Path, experiment: str, rows: Sequence[Row], title: str) -> N
     figure = new_figure(7.5, 4.6)
     axes = figure.subplots()
     draw(axes, experiment, rows)
-    axes.set_title(title, fontsize=10)
+    axes.set_title(plain(title), fontsize=10)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     save_figure(figure, path)

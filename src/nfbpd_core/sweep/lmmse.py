@@ -1,0 +1,77 @@
+"""The LMMSE baseline, with a covariance that is learnt from training channels.
+
+The covariance of H is taken to be the Kronecker product of one over the subcarriers and one over
+the antennas. The filter is exact for that, and is told the SNR.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..metrics import total_power
+from ..model.whitening import Whitener
+
+_LOADINGS = 10 ** np.linspace(-6, 0, 25)
+
+
+class Covariance(NamedTuple):
+    """Both have a mean of 1 on the diagonal. Subcarriers are in a slot's order."""
+
+    subcarriers: np.ndarray  # (M, M)
+    antennas: np.ndarray  # (N, N)
+
+
+def learn(channels: Iterable[np.ndarray]) -> Covariance | None:
+    """From channels (M, N), each of which counts alike; None if none has any power."""
+    sums: list[list[np.ndarray]] = []  # of each channel's products, and of every second one's
+    for index, channel in enumerate(each for each in channels if each.any()):
+        unit = (channel / np.sqrt(total_power(channel))).astype(np.complex64)
+        products = [unit @ unit.conj().T, unit.T @ unit.conj()]
+        if index < 2:
+            sums.append([each.astype(complex) for each in products])
+            continue
+        for total, each in zip(sums[index % 2], products, strict=True):
+            total += each
+    return Covariance(*map(_loaded, zip(*sums, strict=True))) if sums else None
+
+
+def _loaded(halves: tuple[np.ndarray, ...]) -> np.ndarray:
+    """With the diagonal loading under which one half of the channels best predicts the other."""
+    first, second, whole = (
+        each * (len(each) / each.trace().real)
+        for each in (halves[0], halves[-1], np.sum(halves, axis=0))
+    )
+    powers, vectors = scipy.linalg.eigh(first)
+    held_out = (vectors.conj() * (second @ vectors)).sum(axis=0).real
+    expected = np.outer(1 - _LOADINGS, powers.clip(0)) + _LOADINGS[:, None]
+    loading = _LOADINGS[(np.log(expected) + held_out / expected).sum(axis=1).argmin()]
+    return (1 - loading) * whole + loading * np.eye(len(whole))
+
+
+class Lmmse:
+    """For one combiner. `snr` is a ratio. Channels come `late_s` after those that were learnt."""
+
+    def __init__(
+        self, whitener: Whitener, covariance: Covariance, snr: float, late_s: float
+    ) -> None:
+        turns = np.exp(-2j * np.pi * whitener.config.frequencies_hz * late_s)
+        subcarriers = covariance.subcarriers * np.outer(turns, turns.conj())
+        self._whitener, self._buffer = whitener, whitener.new_buffer()
+        pilots, rows = whitener.rows[whitener.has_pilot], whitener.matrix.astype(complex)
+        by_band, band = scipy.linalg.eigh(subcarriers[np.ix_(pilots, pilots)])
+        by_row, space = scipy.linalg.eigh(rows @ covariance.antennas @ rows.conj().T)
+        noise = max(1 / snr, 1e-9) / whitener.noise_unit
+        self._gains = 1 / (np.outer(by_band, by_row).clip(0) + noise)
+        self._analysis = band.conj().T, space.conj()
+        self._synthesis = (
+            subcarriers[:, pilots] @ band,
+            (covariance.antennas @ rows.conj().T @ space).T,
+        )
+
+    def estimate(self, observations: np.ndarray) -> np.ndarray:
+        frame = self._whitener.apply(observations, None, self._buffer)
+        values = frame.values[self._whitener.has_pilot].astype(complex) * frame.scale
+        (over_band, over_rows), (to_band, to_antennas) = self._analysis, self._synthesis
+        return to_band @ (self._gains * (over_band @ values @ over_rows)) @ to_antennas
