@@ -14,7 +14,8 @@ _FIRST = {
     "calibrate": "--output --config --iq --source-angle-deg",
     "hil": f"{_SCENE} --max-nmse-db --report --device-input --device-output",
     "inspect": "--config --axes --name",
-    "sweep": "--config --trials --methods",
+    "sweep": "--config --trials --method --methods --trace",
+    "dataset": f"--output --frames {_SCENE}",
     "combiner": "--output --config",
 }
 
