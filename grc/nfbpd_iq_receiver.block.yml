@@ -28,6 +28,9 @@ outputs:
 - id: timing
   domain: message
   optional: true
+- id: iq
+  domain: message
+  optional: true
 asserts:
 - ${ config.cyclic_prefix != 0 or config.timing == 'free' }
 templates:
@@ -44,4 +47,5 @@ documentation: |-
   Output slots: one item is one slot, M x RF chains, tagged slot_info. It carries all users.
   Output data: one item is one frame's data symbols, for the Data Equaliser.
   Output timing: each measurement of the array's switch, for the Switch Driver.
+  Output iq: the lock, the offsets and the switch's timing, for the Monitor.
 file_format: 1

@@ -26,6 +26,9 @@ inputs:
   domain: stream
   dtype: complex
   optional: true
+- domain: message
+  id: iq
+  optional: true
 asserts:
 - ${ config.num_subcarriers >= 1 }
 templates:
@@ -40,11 +43,12 @@ templates:
     % endif
     ${gui_hint() % ('self.%s.qwidget()' % id)}
 documentation: |-
-  Shows all users' paths in metres, one user's channel over delay and angle, predicted NMSE and SNR over time, and each user's rate, latency, drops, poor fits and EVM. It never holds its inputs back.
+  Shows all users' paths in metres with their trails and errors, one user's channel over delay and angle, predicted NMSE and SNR over time, and each user's rate, latency, drops, poor fits and EVM. It never holds its inputs back.
 
   Input estimates: M x N, tagged frame_info. It is all that is needed.
   Input truth: the emulator's true channels, to draw beside the estimates.
   Input symbols: equalised data, for a constellation and the EVM.
+  Message iq: the IQ Receiver's, to show its lock and the switch's timing also while it gives no frame.
 
   Leave the GUI Hint empty, and it takes all the room below the other widgets.
 file_format: 1

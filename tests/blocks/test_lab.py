@@ -14,7 +14,7 @@ from gnuradio import blocks, channels, gr, nfbpd
 from helpers import change, db, run_nfbpd
 from mock_usrp import MockUsrp
 from panel import FREE, PANEL, Lab, beam_table
-from test_blocks import run
+from test_blocks import infos, run
 
 from nfbpd_core import RadioFaults, nmse, random_combiner
 from nfbpd_core.files.config_file import config_to_toml
@@ -49,7 +49,12 @@ def test_two_free_users_through_the_stock_channel_model():
         top.connect(total, (receiver, chain))
     estimates = blocks.vector_sink_c(128 * 4)
     top.connect(receiver, nfbpd.channel_estimator(config, lossless=True), estimates)
+    top.msg_connect(receiver, "iq", states := blocks.message_debug(), "store")
     run(top)
+    last = [info["iq"] for info in infos(estimates)[-2:]]
+    offsets = sorted(each["frequency_offset_hz"] * 128 / config.bandwidth_hz for each in last)
+    assert (offsets, last[0]["locked"]) == (pytest.approx([-0.6, 1.7], abs=0.02), 1)
+    assert {"user", "locked", "locks"} <= pmt.to_python(states.get_message(0)).keys()
     found = np.reshape(estimates.data(), (-1, 128, 4))[:, 20:-20]
     truths = np.fft.fftshift(np.fft.fft(taps, 128), axes=2).transpose(0, 2, 1)[:, 20:-20]
     levels = np.array([[db(nmse(aligned(h, t, np.arange(88)), t)) for t in truths] for h in found])

@@ -13,7 +13,7 @@ from helpers import ROOT, SMALL, SMALL_FLAGS, TABLE_2, change, db, frames, gauss
 from test_companion import compiled
 from test_dragged import dragged, grcc, save
 
-from nfbpd_core import ChannelModel, Estimate
+from nfbpd_core import METHODS, ChannelModel, Estimate, Path, load_config
 from nfbpd_core.frames import FrameId, Result
 from nfbpd_core.model.spectrum import ANGLES_DEG, DelayAngle
 from nfbpd_core.stream.monitor_state import MonitorState
@@ -131,3 +131,42 @@ def test_the_command_subscribes_and_explains_another_size(tmp_path):
         command.expect("num_antennas on both ends")
         assert command.stop() == 0
     assert shows_a_channel(tmp_path / "m.png")
+
+
+@pytest.mark.parametrize("first_ns", [40, 2540])  # the second window passes the end of the span
+def test_the_delay_axis_follows_the_paths(first_ns):
+    config, delays_s = (
+        load_config(ROOT / "examples/radio.toml"),
+        np.array([0, 50e-9]) + first_ns * 1e-9,
+    )
+    channel = (np.exp(-2j * np.pi * np.outer(config.frequencies_hz, delays_s)) @ [1, 0.3])[:, None]
+    spectrum = DelayAngle(config)
+    window = spectrum.window(delays_s % 2560e-9)
+    levels = spectrum.levels_db(channel.repeat(64, axis=1), window)[:, 90]
+    assert 5 < len(window) < 25
+    peak_ns = 10 * (window.start + len(window) * levels.argmax() / len(levels))
+    assert peak_ns % 2560 == pytest.approx(first_ns, abs=2)
+    assert spectrum.window(delays_s + 9e-9, window) == window
+    assert spectrum.window(delays_s + 300e-9, window) != window
+    assert spectrum.window([math.nan], window) == range(256)
+
+
+def test_a_trail_ends_with_its_track_and_with_its_sender():
+    state = MonitorState(SMALL)
+
+    def trails(frame, tracks, stream=0):
+        paths = tuple(Path(0.0, 5.0, 1.0, track_id=each) for each in tracks)
+        state.add_estimate(Result(FrameId(0, frame, stream), Estimate(ONES, paths)), frame)
+        return {key: len(each) for key, each in state.summaries(frame)[0].trails.items()}
+
+    assert [trails(frame, [4, 9, -1]) for frame in (0, 1)][-1] == {4: 2, 9: 2}
+    assert [trails(frame, [4]) for frame in (2, 3)][-1] == {4: 4}
+    assert trails(4, [4], stream=1) == {4: 1}
+
+
+def test_the_dashboard_offers_only_methods_that_run():
+    from gnuradio import nfbpd
+
+    assert "options: config.methods" in (ROOT / "examples/dashboard.grc").read_text()
+    assert nfbpd.system_config().methods == list(METHODS)
+    assert nfbpd.system_config(str(ROOT / "examples/radio.toml")).methods == ["bpd-refined", "ls"]

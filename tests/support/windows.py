@@ -7,9 +7,11 @@ import threading
 import time
 
 import numpy as np
+import pmt
 from PyQt5 import Qt
 
 from nfbpd_core import Estimate, Path
+from nfbpd_core.estimate import IQ_KEYS
 from nfbpd_core.frames import FrameId, Result
 
 
@@ -50,20 +52,64 @@ def dragged(top):
     y, x = window.top_view.items["estimated bearings", 3].getData()
     assert (y[0], x[0], round(math.atan2(y[1], x[1]), 6)) == (0, 0, -0.5)
 
+    tracks_and_state(monitor, window)
+
     rng, absurd = (
         np.random.default_rng(0),
         [np.nan, np.inf, -np.inf, 1e308, -1e308, 1e-320, 0, -3, 1],
     )
     for second in range(1, 60):
-        paths = tuple(Path(*rng.choice(absurd, 6).tolist()) for _ in range(rng.integers(9)))
+        draws = rng.choice(absurd, (rng.integers(9), 11)).tolist()
+        paths = tuple(Path(*x[:6], k, *x[6:9], tuple(x[9:])) for k, x in enumerate(draws))
+        iq = dict(zip(IQ_KEYS, rng.choice(absurd, 5).tolist(), strict=True))
         channel = np.full((256, 256), rng.choice([np.nan, np.inf, 3e38 + 3e38j, 1]), np.complex64)
-        estimate = Estimate(channel, paths, *rng.choice(absurd, 3).tolist(), interferers=paths)
-        now = time.monotonic() + second
+        estimate = Estimate(
+            channel,
+            paths,
+            *rng.choice(absurd, 3).tolist(),
+            interferers=paths,
+            aimed_at=paths,
+            iq=iq,
+        )
+        now = time.monotonic() + 5 + second
         monitor._monitor_state.add_truth(Result(FrameId(0, second), estimate), now)
         monitor._monitor_state.add_estimate(Result(FrameId(0, second), estimate), now)
-        monitor._monitor_state.add_symbols(0, channel[0], rng.choice(absurd))
+        monitor._monitor_state.add_symbols(0, channel[0], float(rng.choice(absurd)))
         window.redraw()
         window.grab()
+
+
+def tracks_and_state(monitor, window):
+    def show(frame, **fields):
+        path = Path(0.1 * frame, 10, 1, 5e-9, math.nan, 0, 7, 0.01, math.nan, 0, (9, 12))
+        estimate = Estimate(np.ones((256, 256)), (path,), **fields)
+        monitor._monitor_state.add_estimate(Result(FrameId(0, frame, 5), estimate), now + frame)
+        window.snapshot()
+
+    def points(name):
+        y, x = window.top_view.items[name, 0].getData()
+        return (x + 1j * y)[np.isfinite(x)]
+
+    now = time.monotonic() + 1
+    for frame in range(3):
+        show(frame)
+    np.testing.assert_allclose(points("trails"), 10 * np.exp([0, 0.1j, 0.2j]))
+    ellipse = points("errors")
+    np.testing.assert_allclose([abs(ellipse).min(), abs(ellipse).max()], [9, 12])
+    np.testing.assert_allclose(np.ptp(np.angle(ellipse)), 2 * 1.96 * 0.01)
+    low, high = window.channel.widget.viewRange()[1]
+    assert 4 < low < 5 < high < 6  # nanoseconds, of 25.6
+    assert (len(points("aim")), "IQ" in window.status.text()) == (0, False)
+
+    iq = {"locked": 1, "locks": 2, "frequency_offset_hz": 310, "switch_late_samples": -4}
+    show(3, aimed_at=(Path(-0.7, math.inf, 9),), iq=iq)
+    np.testing.assert_allclose(np.angle(points("aim")[-1]), -0.7)
+    assert "IQ: locked (2 locks so far); the switch is 4 samples early." in window.status.text()
+    assert window.table.item(0, 9).text() == "+310"
+    monitor.note_iq(pmt.to_pmt({"locked": 0.0}))
+    monitor.note_iq(pmt.to_pmt("nonsense"))
+    window.redraw()
+    assert "IQ: searching." in window.status.text()
 
 
 def dashboard(top):

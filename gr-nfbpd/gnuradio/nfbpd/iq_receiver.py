@@ -1,5 +1,6 @@
 """The IQ Receiver block."""
 
+import itertools
 import math
 import time
 from collections.abc import Iterable
@@ -18,22 +19,35 @@ from .block import Arrays, Block, log, optional, vector
 from .outbox import Outbox
 from .samples import BUFFER, RX_RATE, RX_TIME, TIMING, read_rate, read_time, streams
 from .system import as_combiner
-from .tags import COMBINER, FRAME_INFO, SLOT_INFO, name_info, read_number, slot_info
+from .tags import (
+    COMBINER,
+    FRAME_INFO,
+    IQ,
+    IQ_INFO,
+    SLOT_INFO,
+    iq_info,
+    name_info,
+    read_number,
+    slot_info,
+)
 
 _IDLE_S = 0.2  # without samples, after which a whole frame waits no longer for the next sync
 _BEHIND_S = 0.25  # after a refusal, in which the estimator gets one frame at a time
 _MOST_LOAD, _LATE_S = 0.6, 0.002  # of its time; so long beyond that, it skips all that it can
 # Frames, and at most samples, of each input. A thread may wait several ms for a core.
 _BUFFERED, _LARGEST_BUFFER = 48, 2**19
+_INFO_EVERY = 4  # frames, between `iq_info` tags
+_PUBLISH_S = 0.25  # between the same on a port
 _PATIENCE = 50  # frames' worth of samples without a frame, after which the causes are listed
 
 
-def put_slots(outbox: Outbox, heard: Heard) -> None:
-    """Each user's on output 0, with a tag on the first."""
+def put_slots(outbox: Outbox, heard: Heard, counters: dict[str, Any] | None = None) -> None:
+    """Each user's on output 0. The first has a tag for its name, and one for any `counters`."""
     name = heard.id
     for user, own in enumerate(heard.slots):
         value = slot_info(SlotId(user, name.frame, 0, name.stream, name.time_ns, heard.combiner))
-        outbox.put(0, own, [(0, SLOT_INFO, value)])
+        state = [(0, IQ_INFO, iq_info(user, counters))] if counters else []
+        outbox.put(0, own, [(0, SLOT_INFO, value), *state])
 
 
 def data_shape(config: SystemConfig) -> tuple[int, int, int]:
@@ -44,7 +58,7 @@ def data_shape(config: SystemConfig) -> tuple[int, int, int]:
 class iq_receiver(Block):
     """A stream of samples from each RF chain in. Output 0 is all users' slots; optional output 1
     is each frame's data symbols, (data_symbols, M, N_RF) with the subcarriers ascending. The port
-    `timing` gives each measurement of the array's switch.
+    `timing` gives each measurement of the array's switch, and `iq` the lock and the offsets.
 
     While it feeds just a live Channel Estimator, it demodulates only the frames that this has time
     for, and keeps its lock on the others.
@@ -66,9 +80,11 @@ class iq_receiver(Block):
         self.set_min_output_buffer(0, 4 * config.num_slots * config.num_users)
         self.set_min_output_buffer(1, 16)  # a call writes no more slots than this output has room
         self.message_port_register_out(TIMING)
+        self.message_port_register_out(IQ)
         self.message_port_register_in(COMBINER)
         self.set_msg_handler(COMBINER, self.note_combiner)
-        self._notices = Notices()
+        self._notices, self._given_out = Notices(), itertools.count()
+        self._published_at = -math.inf
         self._timing: SwitchTiming | None = None
         self._outbox, self._heard_at, self._refused_at = Outbox(self), 0.0, -math.inf
         self._is_flushed, self._has_explained, self._excess_s = True, False, 0.0
@@ -107,6 +123,7 @@ class iq_receiver(Block):
             self._take(inputs, min(count, self._buffer))
             self._note_load(began - self._heard_at, time.monotonic() - began)
             self._heard_at, self._is_flushed = time.monotonic(), False
+            self._publish_state()
             self._explain(_PATIENCE * self._receiver.frame_samples)
         elif time.monotonic() > self._heard_at + _IDLE_S:
             self._put(self._receiver.flush())
@@ -118,6 +135,12 @@ class iq_receiver(Block):
             values = SwitchTiming(int(first), float(length), int(late))._asdict()
             self.message_port_pub(TIMING, pmt.to_pmt(values))
         return self._outbox.write(outputs)
+
+    def _publish_state(self) -> None:
+        if self._heard_at > self._published_at + _PUBLISH_S:
+            self._published_at, counters = self._heard_at, self.counters()
+            for user in range(self._receiver.config.num_users):
+                self.message_port_pub(IQ, iq_info(user, counters))
 
     def _is_wanted(self) -> bool:
         """Whether the estimator would take another frame. It has yet to see those in the outbox."""
@@ -151,7 +174,8 @@ class iq_receiver(Block):
 
     def _put(self, frames: Iterable[Heard]) -> None:
         for heard in frames:
-            put_slots(self._outbox, heard)
+            is_due = next(self._given_out) % _INFO_EVERY == 0
+            put_slots(self._outbox, heard, self.counters() if is_due else None)
             if len(heard.data):
                 self._outbox.put(1, heard.data[None], [(0, FRAME_INFO, name_info(heard.id))])
 

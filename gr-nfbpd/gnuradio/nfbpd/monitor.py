@@ -1,5 +1,6 @@
 """The Monitor block."""
 
+import contextlib
 import time
 from typing import Any
 
@@ -11,7 +12,7 @@ from nfbpd_core.config import check_config
 from nfbpd_core.stream.monitor_state import MonitorState, Summary
 
 from .block import Arrays, Block, optional, vector
-from .tags import FRAME_INFO, Items, read_data_info
+from .tags import FRAME_INFO, IQ, Items, read_data_info, read_iq_info
 
 _POLL_MS, _IDLE_MS = 4, 250
 
@@ -20,7 +21,8 @@ class monitor(Block):
     """Shows the paths, the channel, NMSE and SNR over time, and each user's numbers.
 
     Input 0 takes estimates. Optional input 1 takes true channels, and optional input 2 equalised
-    symbols. It takes whatever comes at once, and a timer draws a few of the frames.
+    symbols. It takes whatever comes at once, and a timer draws a few of the frames. The port `iq`
+    takes an IQ Receiver's, to show its state also while it gives no frame.
 
     Args:
         config: the system.
@@ -38,6 +40,14 @@ class monitor(Block):
         self._window, self._has_truth = Window(self._monitor_state), True
         self._sender: tuple[int, float | None] = 0, None
         self._worked_at = 0.0
+        self.message_port_register_in(IQ)
+        self.set_msg_handler(IQ, self.note_iq)
+
+    def note_iq(self, message: Any) -> None:
+        with contextlib.suppress(ValueError, TypeError, RuntimeError):  # it is no such dictionary
+            user, values = read_iq_info(message)
+            if values:
+                self._monitor_state.add_iq(user, values, time.monotonic())
 
     def qwidget(self) -> Any:
         return self._window

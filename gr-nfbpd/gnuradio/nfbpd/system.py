@@ -9,6 +9,7 @@ import numpy as np
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.files.config_file import build_config, load_combiner
+from nfbpd_core.methods import methods_for
 from nfbpd_core.model.combiner import check_combiner, combiner_cycle
 
 from .embedded import config_being_built
@@ -33,14 +34,19 @@ class _System(SystemConfig):
     def __repr__(self) -> str:
         return f"N={self.num_antennas}, M={self.num_subcarriers}, P={self.num_slots}"
 
+    @property
+    def methods(self) -> list[str]:
+        return list(methods_for(self))
+
     @cached_property
     def combiner(self) -> np.ndarray:
         return as_combiner(self, self.combiner_file)
 
 
 def system_config(file: str = "", combiner: str = "", **values: Any) -> SystemConfig:
-    """A `SystemConfig` from a TOML file or else from `values`, with a `.combiner` attribute.
+    """A `SystemConfig` from a TOML file or else from `values`.
 
+    It has a `.combiner`, and the `.methods` that can run on its array.
     With no arguments it is the flowgraph's, while Companion builds an Embedded Python Block.
     """
     if not (file or combiner or values) and (config := config_being_built()):

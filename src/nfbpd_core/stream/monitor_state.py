@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..config import MODULATIONS, SystemConfig, user_config
-from ..estimate import Estimate, Path
+from ..estimate import ANY_DISTANCE, NO_TRACK, Estimate, Path
 from ..frames import FrameId, Result
 from ..iq import qam
 from ..metrics import decibels, judged_nmse, quotient, total_power
@@ -24,6 +24,7 @@ _UNMATCHED = 6  # kept frames of one kind that wait for the other
 _SYMBOLS, _LARGEST_SYMBOL = 512, 1e3
 _LONGEST_GAP = 2**20  # frames; a longer one is a new count
 _LONGEST_LATENCY_S = 60.0  # more says that the sender's clock is not ours
+_TRAILS, _TRAIL_POINTS = 12, 80  # a user's strongest paths have one, of so many kept frames
 _MOST_DB, _FURTHEST_M, _MOST_POWER = 400.0, 1e9, 1e60
 
 
@@ -49,6 +50,9 @@ class Summary(NamedTuple):
     history: list[Point]
     symbols: np.ndarray
     frames_per_estimate: float  # of late
+    trails: dict[int, list[Path]]  # by track, oldest first
+    iq: dict[str, float]  # the newest, as an `Estimate` has it
+    iq_age_s: float
 
 
 @dataclass
@@ -59,6 +63,9 @@ class _User:
     poor_fits: int = 0
     latest: Estimate = field(default_factory=lambda: Estimate(np.empty(0)))
     true_paths: tuple[Path, ...] = ()
+    trails: dict[int, deque[Path]] = field(default_factory=dict)
+    iq: dict[str, float] = field(default_factory=dict)
+    iq_at: float = math.nan
     arrivals: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=4096))
     history: deque[Point] = field(default_factory=lambda: deque(maxlen=2048))
     gaps: deque[int] = field(default_factory=lambda: deque(maxlen=32))
@@ -85,11 +92,20 @@ class MonitorState:
                 gap = gap if 0 < gap < _LONGEST_GAP else 0
                 user.missing_frames += gap
                 user.gaps.append(gap + 1)
+            else:  # tracks are numbered anew
+                user.trails.clear()
             user.last, user.estimates = name, user.estimates + 1
             user.poor_fits += estimate.poor_fit
             age_s = (now_ns - name.time_ns) / 1e9 if now_ns and name.time_ns else math.nan
             user.arrivals.append((now_s, age_s if 0 <= age_s < _LONGEST_LATENCY_S else math.nan))
             self._keep(user, 0, result, now_s)
+        if estimate.iq:
+            self.add_iq(name.user, estimate.iq, now_s)
+
+    def add_iq(self, number: int, iq: dict[str, float], now_s: float) -> None:
+        with self._lock:
+            user = self._user(number)
+            user.iq, user.iq_at = iq, now_s
 
     def add_truth(self, result: Result, now_s: float) -> None:
         with self._lock:
@@ -134,6 +150,8 @@ class MonitorState:
         if other is None and now_s < user.kept_at[kind] + _KEEP_S:
             return
         user.kept_at[kind], item = now_s, _drawable(item)
+        if not kind:
+            _extend_trails(user.trails, item.paths)
         estimate, truth = (other, item) if kind else (item, other)
         level_db = math.nan
         if estimate and truth:
@@ -149,6 +167,17 @@ class MonitorState:
             user.history.append(Point(now_s, estimate.predicted_nmse_db, estimate.snr_db, level_db))
 
 
+def _extend_trails(trails: dict[int, deque[Path]], paths: tuple[Path, ...]) -> None:
+    """The trail of a track that is not seen gets shorter, until it is gone."""
+    seen = {path.track_id: path for path in paths[:_TRAILS] if path.track_id != NO_TRACK}
+    for track, path in seen.items():
+        trails.setdefault(track, deque(maxlen=_TRAIL_POINTS)).append(path)
+    for track in trails.keys() - seen.keys():
+        trails[track].popleft()
+        if not trails[track]:
+            del trails[track]
+
+
 def drawable_paths(paths: tuple[Path, ...]) -> tuple[Path, ...]:
     """Another sender's numbers may be anything. Those that place no path leave it out."""
     return tuple(
@@ -156,10 +185,18 @@ def drawable_paths(paths: tuple[Path, ...]) -> tuple[Path, ...]:
             each,
             distance_m=each.distance_m if 0 < each.distance_m < _FURTHEST_M else math.inf,
             elevation_rad=_within(each.elevation_rad, math.pi),
+            angle_sd_rad=_within(each.angle_sd_rad, math.pi),
+            elevation_sd_rad=_within(each.elevation_sd_rad, math.pi),
+            distance_range_m=_drawable_range(*each.distance_range_m),
         )
         for each in paths
         if 0 < each.power < math.inf and abs(each.angle_rad) <= 2 * math.pi
     )
+
+
+def _drawable_range(nearest_m: float, furthest_m: float) -> tuple[float, float]:
+    is_sane = 1 / _FURTHEST_M < nearest_m < _FURTHEST_M and nearest_m <= furthest_m
+    return (nearest_m, furthest_m) if is_sane else ANY_DISTANCE
 
 
 def _within(value: float, most: float) -> float:
@@ -175,6 +212,7 @@ def _drawable(estimate: Estimate) -> Estimate:
         estimate,
         channel=channel,
         paths=drawable_paths(estimate.paths),
+        aimed_at=drawable_paths(estimate.aimed_at),
         snr_db=_within(estimate.snr_db, _MOST_DB),
         predicted_nmse_db=_within(estimate.predicted_nmse_db, _MOST_DB),
     )
@@ -200,4 +238,7 @@ def _summary(number: int, user: _User, now_s: float) -> Summary:
         [point for point in user.history if point.time_s >= now_s - _HISTORY_S],
         user.symbols,
         statistics.median(user.gaps or [1]),
+        {track: list(trail) for track, trail in user.trails.items()},
+        user.iq,
+        now_s - user.iq_at,
     )

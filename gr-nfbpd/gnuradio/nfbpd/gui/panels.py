@@ -12,6 +12,7 @@ from PyQt5 import QtCore, QtWidgets
 import pyqtgraph
 
 from nfbpd_core import Path, SystemConfig
+from nfbpd_core.kernels.paths.error_bars import Z_95
 from nfbpd_core.model.array import array_of, positions_m
 from nfbpd_core.model.spectrum import DelayAngle
 from nfbpd_core.stream.monitor_state import Summary
@@ -20,8 +21,11 @@ from .style import DASHED, DOTTED, GREY, INK, colour, new_plot, set_title
 
 _WEAKEST = 1e-3  # of a user's strongest path, for another to be drawn
 _OUTLYING = 4  # times the median distance, beyond which a path is drawn as a bearing
+_VAGUE = 1.5  # the ratio of the ends of a distance's interval
 _RANGE_DB = 40
 _LEAST_S = 5.0  # of a time axis
+_ROUND = np.exp(2j * np.pi * np.arange(25) / 24)
+_BREAK = complex(math.nan, math.nan)  # between the pieces of one curve
 
 
 class Panel:
@@ -57,6 +61,26 @@ class Panel:
 
         self._item(name, user, make).setData(np.asarray(x), np.asarray(y), connect=connect)
 
+    def _curves(self, name: str, user: int, pieces: Sequence[Any], alpha: int, **pen: Any) -> None:
+        """Points are complex, and a curve breaks at those that are not finite."""
+
+        def make() -> Any:
+            shade = pyqtgraph.mkColor(GREY if name == "aim" else colour(user))
+            shade.setAlpha(alpha)
+            item = pyqtgraph.PlotCurveItem(pen=pyqtgraph.mkPen(shade, **pen))
+            item.setZValue(-1)
+            return item
+
+        points = np.concatenate([[], *(np.append(each, _BREAK) for each in pieces)]) + 0j
+        points = points if np.isfinite(points).any() else points[:0]
+        self._item(name, user, make).setData(points.real, points.imag, connect="finite")
+
+    def _aim(self, chosen: Summary, pieces: Sequence[Any], **pen: Any) -> None:
+        """Users share the pilots' combiner, so the chosen one's stands for all."""
+        self._curves("aim", chosen.user, pieces, **pen)
+        for (name, user), item in self.items.items():
+            item.setVisible(item.isVisible() and (name != "aim" or user == chosen.user))
+
     def _dots(self, name: str, user: int, points: np.ndarray, sizes: Any) -> None:
         """Points are complex. The truth's are rings."""
 
@@ -80,8 +104,23 @@ def _drawn(user: Summary) -> list[tuple[str, list[Path], np.ndarray]]:
     return kinds
 
 
-def _ringed(title: str, users: Sequence[Summary]) -> str:
-    return title + "; rings are true" * any(each.true_paths for each in users)
+def _trails(user: Summary, paths: Sequence[Path]) -> list[list[Path]]:
+    return [user.trails[path.track_id] for path in paths if path.track_id in user.trails]
+
+
+def _is_placed(path: Path) -> bool:
+    """Well enough for a trail, which would otherwise show just the noise on its distance."""
+    nearest_m, furthest_m = path.distance_range_m
+    return furthest_m < _VAGUE * nearest_m or not nearest_m
+
+
+def _from_above(angles: Any, elevations: Any, distances_m: Any) -> np.ndarray:
+    return distances_m * np.cos(np.nan_to_num(elevations)) * 1j * np.exp(-1j * np.asarray(angles))
+
+
+def _in_degrees(paths: Sequence[Path]) -> np.ndarray:
+    angles = [complex(path.angle_rad, path.elevation_rad) for path in paths]
+    return np.nan_to_num(angles) * (180 / math.pi) + 0j
 
 
 class TopView(Panel):
@@ -97,27 +136,60 @@ class TopView(Panel):
             pyqtgraph.ScatterPlotItem(*points.T[::-1], size=6, symbol="s", pen=None, brush=INK)
         )
         self.widget.addItem(pyqtgraph.TextItem("array", INK, anchor=(0.5, -0.1)))
+        self.legend = pyqtgraph.TextItem("", INK, fill=(255, 255, 255, 200))
+        self.legend.setParentItem(self.widget.getViewBox())
         self._least_m = self.reach_m = 1.5 * array_of(config).aperture_m
         self._sees_behind = not array_of(config).shallow
 
     def _draw(self, users: Sequence[Summary], chosen: Summary, now_s: float) -> None:
-        kinds = [(each.user, *kind) for each in users for kind in _drawn(each)]
+        kinds = [(each, *kind) for each in users for kind in _drawn(each)]
         self._fit([path.distance_m for _, _, paths, _ in kinds for path in paths])
         has_bearings = False
         for user, name, paths, sizes in kinds:
-            distances = np.array([path.distance_m for path in paths])
-            ups = np.nan_to_num([path.elevation_rad for path in paths])
-            towards = 1j * np.exp(-1j * np.array([path.angle_rad for path in paths]))
-            near = distances <= self.reach_m
-            points = (distances[near] * np.cos(ups[near])) * towards[near]
-            self._dots(name, user, points, sizes[near])
-            has_bearings |= not near.all()
-            ends = np.outer(towards[~near], [0, 4 * self.reach_m]).ravel()
-            style = DOTTED if name == "true" else DASHED
-            self._line(f"{name} bearings", user, ends.real, ends.imag, "pairs", style=style)
-        set_title(
-            self.widget, _ringed("Paths from above", users) + "; lines are bearings" * has_bearings
+            near = np.array([path.distance_m <= self.reach_m for path in paths], bool)
+            self._dots(name, user.user, self._places(paths)[near], sizes[near])
+            far = [path for path, is_near in zip(paths, near, strict=True) if not is_near]
+            ends = np.ravel([self._bearing(path) for path in far]) + 0j
+            style, has_bearings = DOTTED if name == "true" else DASHED, has_bearings or bool(far)
+            self._line(f"{name} bearings", user.user, ends.real, ends.imag, "pairs", style=style)
+            if name == "estimated":
+                placed = [path for path, is_near in zip(paths, near, strict=True) if is_near]
+                self._curves("errors", user.user, list(map(self._ellipse, placed)), 170)
+                trails = [
+                    self._places(list(filter(_is_placed, each))) for each in _trails(user, placed)
+                ]
+                self._curves("trails", user.user, trails, 100)
+        self._aim(chosen, list(map(self._bearing, chosen.latest.aimed_at)), alpha=50, width=6)
+        shown = {
+            "Rings are true.": any(each.true_paths for each in users),
+            "Dashes are bearings.": has_bearings,
+            "Grey is the pilots' aim.": chosen.latest.aimed_at,
+        }
+        if (
+            text := " ".join(key for key, is_shown in shown.items() if is_shown)
+        ) != self.legend.toPlainText():
+            self.legend.setText(text)
+
+    def _places(self, paths: Sequence[Path]) -> np.ndarray:
+        seen = [(path.angle_rad, path.elevation_rad, path.distance_m) for path in paths]
+        angles, elevations, distances_m = np.reshape(seen, (-1, 3)).T
+        return _from_above(
+            angles, elevations, np.where(distances_m > self.reach_m, np.nan, distances_m)
         )
+
+    def _bearing(self, path: Path) -> np.ndarray:
+        """From as near as it can be."""
+        start_m = min(path.distance_range_m[0], 0.8 * self.reach_m)
+        return _from_above(path.angle_rad, 0.0, np.array([start_m, 4 * self.reach_m]))
+
+    def _ellipse(self, path: Path) -> np.ndarray:
+        """Through the ends of its 95% intervals. It is one in angle and inverse distance."""
+        if not path.distance_range_m[0]:
+            return np.empty(0)
+        most, least = (1 / min(each, 8 * self.reach_m) for each in path.distance_range_m)
+        inverse = (most + least + (most - least) * _ROUND.real) / 2
+        angles = path.angle_rad + Z_95 * path.angle_sd_rad * _ROUND.imag
+        return _from_above(angles, path.elevation_rad, 1 / inverse)
 
     def _fit(self, distances_m: list[float]) -> None:
         """It grows at once, and shrinks only when a third is empty."""
@@ -140,8 +212,18 @@ class Directions(Panel):
     def _draw(self, users: Sequence[Summary], chosen: Summary, now_s: float) -> None:
         for each in users:
             for name, paths, sizes in _drawn(each):
-                angles = np.nan_to_num([complex(p.angle_rad, p.elevation_rad) for p in paths])
-                self._dots(name, each.user, angles * (180 / math.pi), sizes)
+                self._dots(name, each.user, _in_degrees(paths), sizes)
+                if name == "estimated":
+                    self._curves("errors", each.user, list(map(self._ellipse, paths)), 255)
+                    self._curves(
+                        "trails", each.user, list(map(_in_degrees, _trails(each, paths))), 100
+                    )
+        rings = _in_degrees(chosen.latest.aimed_at)[:, None] + 6 * _ROUND
+        self._aim(chosen, list(rings), alpha=110, width=3)
+
+    def _ellipse(self, path: Path) -> np.ndarray:
+        reach = path.angle_sd_rad * _ROUND.real + 1j * path.elevation_sd_rad * _ROUND.imag
+        return _in_degrees([path]) + math.degrees(Z_95) * reach
 
 
 class DelayAndAngle(Panel):
@@ -160,11 +242,15 @@ class DelayAndAngle(Panel):
         scale.setImageItem(self.image, insert_in=self.widget.getPlotItem())
         scale.getAxis("right").setTextPen(INK)
         scale.getAxis("right").setWidth(38)
-        self._area = QtCore.QRectF(-90.5, 0, 181, self._spectrum.span_s * 1e9)
+        self._tap_ns, self.taps = 1e9 / config.bandwidth_hz, self._spectrum.window([])
         self.widget.showGrid(x=False, y=False)
         self.widget.invertX(True)
-        self.widget.setRange(self._area, padding=0)
+        self.widget.setRange(self._area(), padding=0)
         self.widget.getAxis("bottom").setTickSpacing(levels=[(30, 0)])
+
+    def _area(self, rows: float = math.inf) -> Any:
+        first, count = self.taps.start - len(self.taps) / rows / 2, len(self.taps)
+        return QtCore.QRectF(-90.5, first * self._tap_ns, 181, count * self._tap_ns)
 
     def wait(self) -> None:
         if self._coming:
@@ -173,11 +259,15 @@ class DelayAndAngle(Panel):
     def _draw(self, users: Sequence[Summary], chosen: Summary, now_s: float) -> None:
         if self._coming and self._coming.done():
             self.image.setImage(self._coming.result(), levels=(-_RANGE_DB, 0))
-            self.image.setRect(self._area)
+            self.image.setRect(self._area(len(self.image.image)))
+            self.widget.setRange(self._area(len(self.image.image)), padding=0)
             self._coming = None
         if not self._coming and chosen.latest is not self._source and chosen.latest.channel.size:
             self._source = chosen.latest
-            self._coming = self._worker.submit(self._spectrum.levels_db, chosen.latest.channel)
+            _, paths, _ = _drawn(chosen)[0]
+            self.taps = self._spectrum.window([path.delay_s for path in paths], self.taps)
+            picture = self._spectrum.levels_db, chosen.latest.channel, self.taps
+            self._coming = self._worker.submit(*picture)
             set_title(self.widget, f"Channel of user {chosen.user} (dB)")
 
 

@@ -27,7 +27,14 @@ _COLUMNS: dict[str, tuple[Callable[[Summary], float], str]] = {
     "SNR (dB)": (lambda user: user.latest.snr_db, ".1f"),
     "Pred. NMSE (dB)": (lambda user: user.latest.predicted_nmse_db, ".1f"),
     "EVM (dB)": (lambda user: user.evm_db, ".1f"),
+    "CFO (Hz)": (
+        lambda user: user.iq.get("frequency_offset_hz", math.nan),
+        "+.0f",
+    ),
+    "Clock (ppm)": (lambda user: user.iq.get("clock_offset_ppm", math.nan), "+.2f"),
 }
+_SILENT_S = 3.0
+_IQ_COLUMNS = 2  # the last ones
 
 
 class Window(QtWidgets.QWidget):
@@ -102,6 +109,7 @@ class Window(QtWidgets.QWidget):
         ]
         parts = [
             self.source,
+            _describe_iq(users),
             f"Held back: {', '.join(held_back)}." * bool(held_back),
             f"User {chosen.user}: {', '.join(notes)}." * bool(notes),
             "Click a user to see its channel." * (len(users) > 1),
@@ -128,6 +136,8 @@ class Window(QtWidgets.QWidget):
         table.setRowCount(len(users))
         rows = min(max(len(users), 1), _ROWS) * table.verticalHeader().defaultSectionSize()
         table.setFixedHeight(table.horizontalHeader().sizeHint().height() + rows + 2)
+        for column in range(table.columnCount())[-_IQ_COLUMNS:]:
+            table.setColumnHidden(column, not any(each.iq for each in users))
         for row, user in enumerate(users):
             values = ((read(user), form) for read, form in _COLUMNS.values())
             texts = [format(value, form) if math.isfinite(value) else "-" for value, form in values]
@@ -137,6 +147,23 @@ class Window(QtWidgets.QWidget):
                     table.item(row, column).setTextAlignment(QtCore.Qt.AlignCenter)
                 table.item(row, column).setText(text)
             table.item(row, 0).setData(QtCore.Qt.DecorationRole, QtGui.QColor(colour(user.user)))
+
+
+def _describe_iq(users: list[Summary]) -> str:
+    if not (heard := [each for each in users if each.iq]):
+        return ""
+    newest = min(heard, key=lambda each: each.iq_age_s)
+    if newest.iq_age_s > _SILENT_S:
+        causes = "the lock is lost, the switch is out of step, or the samples have stopped"
+        return f"IQ: silent for {newest.iq_age_s:.0f} s; {causes}."
+    locks, late = (newest.iq.get(key, math.nan) for key in ("locks", "switch_late_samples"))
+    switch = f"{abs(late):.0f} samples {'late' if late > 0 else 'early'}" if late else "on time"
+    return (
+        ("IQ: locked" if newest.iq.get("locked", 1) else "IQ: searching")
+        + f" ({locks:.0f} locks so far)" * (locks > 1)
+        + f"; the switch is {switch}" * math.isfinite(late)
+        + "."
+    )
 
 
 def _new_table() -> Any:
