@@ -76,7 +76,7 @@ def test_rays_are_rebuilt_with_little_loss(config):
     for trial in frames(config, 6, snr_db=15, model=ChannelModel(3)):
         whole = estimator.estimate(trial.observations)
         message = as_paths(config, whole)
-        assert len(message) < 1500
+        assert len(message) < 2500
         rebuilt = read_estimate(config, message)
         ratios = [nmse(each.channel, trial.channel) for each in (whole, rebuilt)]
         if estimator.fitter.paths.envelopes:

@@ -29,7 +29,7 @@ from nfbpd_core.util import checks
 from .block import DONE, WAIT_S, Arrays, Block, log, optional, vector
 from .linger import Linger
 from .system import as_combiner
-from .tags import COMBINER, IQ_INFO, Item, SlotNames, frame_info, numbers, read_iq_info, write_item
+from .tags import COMBINER, Item, SlotNames, frame_info, numbers, write_item
 from .unread import Unread
 
 _INFO = pmt.intern("info")
@@ -118,7 +118,6 @@ class channel_estimator(Block):
             ("received", "used", "estimates", "partial_estimates", "poor_fits"), 0
         )
         self._status = Status(report_s, False) if checks.number("report_s", report_s, 0) else None
-        self._iq: dict[int, dict[str, float]] = {}  # the newest, by user
         self._linger: Linger | None = None
 
     def estimator_factory(self) -> Callable[[], Estimator]:
@@ -266,7 +265,7 @@ class channel_estimator(Block):
             if self._recorder:
                 self._recorder.write_frame(frame, settings=vars(settings))
             item = Item(*result)
-            if iq := self._iq.get(item.id.user):
+            if iq := self._names.iq.get(item.id.user):
                 item = item._replace(estimate=dataclasses.replace(item.estimate, iq=iq))
             info = write_item(self, 0, outputs[0], index, item) if outputs else frame_info(item)
             self.message_port_pub(_INFO, info)
@@ -287,9 +286,6 @@ class channel_estimator(Block):
         values = slots.reshape(len(slots), *self.config.slot_shape)
         for index, first, length, last_ns in self._names.runs(count, count):
             frames += self._collector.add_run(first, last_ns, values[index : index + length], now)
-        start = self.nitems_read(0)
-        for tag in self.get_tags_in_range(0, start, start + count, IQ_INFO) if count else ():
-            self._iq.update([read_iq_info(tag.value)])
         self.consume(0, count)
         self._counts["received"] += count
         for frame in frames + self._collector.expire(now):

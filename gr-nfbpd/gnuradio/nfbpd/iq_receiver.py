@@ -23,7 +23,6 @@ from .tags import (
     COMBINER,
     FRAME_INFO,
     IQ,
-    IQ_INFO,
     SLOT_INFO,
     iq_info,
     name_info,
@@ -36,18 +35,18 @@ _BEHIND_S = 0.25  # after a refusal, in which the estimator gets one frame at a 
 _MOST_LOAD, _LATE_S = 0.6, 0.002  # of its time; so long beyond that, it skips all that it can
 # Frames, and at most samples, of each input. A thread may wait several ms for a core.
 _BUFFERED, _LARGEST_BUFFER = 48, 2**19
-_INFO_EVERY = 4  # frames, between `iq_info` tags
+_INFO_EVERY = 4  # frames, between the tags that give the receiver's state
 _PUBLISH_S = 0.25  # between the same on a port
 _PATIENCE = 50  # frames' worth of samples without a frame, after which the causes are listed
 
 
 def put_slots(outbox: Outbox, heard: Heard, counters: dict[str, Any] | None = None) -> None:
-    """Each user's on output 0. The first has a tag for its name, and one for any `counters`."""
+    """Each user's on output 0, with a tag on the first, which also tells of any `counters`."""
     name = heard.id
     for user, own in enumerate(heard.slots):
         value = slot_info(SlotId(user, name.frame, 0, name.stream, name.time_ns, heard.combiner))
-        state = [(0, IQ_INFO, iq_info(user, counters))] if counters else []
-        outbox.put(0, own, [(0, SLOT_INFO, value), *state])
+        value = pmt.dict_add(value, IQ, iq_info(user, counters)) if counters else value
+        outbox.put(0, own, [(0, SLOT_INFO, value)])
 
 
 def data_shape(config: SystemConfig) -> tuple[int, int, int]:

@@ -1,4 +1,4 @@
-"""The stream tags `slot_info`, `iq_info` and `frame_info`, whose values are PMT dictionaries."""
+"""The two stream tags, `slot_info` and `frame_info`, whose values are PMT dictionaries."""
 
 import dataclasses
 import functools
@@ -17,7 +17,7 @@ from nfbpd_core.util import limits
 from nfbpd_core.util.copying import copy_into
 
 SLOT_INFO, FRAME_INFO = pmt.intern("slot_info"), pmt.intern("frame_info")
-IQ_INFO, IQ = pmt.intern("iq_info"), pmt.intern("iq")  # a tag, and the port with the same values
+IQ = pmt.intern("iq")  # a message port, and a key of both tags
 COMBINER = pmt.intern("combiner")  # a message port, and a tag on samples
 _PATH_FIELDS = tuple(field.name for field in dataclasses.fields(Path))
 _RANGE = "distance_range_m"
@@ -135,6 +135,7 @@ class SlotNames:
     def __init__(self, block: Any, num_slots: int) -> None:
         self._block, self._num_slots = block, num_slots
         self._next = SlotId()
+        self.iq: dict[int, dict[str, float]] = {}  # the newest that a tag gave, by user
         self._timed = False  # the last tag gave a time; if not, our own clock does
 
     def read(self, count: int) -> Iterator[SlotId]:
@@ -169,6 +170,8 @@ class SlotNames:
         if note := self._block.take_note(0, tag.offset):
             return note, True
         fields = {key: _get(tag.value, key, pmt.to_uint64, None) for key in SlotId._fields}
+        if iq := _get(tag.value, "iq", _read_levels, None):
+            self.iq[fields["user"] or 0] = iq
         return SlotId(*(each or 0 for each in fields.values())), fields["time_ns"] is not None
 
 
