@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -297,6 +298,12 @@ def check_aim(args: Args) -> None:
 def add_shifter_bits(parser: argparse._ActionsContainer, default: int = 0) -> None:
     text = f"of the array's phase shifters ({default or 'combiner_bits'})"
     parser.add_argument("--shifter-bits", type=int, default=default, metavar="B", help=text)
+
+
+def add_export(parser: Parser) -> None:
+    text = "or .mat; or .csv for the paths alone"
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="H.npy", help=text)
+    add_overwrite(parser)
 
 
 def add_overwrite(parser: argparse._ActionsContainer) -> None:

@@ -18,16 +18,8 @@ from ..summary import Summary
 def configure(parser: options.Parser) -> None:
     text = "an array (P, M, N_RF) or (frames, P, M, N_RF), a SigMF recording, or a raw .cf32"
     parser.add_argument("observations", nargs="+", metavar="OBSERVATIONS", help=text)
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        required=True,
-        metavar="H.npy",
-        help="or .mat; .csv for the paths alone",
-    )
+    options.add_export(parser)
     parser.add_argument("--name", help="which array, in a file that holds several")
-    options.add_overwrite(parser)
     text = "write the file that each user sent here"
     add = radio_options.add_capture(parser).add_argument
     add("--data", type=Path, action="append", default=[], metavar="FILE", help=f"{text}; repeat it")

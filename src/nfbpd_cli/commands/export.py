@@ -1,6 +1,5 @@
 """`nfbpd export`."""
 
-from pathlib import Path
 
 from nfbpd_core import Recording
 from nfbpd_core.files.export import check_export, describe_export, export
@@ -10,16 +9,8 @@ from .. import options
 
 def configure(parser: options.Parser) -> None:
     parser.add_argument("recording", metavar="RECORDING", help="of estimates, in SigMF")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        required=True,
-        metavar="H.npy",
-        help="or .mat; .csv for the paths alone",
-    )
+    options.add_export(parser)
     parser.add_argument("--user", type=int, help="only this user's estimates")
-    options.add_overwrite(parser)
 
 
 def run(args: options.Args) -> int:
