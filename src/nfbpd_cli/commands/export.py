@@ -1,6 +1,5 @@
 """`nfbpd export`."""
 
-
 from nfbpd_core import Recording
 from nfbpd_core.files.export import check_export, describe_export, export
 

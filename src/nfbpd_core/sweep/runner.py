@@ -34,7 +34,7 @@ from .experiments import (
     Plan,
     run_batch,
 )
-from .table import BAND_TRIALS, Row, summarise, write_csv, write_png
+from .table import BAND_DRAWS, Row, summarise, write_csv, write_png
 
 log = logging.getLogger("nfbpd")
 
@@ -164,17 +164,19 @@ def run_sweep(
     if stem and (todo or not stem.with_suffix(".csv").exists()):
         write_csv(stem.with_suffix(".csv"), experiment, rows)
     if stem and (todo or not stem.with_suffix(".png").exists()):
-        write_png(stem.with_suffix(".png"), experiment, rows, _title(plan, trace))
+        write_png(stem.with_suffix(".png"), experiment, rows, _title(plan, trace, alike), alike)
     return rows
 
 
-def _title(plan: Plan, trace: Trace | None) -> str:
+def _title(plan: Plan, trace: Trace | None, alike: int) -> str:
     rich = f"{plan.model.num_paths} x {plan.model.rays} rays, " * (plan.model.rays > 1)
     title = f"Simulated: {rich}{plan.grid} grid, {plan.gains} gains"
     if trace:
         title = f"{Path(trace.stored.label).name}, emulated combining and noise"
     title += ", impaired" * (plan.impairments != Impairments())
-    return f"{title}, {plan.trials} trials" + ", 95% intervals" * (plan.trials >= BAND_TRIALS)
+    return f"{title}, {plan.trials} trials" + ", 95% intervals" * (
+        plan.trials >= BAND_DRAWS * alike
+    )
 
 
 def _usual_methods(plan: Plan, trace: Trace | None, training: Trace | None) -> list[str]:

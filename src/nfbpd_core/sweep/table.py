@@ -15,7 +15,7 @@ from ..files.plots import new_figure, plain, save_figure
 from ..metrics import decibels
 from .experiments import AIMED, BOUND, EXPERIMENTS, LMMSE, ORACLE, TRACKED
 
-BAND_TRIALS = 10  # with fewer, the intervals are so wide that they hide the curves
+BAND_DRAWS = 10  # with fewer, the intervals are so wide that they hide the curves
 _STYLES: dict[str, dict[str, Any]] = {
     "bpd-refined": {"color": "#D55E00", "marker": "o", "linewidth": 2.2},
     "bpd": {"color": "#0072B2", "marker": "s", "linewidth": 2.2},
@@ -71,7 +71,7 @@ def write_csv(path: Path, experiment: str, rows: Sequence[Row]) -> None:
             writer.writerow([f"{point:.12g}", name, *(f"{db:.3f}" for db in levels), trials])
 
 
-def draw(axes: Any, experiment: str, rows: Sequence[Row]) -> None:
+def draw(axes: Any, experiment: str, rows: Sequence[Row], alike: int = 1) -> None:
     _, label, unit, _ = EXPERIMENTS[experiment]
     others = itertools.cycle(_OWN_COLOURS)
     for method in dict.fromkeys(row.method for row in rows):
@@ -81,16 +81,16 @@ def draw(axes: Any, experiment: str, rows: Sequence[Row]) -> None:
         x = np.array(points) / unit
         style = _STYLES.get(method) or {"color": next(others), "marker": "*", "linewidth": 2.2}
         (line,) = axes.plot(x, means, label=plain(method), markersize=5, **style)
-        if min(trials) >= BAND_TRIALS:
+        if min(trials) >= BAND_DRAWS * alike:
             axes.fill_between(x, lows, highs, color=line.get_color(), alpha=0.2, linewidth=0)
     axes.set(xlabel=label, ylabel="NMSE (dB)")
     axes.grid(alpha=0.3)
 
 
-def write_png(path: Path, experiment: str, rows: Sequence[Row], title: str) -> None:
+def write_png(path: Path, experiment: str, rows: Sequence[Row], title: str, alike: int) -> None:
     figure = new_figure(7.5, 4.6)
     axes = figure.subplots()
-    draw(axes, experiment, rows)
-    axes.set_title(plain(title), fontsize=10)
+    draw(axes, experiment, rows, alike)
+    figure.suptitle(plain(title), fontsize=10)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     save_figure(figure, path)
