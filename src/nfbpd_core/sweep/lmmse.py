@@ -4,6 +4,7 @@ The covariance of H is taken to be the Kronecker product of one over the subcarr
 the antennas. The filter is exact for that, and is told the SNR.
 """
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -24,30 +25,33 @@ class Covariance(NamedTuple):
 
 
 def learn(channels: Iterable[np.ndarray]) -> Covariance | None:
-    """From channels (M, N), each of which counts alike; None if none has any power."""
-    sums: list[list[np.ndarray]] = []  # of each channel's products, and of every second one's
-    for index, channel in enumerate(each for each in channels if each.any()):
-        unit = (channel / np.sqrt(total_power(channel))).astype(np.complex64)
-        products = [unit @ unit.conj().T, unit.T @ unit.conj()]
-        if index < 2:
-            sums.append([each.astype(complex) for each in products])
-            continue
-        for total, each in zip(sums[index % 2], products, strict=True):
-            total += each
-    return Covariance(*map(_loaded, zip(*sums, strict=True))) if sums else None
+    """From channels (M, N), each of which counts alike; None if none has any power.
 
-
-def _loaded(halves: tuple[np.ndarray, ...]) -> np.ndarray:
-    """With the diagonal loading under which one half of the channels best predicts the other."""
-    first, second, whole = (
-        each * (len(each) / each.trace().real)
-        for each in (halves[0], halves[-1], np.sum(halves, axis=0))
+    Frames in a row are alike, so it is the earlier and the later half that validate each other.
+    """
+    units = [each / np.float32(np.sqrt(total_power(each))) for each in channels if each.any()]
+    if not units:
+        return None
+    halves = units[: -(-len(units) // 2)], units[len(units) // 2 :]
+    return Covariance(
+        _loaded(*(_summed(each @ each.conj().T for each in half) for half in halves)),
+        _loaded(*(_summed(each.T @ each.conj() for each in half) for half in halves)),
     )
+
+
+def _summed(products: Iterable[np.ndarray]) -> np.ndarray:
+    """Scaled to a mean of 1 on the diagonal."""
+    total = functools.reduce(np.add, (each.astype(complex) for each in products))
+    return total * (len(total) / total.trace().real)
+
+
+def _loaded(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Their mean, with the diagonal loading under which the first best predicts the second."""
     powers, vectors = scipy.linalg.eigh(first)
     held_out = (vectors.conj() * (second @ vectors)).sum(axis=0).real
     expected = np.outer(1 - _LOADINGS, powers.clip(0)) + _LOADINGS[:, None]
     loading = _LOADINGS[(np.log(expected) + held_out / expected).sum(axis=1).argmin()]
-    return (1 - loading) * whole + loading * np.eye(len(whole))
+    return (1 - loading) * (first + second) / 2 + loading * np.eye(len(first))
 
 
 class Lmmse:
