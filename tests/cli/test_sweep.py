@@ -41,7 +41,11 @@ def test_numbers_do_not_depend_on_who_computes_them(tmp_path):
     ) as cluster:
         on_dask = sweep("dask", "--scheduler", cluster.scheduler_address)
     assert sweep("one", "--workers", 1) == sweep("three", "--workers", 3) == on_dask
-    assert sweep("other", "--workers", 1, "--seed", 1) != on_dask
+    with ThreadPoolExecutor(1) as executor:
+        seeded = [
+            run_sweep("snr", methods=["ls"], seed=n, executor=executor, **QUICK) for n in (0, 1)
+        ]
+    assert seeded[0] != seeded[1]
 
 
 @pytest.mark.parametrize(
