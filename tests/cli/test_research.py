@@ -163,6 +163,13 @@ def test_a_sweep_takes_a_cycle_an_snr_and_the_arrays_own_combiner():
     assert sweep(config=change(SMALL, combiner_weights=few), methods=["ls"])[0] > -0.5
 
 
+def test_a_sweep_that_was_stored_without_lmmse_is_still_taken_up(tmp_path):
+    keywords = {"config": change(SMALL, array_shape=(8, 8)), "output": tmp_path, "trials": 2}
+    stored = sweep(methods=["bpd-refined", "ls", "oracle-ls", "bound"], **keywords)
+    assert sweep(**keywords) == stored
+    assert len(sweep(**keywords, overwrite=True)) == 5
+
+
 def test_a_sweep_does_not_resume_on_other_channels(tmp_path):
     keywords = {"methods": ["ls"], "output": tmp_path, "trace": source(SMALL, 0.1, 0, 9)}
     assert sweep(**keywords) == sweep(**keywords)

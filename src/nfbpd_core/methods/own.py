@@ -141,10 +141,8 @@ class OwnEstimator:
         observations = observations.copy()  # a recorder may have yet to write them
         if not (own.takes_present or present.all()):
             observations[~present] = 0
-            if not self._is_fixed:
-                combiner = (self.combiner if combiner is None else combiner) * present[
-                    :, None, None
-                ]
+            whole = self.combiner if combiner is None else combiner
+            combiner = combiner if self._is_fixed else whole * present[:, None, None]
         if combiner is not None and not own.takes_combiner:
             own = self._built_for(combiner)
         with self._guard():

@@ -146,6 +146,11 @@ def run_sweep(
     batches = range(len(plan.batch_sizes))
     tasks = [(point, batch) for batch in batches for point in plan.points]
     stem = None if output is None else Path(output, f"{experiment}-{grid}")
+    if stem and methods is None:  # a sweep that was begun without the baseline goes on without it
+        fewer = tuple(name for name in plan.methods if name != LMMSE or name in own)
+        begun = dataclasses.replace(plan, methods=fewer)
+        if not overwrite and journal.read(stem.with_suffix(".journal"), begun) is not None:
+            plan = begun
     done = _resume(stem, plan, len(tasks), overwrite, bool(own)) if stem else {}
     todo = [task for task in tasks if task not in done]
     for task, errors in _execute(plan, own, excerpts, todo, len(tasks), executor, cores, progress):
