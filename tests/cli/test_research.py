@@ -17,7 +17,15 @@ from arrays import source
 from helpers import ROOT, SMALL, SMALL_FLAGS, change, db, frames, gaussian, run_nfbpd
 from motion import URBAN, fading
 
-from nfbpd_core import Impairments, SystemConfig, make_estimator, nmse, random_combiner
+from nfbpd_core import (
+    ChannelModel,
+    Impairments,
+    SystemConfig,
+    load_config,
+    make_estimator,
+    nmse,
+    random_combiner,
+)
 from nfbpd_core.config import pilot_mask
 from nfbpd_core.files.recording import Recorder
 from nfbpd_core.frames import Frame, FrameId, Result
@@ -161,6 +169,11 @@ def test_a_sweep_takes_a_cycle_an_snr_and_the_arrays_own_combiner():
     assert low > high + 5
     few = random_combiner(SMALL)[[0] * 8]
     assert sweep(config=change(SMALL, combiner_weights=few), methods=["ls"])[0] > -0.5
+
+
+def test_a_sweep_judges_an_srs_on_its_band_and_up_to_a_delay():
+    config = load_config(ROOT / "examples/srs.toml")
+    assert sweep(config=config, methods=["bpd-refined"], trials=1, model=ChannelModel(2))[0] < -25
 
 
 def test_a_sweep_that_was_stored_without_lmmse_is_still_taken_up(tmp_path):

@@ -10,7 +10,7 @@ from concurrent.futures import Executor, as_completed
 from pathlib import Path
 from typing import Any
 
-from ..config import SystemConfig, check_config
+from ..config import SystemConfig, check_config, user_config
 from ..files.output import check_output
 from ..files.traces import Trace, as_trace
 from ..methods import METHODS, methods_for
@@ -71,6 +71,7 @@ def run_sweep(
         experiment: "distance", "bandwidth", "snr" or "pilots"; or "tracking", which is "pilots" on
             scenes that move, each judged after 20 frames.
         config: the system; None is Table 2. Unless it has a combiner, ten trials share one draw.
+            Of an SRS, the first port is judged.
         grid: "default" or "paper", for the on-grid methods.
         gains: "flat" or "independent".
         methods: from `METHODS`, "lmmse", "oracle-ls" and "bound" (flat gains only), and with a
@@ -96,6 +97,7 @@ def run_sweep(
             model is then one that moves, unless one is given.
     """
     own, config = dict(estimators or {}), check_config(config or SystemConfig())
+    config = user_config(config, 0)
     checks.choice("experiment", experiment, EXPERIMENTS)
     if config.combiner_weights and EXPERIMENTS[experiment].column == "num_slots":
         raise ValueError(
