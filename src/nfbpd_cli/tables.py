@@ -5,7 +5,7 @@ import math
 from nfbpd_core import Estimate
 from nfbpd_core.metrics import total_power
 
-_MAX_ROWS = 12
+_MAX_ROWS, _MAX_RANGES = 12, 4
 
 
 def _metres(distance_m: float) -> str:
@@ -22,17 +22,20 @@ def path_table(estimate: Estimate) -> list[str]:
     lines = [f"{angles}{'distance (m)':>14}{'delay (ns)':>12}{'share':>9}"]
     has_doppler = any(path.turn_rad for path in estimate.paths[:_MAX_ROWS])
     lines[0] += f"{'turn (deg/slot)':>17}" * has_doppler
-    has_ranges = any(path.distance_range_m[0] for path in estimate.paths[:_MAX_ROWS])
-    lines[0] += f"{'distance, 95% (m)':>20}" * has_ranges
     for path in estimate.paths[:_MAX_ROWS]:
         angle, elevation = math.degrees(path.angle_rad), math.degrees(path.elevation_rad)
         angles = f"{angle:15.2f}{elevation:17.2f}" if upward else f"{angle:13.2f}"
         lines.append(
             f"{angles}{_metres(path.distance_m):>14}"
             f"{1e9 * path.delay_s:12.3f}{path.power / whole:9.2%}"
-            + f"{math.degrees(path.turn_rad):17.2f}" * has_doppler
-            + f"{' to '.join(map(_metres, path.distance_range_m)):>20}" * has_ranges
+            + f"{math.degrees(path.turn_rad):17.2f}"
+            * has_doppler
         )
     if len(estimate.paths) > _MAX_ROWS:
         lines.append(f"  and {len(estimate.paths) - _MAX_ROWS} weaker paths")
+    # Scripts read the rows as numbers, so the intervals have a line of their own.
+    spans = [path.distance_range_m for path in estimate.paths[:_MAX_RANGES]]
+    if any(nearest for nearest, _ in spans):
+        texts = (" to ".join(map(_metres, each)) for each in spans)
+        lines.append(f"  95% intervals of the first distances: {', '.join(texts)} m")
     return lines

@@ -257,3 +257,11 @@ def test_exports_say_where_the_user_is(nfbpd, shape):
     assert (last["distance_low_m"], last["distance_high_m"]) == path.distance_range_m
     assert (last["angle_sd_rad"], last["delay_sd_s"]) == (path.angle_sd_rad, path.delay_sd_s)
     assert (last["poor_fit"], last["predicted_nmse_db"]) == (0, estimate.predicted_nmse_db)
+
+
+def test_printed_rows_stay_numbers_and_the_intervals_follow(nfbpd):
+    np.save("y.npy", frames(SMALL, 1, trace=source(SMALL, 0.5, 0, 2), snr_db=20)[0].observations)
+    *_, row, intervals = nfbpd("estimate", "y.npy", "-o", "H.npy", *SMALL_FLAGS)[1].splitlines()
+    _, distance_m, _, _ = (float(word.rstrip("%")) for word in row.split())
+    nearest_m, furthest_m = map(float, intervals.partition(": ")[2][:-2].split(" to "))
+    assert 1.8 < nearest_m <= distance_m <= furthest_m < 2.2
