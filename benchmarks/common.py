@@ -13,11 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from nfbpd_core import ChannelModel
+from nfbpd_core.sim import scene
 
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests/support"))  # the literal algorithms, and the plain pyzmq peer
 
-MOVING = ChannelModel(motion_m=0.01, turnover=0.02)
+MOVING = scene.MOVING
 RICH = ChannelModel(rays=14, motion_m=0.01, turnover=0.02)
 HONEST_DB = 4  # a prediction so near the truth counts as right
 _LEFT, _RIGHT = np.ones((3584, 128), np.complex64), np.ones((128, 256), np.complex64)

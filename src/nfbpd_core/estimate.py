@@ -98,10 +98,10 @@ GAINS, ANTENNAS, ANGLE = (
 )
 POOR_FIT_DB = -15.0  # of the predicted NMSE
 NOISY = ("noisy_subcarriers", "noisy_slots", "noisy_chains")
+_MAX_NAMED = 4  # of those, in words
 IQ_KEYS = "locked", "locks", "frequency_offset_hz", "clock_offset_ppm", "switch_late_samples"
 _MEASURED = "angle_rad", "distance_m", "power", "delay_s", "elevation_rad", "turn_rad"
 _DEVIATIONS = "angle_sd_rad", "elevation_sd_rad", "delay_sd_s"
-_MAX_NAMED = 4  # of those, in words
 
 
 def with_prediction(estimate: Estimate, nmse: float, **fields: Any) -> Estimate:

@@ -4,10 +4,9 @@ import contextlib
 import math
 from pathlib import Path
 
-import numpy as np
-
 from nfbpd_core import Emulator
 from nfbpd_core.files.output import check_distinct, check_output
+from nfbpd_core.model.combiner import stacked
 from nfbpd_core.sim.orientation import check_orientation
 from nfbpd_core.stream import wire
 from nfbpd_core.stream.combiner_listener import CombinerListener
@@ -150,8 +149,7 @@ def _play(args: options.Args, emulator: Emulator) -> Run:
         if not args.device_output:
             flowgraph.import_blocks()  # says what to install, before a process is started
             flags = _receiver_flags(args)
-            cycle = [each.weights for each in emulator.combiners.cycle]
-            own = np.array(cycle) if len(cycle) > 1 else cycle[0]
+            own = stacked([each.weights for each in emulator.combiners.cycle])
             addresses = stack.enter_context(own_receiver(config, own, sender.address, flags))
         if args.aim:
             aims = CombinerListener(config, Endpoint(addresses["combiners"], False, False, link[1]))

@@ -12,6 +12,7 @@ from nfbpd_core.sim.scene import MOVING, ChannelModel
 from nfbpd_core.sweep import Row, run_sweep
 from nfbpd_core.sweep.experiments import EXPERIMENTS, WARM_UP
 from nfbpd_core.sweep.runner import SWEEP_METHODS, TRACKING_METHODS
+from nfbpd_core.util import checks
 
 from .. import options
 
@@ -74,8 +75,8 @@ def run(args: options.Args) -> int:
             "a sweep judges one user at a time, and all of a trace's; leave out --users"
         )
     named = _split([*(args.methods or ()), *args.method])
-    ours = [name for name in named if ":" not in name]
-    own = {name: Named(name) for name in named if ":" in name}
+    ours = [name for name in named if not checks.names_code(name)]
+    own = {name: Named(name) for name in named if checks.names_code(name)}
     for factory in own.values():
         factory.load()  # a wrong name is refused before any work
     with _cluster(args.scheduler) as executor:

@@ -42,8 +42,12 @@ def check_export(path: Path, shape: tuple[int, ...], overwrite: bool) -> None:
     if path.suffix == ".mat" and 8 * math.prod(shape) >= _MATLAB_5_BYTES:
         raise ValueError(f"{path} would pass the 2 GiB limit of a MATLAB v5 array; write .npy")
     check_output(path, overwrite)
-    for name, table in _tables(path).items():
-        check_output(table, overwrite or _is_left_over(table, name))
+    tables = _tables(path)
+    for name, table in tables.items():
+        # Tables that have outlived their array describe nothing. Paths with no verdicts beside
+        # them were exported alone, and are kept.
+        is_left_over = _has_header(table, name) and _has_header(tables["verdicts"], "verdicts")
+        check_output(table, overwrite or is_left_over)
 
 
 def describe_export(path: Path, shape: tuple[int, ...]) -> str:
@@ -51,17 +55,6 @@ def describe_export(path: Path, shape: tuple[int, ...]) -> str:
         return f"wrote {path}: the paths of {math.prod(shape[:-2])} estimates"
     beside = "".join(f"; {name} in {table}" for name, table in _tables(path).items())
     return f"wrote {path}: {checks.dimensions(shape)} complex64{beside}"
-
-
-def _is_left_over(table: Path, name: str) -> bool:
-    """Verdicts that have outlived their array describe nothing, and paths go with those.
-
-    Paths with no verdicts beside them were exported alone, and are kept.
-    """
-    if name == "paths":
-        verdicts = table.with_suffix("").with_suffix(".verdicts.csv")
-        return _has_header(table, name) and _has_header(verdicts, "verdicts")
-    return _has_header(table, name)
 
 
 def _has_header(table: Path, name: str) -> bool:

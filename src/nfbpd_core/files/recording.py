@@ -243,7 +243,9 @@ class Recording:
         """
         with reading(self.path):
             settings = [dict(note.get("nfbpd:settings", {})) for note in self._notes]
-        named = [each.pop("method") for each in settings if ":" in str(each.get("method"))]
+        named = [
+            each.pop("method") for each in settings if checks.names_code(str(each.get("method")))
+        ]
         if named:
             text = "%s was recorded with %.80r, which runs only if --method names it"
             log.warning(text, self.path, named[0])

@@ -84,12 +84,7 @@ class Array:
         if self.rank == 1:
             return np.array([math.sin(angle_rad), 0.0, 0.0, 1 / distance_m])
         up = 0.0 if math.isnan(elevation_rad) else elevation_rad
-        level = math.cos(up)
-        direction = self.axes @ [
-            level * math.cos(angle_rad),
-            level * math.sin(angle_rad),
-            math.sin(up),
-        ]
+        direction = self.axes @ _unit_vector(angle_rad, up)
         direction[self.rank :] = 0
         return np.append(direction, 1 / distance_m)
 
@@ -116,8 +111,7 @@ class Array:
             towards = math.sin(angle_rad) * along + math.cos(angle_rad) * front / math.hypot(*front)
             return (distance_m * towards + 0.0).tolist()
         up = elevation_rad if math.isfinite(elevation_rad) else 0.0
-        level = distance_m * math.cos(up)
-        return [level * math.cos(angle_rad), level * math.sin(angle_rad), distance_m * math.sin(up)]
+        return [distance_m * each for each in _unit_vector(angle_rad, up)]
 
     def lengths(self, positions: np.ndarray) -> np.ndarray:
         """r_n - r for positions (..., 4), as (..., N), in a form that holds for plane waves."""
@@ -228,6 +222,11 @@ class Array:
         first = min(choices, key=distinct)
         in_plane = sorted([first, np.cross(normal, first)], key=lambda a: -np.ptp(points @ a))
         return np.array([*in_plane, normal])
+
+
+def _unit_vector(azimuth: float, elevation: float) -> list[float]:
+    level = math.cos(elevation)
+    return [level * math.cos(azimuth), level * math.sin(azimuth), math.sin(elevation)]
 
 
 def _towards(axis: np.ndarray, *preferred: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import hashlib
 import zlib
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -159,6 +159,11 @@ def combiner_cycle(config: SystemConfig, combiner: Any = None) -> list[np.ndarra
     return combiner_cycle(config, config.combiner_weights.values)
 
 
+def stacked(cycle: list[np.ndarray]) -> np.ndarray:
+    """The inverse of `combiner_cycle`: (versions, P, N_RF, N), or (P, N_RF, N) for just one."""
+    return np.array(cycle) if len(cycle) > 1 else cycle[0]
+
+
 def cycle_length(config: SystemConfig, combiner: Any) -> int:
     """The versions in a given stack of combiners, or else in the config's cycle."""
     if np.ndim(combiner) == 4:
@@ -227,16 +232,25 @@ def pilot_symbols(config: SystemConfig) -> np.ndarray:
     return symbols * mask
 
 
+def wrong_frame_shape(config: SystemConfig, shape: tuple[int, ...]) -> ValueError:
+    return ValueError(
+        f"observations are {checks.dimensions(shape)}, but the config expects "
+        f"{checks.dimensions(config.frame_shape)} (num_slots x num_subcarriers x num_rf_chains)"
+    )
+
+
+@lru_cache(maxsize=8)
+def _frame_pilots(config: SystemConfig) -> np.ndarray:
+    return pilot_symbols(config)[..., None].astype(np.complex64)
+
+
 def remove_pilots(config: SystemConfig, observations: np.ndarray) -> np.ndarray:
     """Observations (..., P, M, N_RF) over their pilot symbols, which leaves A (h + noise).
 
     Subcarriers that have no pilot become 0.
     """
     if np.shape(observations)[-3:] != check_config(config).frame_shape:
-        raise ValueError(
-            f"observations are {checks.dimensions(np.shape(observations))}, but the config expects "
-            f"{checks.dimensions(config.frame_shape)} (num_slots x num_subcarriers x num_rf_chains)"
-        )
-    symbols = pilot_symbols(config)[..., None].astype(np.complex64)
+        raise wrong_frame_shape(config, np.shape(observations))
+    symbols = _frame_pilots(config)
     out = np.zeros(np.shape(observations), np.complex64)
     return np.divide(observations, symbols, out=out, where=symbols != 0)

@@ -39,7 +39,7 @@ class DelayAngle:
             early = middle * array.wavelength_m * sines / SPEED_OF_LIGHT * config.bandwidth_hz
             self._runs.append((run, beams.astype(np.complex64), early * config.beam_split))
         self._rows, self._rate_hz = ascending_rows(config), config.bandwidth_hz
-        self._window = np.hanning(count + 2)[1:-1, None].astype(np.float32)
+        self._hann = np.hanning(count + 2)[1:-1, None].astype(np.float32)
 
     def window(self, delays_s: Sequence[float], before: range | None = None) -> range:
         """Taps round these delays, or all. The window `before` stays while it suits them."""
@@ -67,7 +67,7 @@ class DelayAngle:
         fine = max(min(_FINE_DELAYS // len(window), _LONGEST_FFT // len(channel)), 1)
         fine = fine if len(window) < len(channel) else 1
         channel = np.nan_to_num(channel[self._rows], posinf=0, neginf=0)
-        channel = channel * (self._window / max(np.abs(channel).max(), 1e-30))
+        channel = channel * (self._hann / max(np.abs(channel).max(), 1e-30))
         taps, delays = (
             scipy.fft.ifft(channel, fine * len(channel), 0),
             np.arange(fine * len(window)),

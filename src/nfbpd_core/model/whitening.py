@@ -11,7 +11,7 @@ from ..kernels.runtime.layout import aligned
 from ..util import checks
 from ..util.caches import Recent
 from .array import array_of
-from .combiner import check_combiner, cycle_length, pilot_symbols
+from .combiner import check_combiner, cycle_length, pilot_symbols, wrong_frame_shape
 from .coverage import coverage, probe_waves, quick_coverage
 from .sensing import NULL, Sensing
 
@@ -210,11 +210,7 @@ class Whitener:
         if self.config.num_rf_chains == 1 and frame.ndim == 2:
             frame = frame[..., None]
         if frame.shape != self.config.frame_shape:
-            raise ValueError(
-                f"observations are {checks.dimensions(frame.shape)}, but the config expects "
-                f"{checks.dimensions(self.config.frame_shape)} "
-                "(num_slots x num_subcarriers x num_rf_chains)"
-            )
+            raise wrong_frame_shape(self.config, frame.shape)
         mask = self._all_present if present is None else np.array(present)
         if mask.dtype != bool or mask.shape != (len(frame),):
             raise ValueError(f"present must be {len(frame)} booleans, one per slot")

@@ -12,7 +12,7 @@ from ..config import SystemConfig, user_config
 from ..files.config_file import config_to_toml
 from ..files.output import replacing
 from ..files.path_table import PATH, path_values, write_rows
-from ..model.combiner import remove_pilots
+from ..model.combiner import remove_pilots, stacked
 from .emulator import EmulatedFrame, Emulator
 
 _HDF5 = (".h5", ".hdf5")
@@ -57,7 +57,7 @@ def write_dataset(
             key: stack.enter_context(replacing(each)) for key, each in dataset_files(path).items()
         }
         kind = _Hdf5 if path.suffix in _HDF5 else _Numpy
-        writer = kind(stack, files, np.array(cycle) if len(cycle) > 1 else cycle[0], text)
+        writer = kind(stack, files, stacked(cycle), text)
         for name, (shape, dtype) in _arrays(config).items():
             writer.begin(name, (count, *shape), dtype)
         for index, frame in zip(range(count), frames, strict=False):

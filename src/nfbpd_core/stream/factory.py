@@ -32,7 +32,7 @@ class Settings:
     max_work: float = 0.0  # 0 is no limit
 
     def __post_init__(self) -> None:
-        if self.names_code:
+        if checks.names_code(self.method):
             Named(self.method)
         else:
             checks.choice("method", self.method, METHODS)
@@ -44,13 +44,9 @@ class Settings:
             value = checks.number(name, getattr(self, name), 0)
             object.__setattr__(self, name, value and checks.number(name, value, least))
 
-    @property
-    def names_code(self) -> bool:
-        return isinstance(self.method, str) and ":" in self.method
-
     def build(self, config: SystemConfig, combiner: Any) -> Method | OwnEstimator:
         """An estimator whose kernels are all compiled, and which remembers no frame."""
-        if self.names_code:
+        if checks.names_code(self.method):
             return OwnEstimator(Named(self.method), config, combiner)
         arguments: dict[str, Any] = asdict(self) | {"grid": GRIDS[self.grid](config)}
         for name in ("max_paths", "noise_variance", "max_work"):

@@ -14,7 +14,7 @@ from ..estimate import Estimator, Path
 from ..frames import Frame, FrameId, Result
 from ..methods.base import Method
 from ..methods.own import OwnEstimator
-from ..model.pattern import main_lobes
+from ..model.beam_pattern import main_lobes
 from ..util import checks, limits
 from .aimer import Aimer
 from .factory import Settings

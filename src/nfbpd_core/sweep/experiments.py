@@ -16,7 +16,7 @@ from ..methods.aiming import aim_combiner
 from ..methods.own import Factory, OwnEstimator
 from ..metrics import judged_nmse, total_power
 from ..model.bounds import cramer_rao_error, oracle_least_squares
-from ..model.combiner import combiner_cycle
+from ..model.combiner import combiner_cycle, stacked
 from ..model.grid import GRIDS
 from ..model.whitening import Whitener
 from ..sim.emulator import EmulatedFrame, Emulator
@@ -107,7 +107,7 @@ class _Batch:
         seed = int(np.random.SeedSequence([plan.seed, batch]).generate_state(1)[0])
         self._seeded = dataclasses.replace(self._config, combiner_seed=seed)
         cycle = combiner_cycle(self._seeded)
-        self._combiner = np.array(cycle) if len(cycle) > 1 else cycle[0]
+        self._combiner, self._first_combiner = stacked(cycle), cycle[0]
         self._new_emulator = partial(
             Emulator,
             self._config,
@@ -118,9 +118,8 @@ class _Batch:
             impairments=plan.impairments,
             seed=seed,
         )
-        emulator = self._new_emulator()
-        self._first_combiner = emulator.combiners.first.weights
-        self._frames = list(itertools.islice(emulator, plan.warm_up + plan.batch_sizes[batch]))
+        count = plan.warm_up + plan.batch_sizes[batch]
+        self._frames = list(itertools.islice(self._new_emulator(), count))
 
     def ratios(self, name: str, factory: Factory | None) -> list[float]:
         """Of the frames that are judged and have a channel."""
@@ -128,7 +127,7 @@ class _Batch:
         if name == AIMED and not factory:
             ratios = list(self._aimed())[first:]
         elif name in (ORACLE, BOUND, LMMSE) and not factory:
-            ratios = list(map(self._yardstick(name), frames[first:]))
+            ratios = list(map(self._baseline(name), frames[first:]))
         else:
             estimator = self._estimator(name, factory)
             remembers = factory or name == TRACKED or config.self_calibrate
@@ -158,7 +157,7 @@ class _Batch:
             yield self._score(estimator, frame)
             emulator.obey(aim_combiner(self._seeded, [estimator]))
 
-    def _yardstick(self, name: str) -> Callable[[EmulatedFrame], float | None]:
+    def _baseline(self, name: str) -> Callable[[EmulatedFrame], float | None]:
         config, usual = self._config, Whitener(self._config, self._combiner)
         offset_s = self._plan.impairments.timing_offset_s
         filters: dict[tuple[Whitener, int], Lmmse] = {}

@@ -34,12 +34,12 @@ def learn(channels: Iterable[np.ndarray]) -> Covariance | None:
         return None
     halves = units[: -(-len(units) // 2)], units[len(units) // 2 :]
     return Covariance(
-        _loaded(*(_summed(each @ each.conj().T for each in half) for half in halves)),
-        _loaded(*(_summed(each.T @ each.conj() for each in half) for half in halves)),
+        _loaded(*(_sample_covariance(each @ each.conj().T for each in half) for half in halves)),
+        _loaded(*(_sample_covariance(each.T @ each.conj() for each in half) for half in halves)),
     )
 
 
-def _summed(products: Iterable[np.ndarray]) -> np.ndarray:
+def _sample_covariance(products: Iterable[np.ndarray]) -> np.ndarray:
     """Scaled to a mean of 1 on the diagonal."""
     total = functools.reduce(np.add, (each.astype(complex) for each in products))
     return total * (len(total) / total.trace().real)
@@ -55,13 +55,13 @@ def _loaded(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Lmmse:
-    """For one combiner. `snr` is a ratio. Channels come `late_s` after those that were learnt."""
+    """For one combiner. `snr` is a ratio. The training channels had no timing offset."""
 
     def __init__(
-        self, whitener: Whitener, covariance: Covariance, snr: float, late_s: float
+        self, whitener: Whitener, covariance: Covariance, snr: float, timing_offset_s: float
     ) -> None:
-        turns = np.exp(-2j * np.pi * whitener.config.frequencies_hz * late_s)
-        subcarriers = covariance.subcarriers * np.outer(turns, turns.conj())
+        rotations = np.exp(-2j * np.pi * whitener.config.frequencies_hz * timing_offset_s)
+        subcarriers = covariance.subcarriers * np.outer(rotations, rotations.conj())
         self._whitener, self._buffer = whitener, whitener.new_buffer()
         pilots, rows = whitener.rows[whitener.has_pilot], whitener.matrix.astype(complex)
         by_band, band = scipy.linalg.eigh(subcarriers[np.ix_(pilots, pilots)])

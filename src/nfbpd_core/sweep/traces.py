@@ -25,10 +25,15 @@ def _spread(count: int, total: int) -> list[int]:
     return [index * total // count if count < total else index % total for index in range(count)]
 
 
-def _learnt(trace: Trace, indices: range) -> Covariance | None:
+def _channel(trace: Trace, index: int) -> np.ndarray:
     """Channels are numbered user after user."""
+    user, frame = divmod(index, trace.frames)
+    return trace.channel(frame, user)
+
+
+def _learnt(trace: Trace, indices: range) -> Covariance | None:
     chosen = (indices[i] for i in _spread(min(len(indices), TRAINING_CHANNELS), len(indices)))
-    return learn(trace.channel(*divmod(each, trace.frames)[::-1]) for each in chosen)
+    return learn(_channel(trace, each) for each in chosen)
 
 
 def _sequences(trace: Trace, sizes: list[int], warm_up: int) -> list[list[int]]:
@@ -76,7 +81,7 @@ def excerpts(
         learnt = [_learnt(trace, half) for half in (range(total // 2, total), range(total // 2))]
     if learns and not all(learnt):
         raise ValueError("lmmse has no channel to learn from; give a training trace")
-    read = cache(lambda index: trace.channel(*divmod(index, trace.frames)[::-1])[rows])
+    read = cache(lambda index: _channel(trace, index)[rows])
     if not any(read(index).any() for batch in batches for index in batch[warm_up:]):
         raise ValueError("all channels that the sweep would judge are zeros")
     return [

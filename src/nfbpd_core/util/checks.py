@@ -60,3 +60,8 @@ def numeric_array(name: str, value: Any, finite: bool = True) -> np.ndarray:
 
 def dimensions(shape: tuple[int, ...]) -> str:
     return " x ".join(map(str, shape)) or "a scalar"
+
+
+def names_code(method: Any) -> bool:
+    """Whether a method is a user's package.module:Name, and so would be imported."""
+    return isinstance(method, str) and ":" in method

@@ -21,10 +21,10 @@ from .style import DASHED, DOTTED, GREY, INK, colour, new_plot, set_title
 
 _WEAKEST = 1e-3  # of a user's strongest path, for another to be drawn
 _OUTLYING = 4  # times the median distance, beyond which a path is drawn as a bearing
-_VAGUE = 1.5  # the ratio of the ends of a distance's interval
+_WIDEST_INTERVAL = 1.5  # the ratio of the ends of a distance's interval
 _RANGE_DB = 40
 _LEAST_S = 5.0  # of a time axis
-_ROUND = np.exp(2j * np.pi * np.arange(25) / 24)
+_UNIT_CIRCLE = np.exp(2j * np.pi * np.arange(25) / 24)
 _BREAK = complex(math.nan, math.nan)  # between the pieces of one curve
 
 
@@ -108,10 +108,10 @@ def _trails(user: Summary, paths: Sequence[Path]) -> list[list[Path]]:
     return [user.trails[path.track_id] for path in paths if path.track_id in user.trails]
 
 
-def _is_placed(path: Path) -> bool:
+def _has_known_distance(path: Path) -> bool:
     """Well enough for a trail, which would otherwise show just the noise on its distance."""
     nearest_m, furthest_m = path.distance_range_m
-    return furthest_m < _VAGUE * nearest_m or not nearest_m
+    return furthest_m < _WIDEST_INTERVAL * nearest_m or not nearest_m
 
 
 def _from_above(angles: Any, elevations: Any, distances_m: Any) -> np.ndarray:
@@ -156,7 +156,8 @@ class TopView(Panel):
                 placed = [path for path, is_near in zip(paths, near, strict=True) if is_near]
                 self._curves("errors", user.user, list(map(self._ellipse, placed)), 170)
                 trails = [
-                    self._places(list(filter(_is_placed, each))) for each in _trails(user, placed)
+                    self._places(list(filter(_has_known_distance, each)))
+                    for each in _trails(user, placed)
                 ]
                 self._curves("trails", user.user, trails, 100)
         self._aim(chosen, list(map(self._bearing, chosen.latest.aimed_at)), alpha=50, width=6)
@@ -165,9 +166,8 @@ class TopView(Panel):
             "Dashes are bearings.": has_bearings,
             "Grey is the pilots' aim.": chosen.latest.aimed_at,
         }
-        if (
-            text := " ".join(key for key, is_shown in shown.items() if is_shown)
-        ) != self.legend.toPlainText():
+        text = " ".join(key for key, is_shown in shown.items() if is_shown)
+        if text != self.legend.toPlainText():
             self.legend.setText(text)
 
     def _places(self, paths: Sequence[Path]) -> np.ndarray:
@@ -187,8 +187,8 @@ class TopView(Panel):
         if not path.distance_range_m[0]:
             return np.empty(0)
         most, least = (1 / min(each, 8 * self.reach_m) for each in path.distance_range_m)
-        inverse = (most + least + (most - least) * _ROUND.real) / 2
-        angles = path.angle_rad + Z_95 * path.angle_sd_rad * _ROUND.imag
+        inverse = (most + least + (most - least) * _UNIT_CIRCLE.real) / 2
+        angles = path.angle_rad + Z_95 * path.angle_sd_rad * _UNIT_CIRCLE.imag
         return _from_above(angles, path.elevation_rad, 1 / inverse)
 
     def _fit(self, distances_m: list[float]) -> None:
@@ -218,11 +218,13 @@ class Directions(Panel):
                     self._curves(
                         "trails", each.user, list(map(_in_degrees, _trails(each, paths))), 100
                     )
-        rings = _in_degrees(chosen.latest.aimed_at)[:, None] + 6 * _ROUND
+        rings = _in_degrees(chosen.latest.aimed_at)[:, None] + 6 * _UNIT_CIRCLE
         self._aim(chosen, list(rings), alpha=110, width=3)
 
     def _ellipse(self, path: Path) -> np.ndarray:
-        reach = path.angle_sd_rad * _ROUND.real + 1j * path.elevation_sd_rad * _ROUND.imag
+        reach = (
+            path.angle_sd_rad * _UNIT_CIRCLE.real + 1j * path.elevation_sd_rad * _UNIT_CIRCLE.imag
+        )
         return _in_degrees([path]) + math.degrees(Z_95) * reach
 
 
@@ -259,8 +261,8 @@ class DelayAndAngle(Panel):
     def _draw(self, users: Sequence[Summary], chosen: Summary, now_s: float) -> None:
         if self._coming and self._coming.done():
             self.image.setImage(self._coming.result(), levels=(-_RANGE_DB, 0))
-            self.image.setRect(self._area(len(self.image.image)))
-            self.widget.setRange(self._area(len(self.image.image)), padding=0)
+            self.image.setRect(area := self._area(len(self.image.image)))
+            self.widget.setRange(area, padding=0)
             self._coming = None
         if not self._coming and chosen.latest is not self._source and chosen.latest.channel.size:
             self._source = chosen.latest

@@ -20,7 +20,7 @@ _KEPT_FRAMES = 30  # for which a source is waited for, if it was seen more than 
 _SIGMAS = 3.0
 
 
-class _Sighting(NamedTuple):
+class _Detection(NamedTuple):
     path: Path
     frame: int
     is_confirmed: bool
@@ -36,7 +36,7 @@ class Numbering:
     def forget(self) -> None:
         self.frame = self._last_frame = self._count = 0
         self._by_track: dict[int, int] = {}
-        self._seen: dict[int, _Sighting] = {}
+        self._seen: dict[int, _Detection] = {}
 
     def known(self, tracks: list[int]) -> list[int]:
         """The numbers of those of the tracker's tracks that the last frame had."""
@@ -52,7 +52,7 @@ class Numbering:
                 paths[index] = replace(paths[index], track_id=found.get(index, self._count))
                 self._count += index not in found
         for path in paths:
-            self._seen[path.track_id] = _Sighting(path, self.frame, path.track_id in self._seen)
+            self._seen[path.track_id] = _Detection(path, self.frame, path.track_id in self._seen)
         self._by_track = {track: path.track_id for track, path in zip(tracks, paths, strict=True)}
         self._last_frame, self.frame = self.frame, self.frame + 1
 
@@ -78,18 +78,18 @@ class Numbering:
                 found[index] = number
         return found
 
-    def _apart(self, path: Path, before: _Sighting) -> float:
+    def _apart(self, path: Path, before: _Detection) -> float:
         """The squared distance in delay and direction, of which 1 is the gate's edge."""
-        old, way_m = before.path, _STEP_M * min(self.frame - before.frame, _MOST_STEPS)
+        old, travel_m = before.path, _STEP_M * min(self.frame - before.frame, _MOST_STEPS)
         later_s = math.remainder(path.delay_s - old.delay_s, self._period_s)
-        apart = _gated(later_s, way_m / SPEED_OF_LIGHT, path.delay_sd_s, old.delay_sd_s)
+        apart = _gated(later_s, travel_m / SPEED_OF_LIGHT, path.delay_sd_s, old.delay_sd_s)
         if apart > 1:
             return apart
-        way_rad = way_m / max(path.distance_range_m[0], old.distance_range_m[0], way_m)
+        travel_rad = travel_m / max(path.distance_range_m[0], old.distance_range_m[0], travel_m)
         aside = math.remainder(path.angle_rad - old.angle_rad, 2 * math.pi)
         up = path.elevation_rad - old.elevation_rad
-        apart += _gated(aside, way_rad, path.angle_sd_rad, old.angle_sd_rad)
-        return apart + _gated(up, way_rad, path.elevation_sd_rad, old.elevation_sd_rad)
+        apart += _gated(aside, travel_rad, path.angle_sd_rad, old.angle_sd_rad)
+        return apart + _gated(up, travel_rad, path.elevation_sd_rad, old.elevation_sd_rad)
 
 
 def _gated(difference: float, motion: float, sd: float, other_sd: float) -> float:
