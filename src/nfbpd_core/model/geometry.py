@@ -43,5 +43,6 @@ def channel_from_paths(
         ascending_rows(config),
         new_channel_scratch(len(gains), config.num_antennas),
         channel,
+        1.0,
     )
     return channel

@@ -89,6 +89,7 @@ class Sensing:
         self.present = np.ones(len(live), bool) if present is None else present
         self.live, self.num_pilots = live & self.present[:, None], num_pilots
         self.row_mask = self.live.ravel().astype(np.float32)
+        self.num_slots = int(self.present.sum())
         self.num_rows = int(self.live.sum())
         self.num_samples = self.num_rows * num_pilots
         self._bare = matrix if present is None else matrix * self.row_mask[:, None]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.jit import helper, kernel
-from ..runtime.lanes import Lanes, phasor, store, store_interleaved
+from ..runtime.lanes import Lanes, phasor, power, store, store_interleaved, total
 from ..runtime.processor import WIDE
 from ..runtime.wide import load, load_real, splat, wide_rows
 
@@ -12,25 +12,18 @@ _SYNTHESIS_RUN = 32
 
 
 def new_channel_scratch(paths: int, antennas: int) -> np.ndarray:
-    return wide_rows(4 * paths + 1, max(antennas, _SYNTHESIS_RUN * WIDE))
+    return wide_rows(5 * paths + 1, antennas)
 
 
 @helper
-def _write_block(lanes: np.ndarray, row: np.ndarray, b: int) -> None:
-    """Write complex lanes as the block `b` of a row."""
+def _write_block(values: Lanes, row: np.ndarray, b: int, spare: np.ndarray) -> None:
+    """Write the block `b` of a row. A last one that is not whole goes through `spare`."""
     if (b + 1) * WIDE <= len(row):
-        store_interleaved(row, b * WIDE, load(lanes, 0))
+        store_interleaved(row, b * WIDE, values)
     else:
+        store(spare, 0, values)
         for lane in range(len(row) - b * WIDE):
-            row[b * WIDE + lane] = complex(lanes[lane], lanes[lane + WIDE])
-
-
-@helper
-def _wave_at(
-    start: np.ndarray, step: np.ndarray, level: np.ndarray, path: int, b: int, m: int
-) -> Lanes:
-    cycles = load_real(start, (path, b)) + load_real(step, (path, b)) * m
-    return phasor(cycles) * load(level, (path, b))
+            row[b * WIDE + lane] = complex(spare[lane], spare[lane + WIDE])
 
 
 @kernel
@@ -41,42 +34,48 @@ def spherical_channel(
     rows: np.ndarray,
     scratch: np.ndarray,
     channel: np.ndarray,
-) -> None:
-    """Write channel[rows[m], n] = sum over l of gains[l, m] weights[l, n] e(x_m taps[l, n]).
+    unit: float,
+) -> float:
+    """Write channel[rows[m], n] = unit x sum over l of gains[l, m] weights[l, n] e(x_m taps[l, n]).
 
     Here e(c) = exp(-j 2 pi c) and x_m = m / M - 1/2. It overwrites `scratch`, which is from
-    `new_channel_scratch`.
+    `new_channel_scratch`. It returns the energy without `unit`, whose square might overflow.
     """
     count, width = taps.shape[0], (channel.shape[1] + WIDE - 1) // WIDE
-    start, step, level = scratch[count:], scratch[2 * count :], scratch[3 * count :]
-    sums = scratch[4 * count]
+    waves, turns, starts = scratch, scratch[count:], scratch[2 * count :]
+    steps, levels, spare = scratch[3 * count :], scratch[4 * count :], scratch[5 * count, 0]
     for path in range(count):
         for n in range(width * WIDE):
             # Whole cycles go in double precision, before float32 sees the phase.
             b, lane, antenna = n // WIDE, n % WIDE, min(n, taps.shape[1] - 1)
             lowest, spacing = taps[path, antenna] * 0.5, -1.0 * taps[path, antenna] / len(rows)
-            start[path, b, lane] = lowest - np.rint(lowest)
-            step[path, b, lane] = spacing - np.rint(spacing)
-            level[path, b, lane] = weights[path, antenna].real
-            level[path, b, lane + WIDE] = weights[path, antenna].imag
+            starts[path, b, lane] = lowest - np.rint(lowest)
+            steps[path, b, lane] = spacing - np.rint(spacing)
+            weight = weights[path, antenna] * (n < channel.shape[1])
+            levels[path, b, lane], levels[path, b, lane + WIDE] = weight.real, weight.imag
         for b in range(width):
-            store(scratch, (path, b), phasor(load_real(step, (path, b))))
-    for first in range(0, len(rows), _SYNTHESIS_RUN):
-        length = min(_SYNTHESIS_RUN, len(rows) - first)
+            store(turns, (path, b), phasor(load_real(steps, (path, b))))
+    energy = 0.0
+    for m in range(0, len(rows), 2):  # two subcarriers for each load of a wave
+        following, powers = min(m + 1, len(rows) - 1), splat(0.0)
+        for path in range(count if m % _SYNTHESIS_RUN == 0 else 0):
+            for b in range(width):
+                cycles = load_real(starts, (path, b)) + load_real(steps, (path, b)) * m
+                store(waves, (path, b), phasor(cycles) * load(levels, (path, b)))
+        lower, upper = channel[rows[m]], channel[rows[following]]
         for b in range(width):
-            for m in range(length):
-                store(sums, m, splat(0j))
-            for one in range(0, count, 2):  # two at once, as each waits for its own recurrence
-                two = min(one + 1, count - 1)
-                wave = _wave_at(start, step, level, one, b, first)
-                other = _wave_at(start, step, level, two, b, first) * (two - one)
-                turn, other_turn = load(scratch, (one, b)), load(scratch, (two, b))
-                for m in range(length):
-                    both = wave * gains[one, first + m] + other * gains[two, first + m]
-                    store(sums, m, load(sums, m) + both)
-                    wave, other = wave * turn, other * other_turn
-            for m in range(length):
-                _write_block(sums[m], channel[rows[first + m]], b)
+            first = second = splat(0j)
+            for path in range(count):
+                wave, turn = load(waves, (path, b)), load(turns, (path, b))
+                first += wave * gains[path, m]
+                wave *= turn
+                second += wave * gains[path, following]
+                store(waves, (path, b), wave * turn)
+            powers += power(first) + power(second) * (following - m)
+            _write_block(second * unit, upper, b, spare)
+            _write_block(first * unit, lower, b, spare)
+        energy += total(powers)
+    return energy
 
 
 @kernel
@@ -101,4 +100,4 @@ def atom_channel(
                 atom = load(ring_chirps, (ring, b)) * load(steering, (angle, b))
                 store(row, b, load(row, b) + gain * atom)
         for b in range(row.shape[0]):
-            _write_block(row[b], channel[rows[m]], b)
+            _write_block(load(row, b), channel[rows[m]], b, row[b])

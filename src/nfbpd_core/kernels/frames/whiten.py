@@ -4,6 +4,7 @@ import numpy as np
 
 from ..linalg.products import multiply
 from ..runtime.jit import brief_kernel, helper, kernel
+from ..runtime.rows import scale
 from ..runtime.tiles import floats
 
 _NOT_FINITE = 255
@@ -61,17 +62,6 @@ def whiten(
             a, b, re, im = scaled[i], scaled[i + 1], factors[i], factors[i + 1]
             scaled[i], scaled[i + 1] = a * re - b * im, a * im + b * re
         multiply(scaled, floats(whiteners[p]), white, count, width, width, width)
-        target = floats(out[0, p * chains :])
         for m in range(count):
-            re, im, at, to = (
-                symbols[m].real,
-                symbols[m].imag,
-                rows[m] * width,
-                m * num_slots * width,
-            )
-            i = 0
-            while i < width:  # not a range: a vectorised loop costs more than a few chains do
-                a, b = white[at + i], white[at + i + 1]
-                target[to + i], target[to + i + 1] = a * re - b * im, a * im + b * re
-                i += 2
+            scale(out[m, p * chains : (p + 1) * chains], symbols[m], scratch[1, rows[m]])
     return peak

@@ -7,8 +7,18 @@ imaginary parts of a row of values are two rows, which are called *split*.
 import numpy as np
 
 from ..runtime.jit import brief_kernel, helper, kernel
+from ..runtime.lanes import LANES
 from ..runtime.processor import WIDE
-from ..runtime.tiles import WIDTH, Floats, floats, four_rows, ragged_rows, six_rows, twelve_rows
+from ..runtime.tiles import (
+    WIDTH,
+    Floats,
+    floats,
+    four_rows,
+    narrow_rows,
+    ragged_rows,
+    six_rows,
+    twelve_rows,
+)
 
 CHUNK = 24  # complex rows that `apply_matrix` splits at a time
 
@@ -22,7 +32,10 @@ def multiply(
     for column in range(0, columns, WIDTH):
         row = 0
         while row < rows:
-            if column + WIDTH > columns:
+            if column + LANES == columns:
+                narrow_rows(left, right, out, sizes, row, column)
+                row += 8
+            elif column + WIDTH > columns:
                 ragged_rows(left, right, out, sizes, row, column)
                 row += 6
             elif WIDE > 8 and rows - row >= 12:

@@ -5,15 +5,14 @@ import math
 import numpy as np
 
 from ..linalg.products import energy, multiply
-from ..runtime.folds import TALLEST, fold, unfold
 from ..runtime.jit import brief_kernel, helper, kernel
-from ..runtime.lanes import conj, phasor, store_interleaved, total
+from ..runtime.lanes import conj, phasor, store, store_interleaved, total
 from ..runtime.processor import WIDE
-from ..runtime.rows import dot, mix, scale
+from ..runtime.rows import add_mix, dot, mix, scale
 from ..runtime.tiles import floats
-from ..runtime.wide import load_interleaved, load_real, splat
+from ..runtime.wide import load, load_interleaved, load_real, splat
 from .doppler import apply_doppler
-from .state import Geometry, Nodes, Paths, SensingTables, Workspace
+from .state import FOLDED_ROWS, Geometry, Nodes, Paths, SensingTables, Workspace
 from .steering import (
     ALL_GROUPS,
     NO_DERIVATIVES,
@@ -42,20 +41,24 @@ def noise_variance(
 @helper
 def compress(nodes: Nodes, workspace: Workspace, gain: np.ndarray, out: np.ndarray) -> None:
     """Write the residual, matched to a gain, at the nodes."""
-    first, pairs, spare = nodes.first_pilot, nodes.folded.shape[2], workspace.spare
-    sizes = nodes.last_pilot + 1 - first, pairs, 2 * spare.shape[1]
-    band = floats(workspace.residual[first:])
-    for pair in range(0, pairs, TALLEST):
-        for column in range(0, sizes[2], WIDE):
-            fold(
-                (floats(nodes.folded), floats(gain[first:]), band, floats(spare)),
-                sizes,
-                pair,
-                column,
-            )
-    for k in range((len(out) + 1) // 2):
-        mix(out[k], 1.0, spare[k], 1.0, spare[pairs + k])
-        mix(out[len(out) - 1 - k], 1.0, spare[k], -1.0, spare[pairs + k])
+    (_, pairs, half), residual = nodes.fold.shape, workspace.residual
+    parts, sums, width = workspace.parts, workspace.spare, 2 * residual.shape[1]
+    for first in range(0, half, FOLDED_ROWS):
+        count = min(FOLDED_ROWS, half - first)
+        for row in range(count):
+            low, high = nodes.first_pilot + first + row, nodes.last_pilot - first - row
+            lower, upper = gain[low].conjugate(), gain[high].conjugate()
+            mix(parts[0, row], lower, residual[low], upper, residual[high])
+            mix(parts[1, row], lower, residual[low], -upper, residual[high])
+        target = workspace.band if first else sums
+        for part in range(2):
+            table, product = floats(nodes.fold[part, 0, first:]), floats(target[part * pairs :])
+            multiply(table, floats(parts[part]), product, pairs, count, width, half)
+        if first:
+            mix(sums, 1.0, sums, 1.0, target)
+    for k in range(pairs):
+        mix(out[k], 1.0, sums[k], 1.0, sums[pairs + k])
+        mix(out[len(out) - 1 - k], 1.0, sums[k], -1.0, sums[pairs + k])
 
 
 @helper
@@ -63,21 +66,23 @@ def subtract(
     nodes: Nodes, workspace: Workspace, gain: np.ndarray, values: np.ndarray, sign: float
 ) -> None:
     """Take `sign` times a gain times values at the nodes off the residual."""
-    first, pairs, spare = nodes.first_pilot, nodes.folded.shape[2], workspace.spare
+    (_, half, pairs), residual = nodes.unfold.shape, workspace.residual
+    parts, sums, width = workspace.parts, workspace.spare, 2 * residual.shape[1]
     for k in range(pairs):
-        own, mirror = values[min(k, len(values) - 1)], values[max(len(values) - 1 - k, 0)]
-        share = -sign / 2 if 2 * k + 1 == len(values) else -sign * (2 * k < len(values))
-        mix(spare[k], share, own, share, mirror)
-        mix(spare[pairs + k], share, own, -share, mirror)
-    sizes, piloted = (nodes.last_pilot + 1 - first, pairs, 2 * spare.shape[1]), workspace.piloted
-    for m in range(sizes[0]):
-        piloted[m] = gain[first + m] * nodes.has_pilot[first + m]
-    band = floats(workspace.residual[first:])
-    for pair in range(0, pairs, TALLEST):
-        for column in range(0, sizes[2], WIDE):
-            unfold(
-                (floats(nodes.folded), floats(piloted), band, floats(spare)), sizes, pair, column
-            )
+        own, mirror = values[k], values[len(values) - 1 - k]
+        share = -sign / 2 if 2 * k + 1 == len(values) else -sign
+        mix(sums[k], share, own, share, mirror)
+        mix(sums[pairs + k], share, own, -share, mirror)
+    for first in range(0, half, FOLDED_ROWS):
+        count = min(FOLDED_ROWS, half - first)
+        for part in range(2):
+            table, source = floats(nodes.unfold[part, first:]), floats(sums[part * pairs :])
+            multiply(table, source, floats(parts[part]), count, pairs, width, pairs)
+        for row in range(count):
+            low, high = nodes.first_pilot + first + row, nodes.last_pilot - first - row
+            lower, upper = gain[low] * nodes.has_pilot[low], gain[high] * nodes.has_pilot[high]
+            add_mix(residual[low], lower, parts[0, row], lower, parts[1, row])
+            add_mix(residual[high], upper, parts[0, row], -upper, parts[1, row])
 
 
 @helper
@@ -85,11 +90,13 @@ def weigh_nodes(nodes: Nodes, workspace: Workspace, left: np.ndarray, right: np.
     """Write `workspace.node_weights`, which make a sum over the nodes stand for one
     over the band.
     """
+    product = workspace.by_subcarrier
+    for m in range(0, len(left), WIDE):
+        store(product, m // WIDE, conj(load_interleaved(left, m)) * load_interleaved(right, m))
     for k in range(len(nodes.fractions)):
         weight = splat(0j)
         for m in range(0, len(left), WIDE):
-            both = conj(load_interleaved(left, m)) * load_interleaved(right, m)
-            weight += both * load_real(nodes.compress, (k, m))
+            weight += load(product, m // WIDE) * load_real(nodes.compress, (k, m))
         workspace.node_weights[k] = total(weight)
 
 

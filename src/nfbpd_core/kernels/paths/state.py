@@ -13,6 +13,8 @@ import numpy as np
 
 from ..runtime.bundle import Bundle
 
+FOLDED_ROWS = 36  # mirrored pairs of subcarriers that are handled at once, to stay in the cache
+
 
 @dataclass(frozen=True, eq=False)
 class Geometry(Bundle):
@@ -35,7 +37,10 @@ class Nodes(Bundle):
     expand: np.ndarray  # (M, K): nodes to subcarriers, zero where there is no pilot
     compress: np.ndarray  # its transpose, in whole lanes
     # Nodes mirror about the middle of the pilots, so even and odd parts need half the work.
-    folded: np.ndarray  # a table of `folds`
+    unfold: (
+        np.ndarray
+    )  # (even or odd, half the pilots' span, pairs of nodes): `expand` in those parts
+    fold: np.ndarray  # its transpose
     first_pilot: int
     last_pilot: int
     has_pilot: np.ndarray  # float32 (M,)
@@ -103,10 +108,11 @@ class Paths(Bundle):
 class Workspace(Bundle):
     residual: np.ndarray  # (M, rows)
     # The rest is scratch.
-    band: np.ndarray  # (M, rows)
-    piloted: np.ndarray  # complex64 (M,)
+    band: np.ndarray  # (M + 1, rows)
+    parts: np.ndarray  # (even or odd, `FOLDED_ROWS`, rows)
+    by_subcarrier: np.ndarray  # complex lanes, for M values
     nodes: np.ndarray  # (2, K, rows)
-    spare: np.ndarray  # (K and the padding of `Nodes.folded`, rows)
+    spare: np.ndarray  # (K, rounded up to whole pairs, rows)
     antennas: np.ndarray  # (K, whole lanes)
     node_weights: np.ndarray  # (K,)
     by_row: np.ndarray  # complex64 (2, rows)

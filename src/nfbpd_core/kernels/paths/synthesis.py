@@ -66,7 +66,7 @@ def synthesise(
         dof = paths.dof[path] - paths.remembered[path]
         noisy = noise * (dof + output_format.ambiguity_dof) / (energy + 1e-300)
         kept = 1.0 if paths.has_gain[path] else 1 - min(noisy, 0.5)
-        scale(own, kept * unit, paths.gains[path])
+        scale(own, kept, paths.gains[path])
         for axis in range(4):
             row[axis] = position[axis]
         response, gain = weights[index, :antennas], paths.gains[path, :count]
@@ -76,9 +76,4 @@ def synthesise(
         late = paths.delays[path] - length * geometry.taps_per_metre - output_format.first_tap
         row[DELAY] = (output_format.first_tap + late % output_format.period) * output_format.tap_s
         row[DOPPLER], row[ENERGY], row[DOF] = paths.dopplers[path], energy, dof
-    spherical_channel(weights, taps, gains, output_format.rows, buffers.waves, channel)
-    energy, part = 0.0, workspace.levels[:antennas]
-    for m in range(count):
-        scale(part, 1 / unit, channel[m])  # or its square might not fit in float32
-        energy += dot(part, part).real
-    return energy
+    return spherical_channel(weights, taps, gains, output_format.rows, buffers.waves, channel, unit)

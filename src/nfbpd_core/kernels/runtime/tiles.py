@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .lanes import spread
+from .lanes import LANES, spread
 from .processor import WIDE
 
 Floats = Any  # in annotations: the address of float32 values, which exists only inside kernels
@@ -35,17 +35,17 @@ def masked(builder: Any, verb: str, result: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
-def _tile(height: int, ragged: bool) -> Any:
+def _tile(height: int, width: int = WIDTH, ragged: bool = False) -> Any:
     """One tile of a product. Rows past the last repeat it; a ragged tile masks its columns."""
-    vector, word = ir.VectorType(ir.FloatType(), WIDTH), ir.IntType(32)
+    vector, word = ir.VectorType(ir.FloatType(), width), ir.IntType(32)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         left, right, out = args[:3]
         rows, inner, columns, stride = cgutils.unpack_tuple(builder, args[3])
         row, column = args[4:]
-        numbers = ir.VectorType(word, WIDTH)(list(range(WIDTH)))
+        numbers = ir.VectorType(word, width)(list(range(width)))
         left_over = builder.trunc(builder.sub(columns, column), word)
-        mask = builder.icmp_signed("<", numbers, spread(builder, left_over, WIDTH))
+        mask = builder.icmp_signed("<", numbers, spread(builder, left_over, width))
 
         def at(base: Any, index: Any) -> Any:
             offset = builder.add(builder.mul(index, columns), column)
@@ -65,7 +65,7 @@ def _tile(height: int, ragged: bool) -> Any:
             else:
                 values = builder.load(source, align=4)
             for start, each in zip(starts, sums, strict=True):
-                factor = spread(builder, builder.load(builder.gep(start, [loop.index])), WIDTH)
+                factor = spread(builder, builder.load(builder.gep(start, [loop.index])), width)
                 term = builder.fmul(factor, values, flags=("contract",))
                 builder.store(builder.fadd(builder.load(each), term, flags=("contract",)), each)
         for index, each in zip(indices, sums, strict=True):
@@ -83,5 +83,6 @@ def _tile(height: int, ragged: bool) -> Any:
     return tile
 
 
-six_rows, four_rows, ragged_rows = _tile(6, False), _tile(4, False), _tile(6, True)
-twelve_rows = _tile(12, False)  # for 32 registers
+six_rows, four_rows, ragged_rows = _tile(6), _tile(4), _tile(6, ragged=True)
+twelve_rows = _tile(12)  # for 32 registers
+narrow_rows = _tile(8, LANES)  # on some processors a masked store takes as long as the whole tile

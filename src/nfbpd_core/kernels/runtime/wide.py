@@ -14,9 +14,10 @@ def whole_lanes(count: int) -> int:
 
 
 def in_whole_lanes(values: np.ndarray) -> np.ndarray:
-    """A vector, with zeros after it."""
-    result = aligned((whole_lanes(len(values)),), values.dtype.type)
-    result[: len(values)] = values
+    """A copy of a vector or of rows, each with zeros after it."""
+    count = values.shape[-1]
+    result = aligned((*values.shape[:-1], whole_lanes(count)), values.dtype.type, zeroed=False)
+    result[..., :count], result[..., count:] = values, 0
     return result
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,7 @@ _STRONG_DIFFUSE = 0.1
 _CHECK_EVERY = 16  # tracked frames between estimates of the antennas' errors
 # The same above this NMSE, which a calibration may be mending.
 _ANTENNA_NMSE, _CHECK_SOONER = 1e-4, 4
+_NO_FIELD = Field(None, 0.0, 0.0)
 
 
 class Outcome(NamedTuple):
@@ -64,7 +65,8 @@ class Finaliser:
         self._diffuse, self._paths = diffuse, paths
         self._only_rays, self._antenna_nmse, self._age = only_rays, 0.0, 0
         self._last_found, self._is_in_doubt = 0.0, False
-        self._alone: Callable[[], Field] | None = None  # fits the frame with no paths
+        # The frame's fit with no paths, or what makes it when it is first needed.
+        self._alone: Field | Callable[[], Field] = _NO_FIELD
 
     @property
     def _whitener(self) -> Whitener:
@@ -88,7 +90,7 @@ class Finaliser:
             fitting_error(whitener, paths, fit, noise.variance) / left.aperture**3
             + left.nulled_error
         )
-        field, distortion = Field(None, 0.0, 0.0), np.zeros(1)
+        field, distortion = _NO_FIELD, np.zeros(1)
         if has_diffuse:
             distortion = self._diffuse.distortion(residual, noise)
             error += distortion_error(paths, float(distortion.mean()))
@@ -111,11 +113,11 @@ class Finaliser:
         channel, signal = fit.channel, signal + field.power
         error += max(missed, field.error) + blind_error(left.blind_share, paths.count, signal)
 
-        self._alone, is_dense = None, False
+        self._alone, is_dense = _NO_FIELD, False
         if fit.paths and not (self._only_rays or whitener.blind_share):
             levels = noise, distortion
             fitting = residual.sensing, residual.observed, *levels, paths.budget, 0
-            self._alone = cache(partial(self._diffuse.fit, *fitting, _ITERATIONS_ALONE))
+            self._alone = partial(self._diffuse.fit, *fitting, _ITERATIONS_ALONE)
         if fit.paths and error > _FALLBACK_NMSE * signal and has_diffuse and not self._only_rays:
             error += self._diffuse.stray_error(residual, channel[whitener.rows] / residual.scale)
             if alone := self._better_alone(error):
@@ -138,7 +140,7 @@ class Finaliser:
             noise.variance if is_known else math.nan,
             not field.power,
             is_dense=is_dense,
-            is_misread=bool(distortion.any()),
+            is_misread=has_diffuse and bool(distortion.any()),
         )
 
     def fall_back(self, fit: Report, outcome: Outcome, nmse: float) -> float | None:
@@ -151,7 +153,7 @@ class Finaliser:
         return alone.error / alone.power
 
     def _better_alone(self, error: float) -> Field | None:
-        alone = self._alone() if self._alone else Field(None, 0.0, 0.0)
+        alone = self._alone = self._alone() if callable(self._alone) else self._alone
         return (
             alone if alone.channel is not None and alone.error < _PATHS_OPTIMISM * error else None
         )

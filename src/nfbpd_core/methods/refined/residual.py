@@ -78,7 +78,7 @@ class Residual:
     @property
     def coverage(self) -> float:
         """The share of the pilots that a slot sounds, on average."""
-        cells = self.sensing.num_pilots * int(self.sensing.present.sum())
+        cells = self.sensing.num_pilots * self.sensing.num_slots
         return 1.0 if self.sounded is None else np.count_nonzero(self.sounded) / cells
 
     @property

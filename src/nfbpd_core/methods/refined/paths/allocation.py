@@ -7,10 +7,18 @@ import numpy as np
 
 from ....kernels.frames.channel import new_channel_scratch
 from ....kernels.linalg.products import CHUNK
-from ....kernels.paths.state import Geometry, Nodes, Paths, SensingTables, Step, Workspace
+from ....kernels.paths.state import (
+    FOLDED_ROWS,
+    Geometry,
+    Nodes,
+    Paths,
+    SensingTables,
+    Step,
+    Workspace,
+)
 from ....kernels.paths.synthesis import COLUMNS, OutputFormat, SynthesisBuffers
 from ....kernels.runtime.layout import aligned
-from ....kernels.runtime.wide import in_whole_lanes, whole_lanes
+from ....kernels.runtime.wide import in_whole_lanes, whole_lanes, wide_rows
 from ....model.array import array_of
 from ....model.geometry import taps_per_metre
 from ....model.sensing import Sensing
@@ -95,10 +103,11 @@ def new_workspace(geometry: Geometry, nodes: Nodes, residual: np.ndarray) -> Wor
     groups, width = int(geometry.groups.max()) + 1, whole_lanes(antennas)
     return Workspace(
         residual=residual,
-        band=aligned((count, rows), np.complex64),
-        piloted=aligned((count,), np.complex64),
+        band=aligned((count + 1, rows), np.complex64),
+        parts=aligned((2, FOLDED_ROWS, rows), np.complex64),
+        by_subcarrier=wide_rows(1, count)[0],
         nodes=aligned((2, nodes_count, rows), np.complex64),
-        spare=aligned((2 * nodes.folded.shape[2], rows), np.complex64),
+        spare=aligned((2 * nodes.unfold.shape[2], rows), np.complex64),
         antennas=aligned((nodes_count, width), np.complex64),
         node_weights=np.zeros(nodes_count, complex),
         by_row=aligned((2, rows), np.complex64),

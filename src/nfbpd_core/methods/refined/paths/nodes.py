@@ -4,7 +4,6 @@ import numpy as np
 import scipy.linalg
 
 from ....kernels.paths.state import Nodes
-from ....kernels.runtime.folds import STEP
 from ....kernels.runtime.wide import in_whole_lanes
 from ....model.array import array_of
 from ....model.geometry import band_fractions, taps_per_metre
@@ -67,11 +66,11 @@ def _shortcuts(nodes: np.ndarray, max_taps: float) -> tuple[np.ndarray, np.ndarr
 
 
 def _folded(expand: np.ndarray) -> np.ndarray:
-    """The even and the odd part of a mirrored map, as a table of `folds`."""
+    """The even and the odd part of a mirrored map, as `Nodes.unfold` has them."""
     rows, nodes = ((size + 1) // 2 for size in expand.shape)
     parts = np.array([expand + expand[:, ::-1], expand - expand[:, ::-1]])[:, :rows, :nodes] / 2
     parts[:, rows - 1] /= 1 + len(expand) % 2  # a middle row is its own mirror image
-    return np.pad(parts.transpose(1, 0, 2), ((0, 0), (0, 0), (0, -nodes % STEP))).copy()
+    return np.ascontiguousarray(parts)
 
 
 def make_nodes(whitener: Whitener) -> Nodes:
@@ -90,8 +89,9 @@ def make_nodes(whitener: Whitener) -> Nodes:
     return Nodes(
         nodes,
         expand,
-        np.array([in_whole_lanes(each) for each in expand.T]),
+        in_whole_lanes(expand.T),
         folded,
+        folded.transpose(0, 2, 1).copy(),
         int(pilots[0]),
         int(pilots[-1]),
         whitener.has_pilot.astype(np.float32),
