@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import SMALL, TABLE_2, db, frames, gaussian
 
-from nfbpd_core import ChannelModel, Estimate, beamforming_weights, make_estimator
+from nfbpd_core import ChannelModel, Estimate, beamforming_weights, hybrid_beams, make_estimator
 from nfbpd_core.beamforming.weights import MODES, relative_gain, spectral_efficiency
 
 CHANNELS = gaussian(0, 3, *SMALL.channel_shape) * 1e-6
@@ -60,3 +60,12 @@ def test_four_user_zero_forcing_keeps_98_percent_of_the_sum_rate():
         )
     assert 0.98 < rates[0] / rates[1] < 1.001
     assert 7 < rates[1] / 20 < np.log2(1 + 2 * 256 * 10**0.5)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_beams_do_not_depend_on_the_unit(scale):
+    usual, scaled = ([Estimate(np.complex64(each * x)) for each in CHANNELS] for x in (1, scale))
+    weights = [beamforming_weights("zero-forcing", SMALL, each) for each in (usual, scaled)]
+    assert np.allclose(*weights, atol=1e-4)
+    analog = [hybrid_beams(SMALL, each, bits=8).analog(SMALL) for each in (usual, scaled)]
+    assert np.abs(np.sum(analog[0] * analog[1].conj(), axis=2)).min() > 0.99

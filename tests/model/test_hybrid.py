@@ -77,3 +77,10 @@ def test_the_beam_message():
         start = peer.HEADER.pack(*header._replace(json_bytes=len(text)))
         with pytest.raises(WireError, match="beams"):
             read_beams(SMALL, start + values.tobytes() + text)
+
+
+def test_sizes_that_fill_no_register_in_the_ffts_order():
+    config = change(SMALL, num_antennas=37, num_subcarriers=50, fft_order=True)
+    trials = frames(config, 2, users=2, snr_db=60)
+    through, _ = responses(config, hybrid_beams(config, truths(trials), bits=3), trials)
+    assert np.abs(through - np.eye(2)).max() < 1e-2

@@ -8,6 +8,7 @@ import pytest
 from helpers import MOVING, SMALL, TABLE_2, change, db, frames, gaussian
 
 from nfbpd_core import ChannelModel, Emulator, PolarGrid, nmse, random_combiner
+from nfbpd_core.model.combiner import nearest_phases
 from nfbpd_core.model.grid import Pattern
 from nfbpd_core.model.whitening import Whitener
 
@@ -135,3 +136,11 @@ def test_a_cluster_moves_as_one():
     )
     assert after - before == pytest.approx([after[0] - before[0]] * 5)
     assert abs(after[0] - before[0]) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3, 8])
+def test_nearest_phases_are_within_half_a_step(bits):
+    values = gaussian(0, 5, 201)
+    found = nearest_phases(values, bits)
+    assert np.allclose(found ** (2**bits), 1, atol=1e-4)
+    assert np.abs(np.angle(found / values)).max() < 1.001 * np.pi / 2**bits

@@ -15,16 +15,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..config import SPEED_OF_LIGHT, SystemConfig, at_antennas, chain_response, check_config
+from ..config import (
+    SPEED_OF_LIGHT,
+    SystemConfig,
+    ascending_rows,
+    at_antennas,
+    chain_response,
+    check_config,
+)
 from ..estimate import Estimate
+from ..kernels.beams.weights import LOADING
+from ..kernels.runtime.processor import WIDE
+from ..kernels.runtime.wide import in_whole_lanes, whole_lanes, wide_rows
+from ..kernels.search.matched import match_positions
 from ..model.array import array_of, compact_tiles
-from ..model.combiner import check_combiner
+from ..model.combiner import check_combiner, unit_rows
+from ..model.geometry import band_fractions, channel_from_paths
 from ..util import checks
 from .weights import DELAY_LINES, checked_estimates, mean_noise
 
 OFF = -1  # the code of an antenna that a chain does not reach
 _STEP = 0.25  # taps between the delays that are tried: 0.2 rad at the band's edge, at worst
 _ROUNDS, _FIRST_ANTENNAS, _TURNS = 4, 16, 8
+_CONVERGED = 0.99  # the squared correlation of what two rounds hear, for the later to be the last
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +62,16 @@ class Beams:
     users: tuple[int, ...]
     indices: np.ndarray | None = None
 
+    def shifters(self, config: SystemConfig) -> np.ndarray:
+        """(N_RF, N): each chain's weights before its delays, with unit norm."""
+        values = np.exp(2j * np.pi * self.codes / 2**self.bits)
+        if self.indices is not None and config.beam_table:
+            values = config.beam_table.values[self.indices]
+        return unit_rows(values * (self.codes != OFF))
+
     def analog(self, config: SystemConfig) -> np.ndarray:
         """(N_RF, M, N): what each chain multiplies each antenna by."""
-        wired = self.codes != OFF
-        shifters = np.exp(2j * np.pi * self.codes / 2**self.bits) * wired
-        if self.indices is not None and config.beam_table:
-            shifters = config.beam_table.values[self.indices] * wired
-        shifters = (shifters / np.linalg.norm(shifters, axis=1, keepdims=True).clip(1e-30)).astype(
-            np.complex64
-        )
+        shifters = self.shifters(config)
         cycles = config.frequencies_hz[:, None] * self.delays_s[:, None]
         delayed = np.exp(-2j * np.pi * cycles).astype(np.complex64)
         return np.stack(
@@ -75,13 +89,31 @@ class Beams:
 
 
 class _Chain(NamedTuple):
+    """Rows of antennas are in whole lanes."""
+
     number: int
     antennas: np.ndarray
-    central: np.ndarray  # indices into `antennas`, too close together for any beam split
-    lines: np.ndarray
+    central: np.ndarray  # some of those, too close together for any beam split
+    lines: np.ndarray  # each antenna's; 0 if it has none
     members: np.ndarray  # (antennas, lines)
-    delays_s: np.ndarray  # those that are tried
-    delayed: np.ndarray  # (delays, M): what each does about the middle of the band
+    taps: np.ndarray  # the delays that are tried
+    # (delays, rank) and (rank, M): their product is what each does about the middle of the band.
+    by_delay: np.ndarray
+    by_subcarrier: np.ndarray
+
+
+class _Analog(NamedTuple):
+    """A chain multiplies antenna n by weights[n] exp(-j 2 pi x taps[n]), at the band fraction x."""
+
+    weights: np.ndarray
+    taps: np.ndarray
+
+    def hear(self, channel: np.ndarray) -> np.ndarray:
+        """(chains, M), for rows of `weights` and `taps`, and a channel in ascending order."""
+        out = np.empty((len(self.weights), len(channel)), np.complex64)
+        weights, taps = self.weights.conj().astype(np.complex64), -self.taps.astype(np.float32)
+        match_positions(channel, weights, taps, wide_rows(2, channel.shape[1]), out)
+        return out
 
 
 class Hybrid:
@@ -105,6 +137,9 @@ class Hybrid:
             self._chain(i, np.flatnonzero(row)) for i, row in enumerate(wiring) if row.any()
         ]
         self.check_users(config.num_users)
+        self._ones = self._in_order(np.ones(config.channel_shape))
+        gains = chain_response(config, config.chain_gains, config.chain_skews_s)
+        self._inverse_chains = np.divide(1, gains, out=gains * 0, where=gains != 0)
 
     def check_users(self, count: int) -> None:
         if count > len(self._chains):
@@ -114,100 +149,128 @@ class Hybrid:
         """Chains go to the users in turn. A user's further chains take what its first leave."""
         config, estimates = self._config, checked_estimates(self._config, estimates)
         self.check_users(len(estimates))
-        channels = at_antennas(
-            config, np.stack([e.channel for e in estimates]).astype(np.complex64)
-        )
-        left = channels / np.abs(channels).max(axis=(1, 2), keepdims=True).clip(1e-30)
+        channels = [self._at_antennas(each.channel) for each in estimates]
+        left = channels.copy()
         codes = np.full((config.num_rf_chains, config.num_antennas), OFF)
         lines = np.zeros_like(codes)
         delays_s = np.zeros((len(codes), max(chain.members.shape[1] for chain in self._chains)))
         indices = np.full(len(codes), OFF) if config.beam_table else None
         for turn, chain in enumerate(self._chains):
-            own = left[turn % len(left)]
+            user, antennas = turn % len(left), chain.antennas
             if indices is not None:
-                table = config.beam_table.values[:, chain.antennas]
-                indices[chain.number] = best = _take_best_beam(table, own, chain.antennas)
+                table = config.beam_table.values[:, antennas]
+                best, left[user] = _take_best_beam(table, left[user], antennas)
                 steps = np.rint(np.angle(table[best]) / (2 * np.pi) * 2**self._bits) % 2**self._bits
-                codes[chain.number, chain.antennas] = np.where(table[best], steps, OFF)
+                codes[chain.number, antennas] = np.where(table[best], steps, OFF)
+                indices[chain.number] = best
                 continue
-            phasors, chosen, heard = _steer(chain, own[:, chain.antennas])
+            phasors, taps, heard = _steer(chain, left[user])
             if turn + len(left) < len(self._chains):
-                applied = chain.delayed[chosen].T[:, chain.lines] * phasors
-                own[:, chain.antennas] -= heard[:, None] * applied.conj() / len(phasors)
-            seconds = chain.delays_s[chosen] - chain.delays_s[chosen].min()
-            cycles = np.angle(phasors) / (2 * np.pi) + config.centre_hz * seconds[chain.lines]
-            codes[chain.number, chain.antennas] = _quantised(cycles, self._bits)
-            lines[chain.number, chain.antennas], delays_s[chain.number, : len(seconds)] = (
-                chain.lines,
-                seconds,
-            )
+                back = phasors[None].conj() / len(antennas), -taps[None, chain.lines]
+                taken = channel_from_paths(config, *back, heard[None])
+                left[user] = left[user] - self._in_order(taken)
+            seconds, own = (taps - taps.min()) / config.bandwidth_hz, chain.lines[antennas]
+            cycles = np.angle(phasors[antennas]) / (2 * np.pi) + config.centre_hz * seconds[own]
+            codes[chain.number, antennas] = _quantised(cycles, self._bits)
+            lines[chain.number, antennas] = own
+            delays_s[chain.number, : len(seconds)] = seconds
         shape, names = (len(channels), *config.slot_shape), tuple(users or range(len(channels)))
         beams = Beams(
             self._bits, codes, lines, delays_s, np.empty(shape, np.complex64), names, indices
         )
-        beams.digital[:] = self._digital(beams.analog(config), channels, mean_noise(estimates))
+        beams.digital[:] = self._digital(beams, channels, mean_noise(estimates))
         return beams
+
+    def _at_antennas(self, channel: np.ndarray) -> np.ndarray:
+        return self._in_order(at_antennas(self._config, channel))
+
+    def _in_order(self, channel: np.ndarray) -> np.ndarray:
+        """As the kernels take it: ascending, and in whole lanes."""
+        if self._config.fft_order:
+            channel = channel[ascending_rows(self._config)]
+        channel = np.require(channel, np.complex64, ["C", "A", "W"])
+        return channel if channel.shape[1] % WIDE == 0 else in_whole_lanes(channel)
 
     def _chain(self, index: int, antennas: np.ndarray) -> _Chain:
         config, points = self._config, array_of(self._config).coordinates[:, antennas]
         away = np.linalg.norm(points - points.mean(axis=1, keepdims=True), axis=0)
         count = min(max(self._lines, 1), len(antennas))
-        taps = min(away.max() / SPEED_OF_LIGHT * config.bandwidth_hz, config.num_subcarriers / 2)
-        steps = math.ceil(taps / _STEP) * (count > 1)
-        delays_s = np.arange(-steps, steps + 1) * _STEP / config.bandwidth_hz
-        delayed = np.exp(-2j * np.pi * np.outer(delays_s, config.frequencies_hz - config.centre_hz))
-        lines = compact_tiles(points, count)
-        members = (lines[:, None] == np.arange(count)).astype(np.complex64)
-        central = np.argsort(away, kind="stable")[:_FIRST_ANTENNAS]
+        most = min(away.max() / SPEED_OF_LIGHT * config.bandwidth_hz, config.num_subcarriers / 2)
+        steps = math.ceil(most / _STEP) * (count > 1)
+        taps = np.arange(-steps, steps + 1) * _STEP
+        delayed = np.exp(-2j * np.pi * np.outer(taps, band_fractions(config)))
+        by_delay, sizes, by_subcarrier = np.linalg.svd(delayed, full_matrices=False)
+        rank = np.count_nonzero(sizes > 1e-2 * sizes[0])
+        factors = (by_delay * sizes)[:, :rank], by_subcarrier[:rank]
+        lines = np.zeros(whole_lanes(config.num_antennas), int)
+        lines[antennas] = compact_tiles(points, count)
+        members = np.zeros((len(lines), count), np.float32)
+        members[antennas, lines[antennas]] = 1
+        central = antennas[np.argsort(away, kind="stable")[:_FIRST_ANTENNAS]]
         return _Chain(
-            index, antennas, central, lines, members, delays_s, delayed.astype(np.complex64)
+            index, antennas, central, lines, members, taps, *(x.astype("c8") for x in factors)
         )
 
-    def _digital(self, analog: np.ndarray, channels: np.ndarray, noise: float) -> np.ndarray:
+    def _digital(self, beams: Beams, channels: list[np.ndarray], noise: float) -> np.ndarray:
         """Unbiased MMSE. Chains that share antennas share noise."""
-        config, by_bin = self._config, analog.transpose(1, 0, 2)
-        through = (by_bin @ channels.transpose(1, 2, 0)).astype(complex)  # (M, N_RF, K)
-        overlap = by_bin @ by_bin.conj().transpose(0, 2, 1) + 1e-5 * np.eye(len(analog))
+        config, chains = self._config, self._config.num_rf_chains
+        delays_s = np.take_along_axis(beams.delays_s, beams.lines, axis=1)
+        weights = beams.shifters(config) * np.exp(-2j * np.pi * config.centre_hz * delays_s)
+        weights, taps = in_whole_lanes(weights), in_whole_lanes(delays_s * config.bandwidth_hz)
+        through = np.array([_Analog(weights, taps).hear(each) for each in channels], complex).T
+        shared = np.abs(weights) @ np.abs(weights).T
+        first, second = np.nonzero(np.tril(shared, -1))
+        pairs = _Analog(weights[first] * weights[second].conj(), taps[first] - taps[second])
+        overlap = np.zeros((config.num_subcarriers, chains, chains), complex)
+        overlap[:, first, second] = pairs.hear(self._ones).T
+        overlap += overlap.conj().transpose(0, 2, 1) + np.diag(shared.diagonal() + 1e-5)
         matched = np.linalg.solve(overlap, through).conj().transpose(0, 2, 1)
         gram = matched @ through
-        loading = noise + 1e-6 * np.einsum("mkk->mk", gram).real + 1e-150
+        loading = noise + LOADING * np.einsum("mkk->mk", gram).real + 1e-150
         digital = np.linalg.solve(gram + loading[:, None] * np.eye(len(channels)), matched)
         response = np.einsum("mkc,mck->mk", digital, through).real[..., None]
         digital = np.divide(digital, response, out=digital * 0, where=response > 1e-12)
-        chains = chain_response(config, config.chain_gains, config.chain_skews_s)[:, None]
-        return np.divide(digital, chains, out=digital * 0, where=chains != 0).transpose(1, 0, 2)
+        digital[ascending_rows(config)] = digital.copy()
+        return (digital * self._inverse_chains[:, None]).transpose(1, 0, 2)
 
 
-def _take_best_beam(table: np.ndarray, channel: np.ndarray, antennas: np.ndarray) -> int:
-    """The beam with the best SNR on these antennas. What it hears is taken off the channel."""
-    beams = table / np.linalg.norm(table, axis=1, keepdims=True).clip(1e-30)
+def _take_best_beam(
+    table: np.ndarray, channel: np.ndarray, antennas: np.ndarray
+) -> tuple[int, np.ndarray]:
+    """The beam with the best SNR on these antennas, and the channel without what it hears."""
+    beams, left = unit_rows(table), channel.copy()
     heard = channel[:, antennas] @ beams.T
-    best = int(np.sum(np.abs(heard) ** 2, axis=0).argmax())
-    channel[:, antennas] -= np.outer(heard[:, best], beams[best].conj())
-    return best
+    best = int(np.sum(np.abs(heard).astype(float) ** 2, axis=0).argmax())
+    left[:, antennas] -= np.outer(heard[:, best], beams[best].conj())
+    return best, left
 
 
 def _steer(chain: _Chain, channel: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The shifters' phasors and the lines' delays that take the most power, and what they hear.
+    """The shifters' phasors and the lines' taps that take the most power, and what they hear.
 
     It is a power iteration: each antenna is lined up with what all heard in the round before.
     """
-    central = channel[:, chain.central]
+    central = channel[:, chain.central].astype(complex)
     heard = central @ np.linalg.eigh(central.conj().T @ central)[1][:, -1]
+    is_wired = chain.members.any(axis=1)
     for _ in range(_ROUNDS):
-        matches = (chain.delayed * (heard.conj() / max(np.abs(heard).max(), 1e-30))) @ channel
-        chosen = (np.abs(matches) @ chain.members.real).argmax(axis=0)
-        phasors = np.exp(-1j * np.angle(matches[chosen[chain.lines], np.arange(len(chain.lines))]))
-        heard = ((channel @ (chain.members * phasors[:, None])) * chain.delayed[chosen].T).sum(
-            axis=1
-        )
-    return phasors, chosen, heard
+        before = unit_rows(heard.conj())
+        matches = chain.by_delay @ ((chain.by_subcarrier * before) @ channel)
+        matches = unit_rows(matches.ravel()).reshape(matches.shape)  # so that squares fit float32
+        chosen = (np.sqrt(matches.real**2 + matches.imag**2) @ chain.members).argmax(axis=0)
+        angles = np.angle(matches[chosen[chain.lines], np.arange(len(chain.lines))])
+        phasors, taps = np.exp(-1j * angles) * is_wired, chain.taps[chosen]
+        (heard,) = _Analog(phasors[None], taps[None, chain.lines]).hear(channel)
+        if abs(before @ unit_rows(heard)) ** 2 > _CONVERGED:
+            break
+    return phasors, taps, heard
 
 
 def _quantised(cycles: np.ndarray, bits: int) -> np.ndarray:
     """Codes for these phases, turned together by whatever loses least."""
     steps = cycles * 2**bits + np.arange(_TURNS)[:, None] / _TURNS
-    kept = np.abs(np.exp(2j * np.pi * (np.rint(steps) - steps) / 2**bits).sum(axis=1))
+    errors = ((np.rint(steps) - steps) * (2 * np.pi / 2**bits)).astype(np.float32)
+    kept = np.hypot(np.cos(errors).sum(axis=1), np.sin(errors).sum(axis=1))
     return np.rint(steps[kept.argmax()]).astype(int) % 2**bits
 
 

@@ -14,15 +14,14 @@ import numpy as np
 
 from ..config import SPEED_OF_LIGHT, SystemConfig, at_antennas
 from ..estimate import Estimate, Path
+from ..kernels.beams.weights import mmse
 from ..model.array import Array, array_of
+from ..model.combiner import unit_rows
 from ..util import checks
 
 JOINT_MODES = ("zero-forcing", "mmse")
 MODES = ("maximum-ratio", *JOINT_MODES, "phase-only", "delay-phase")
 DELAY_LINES = 32
-
-# Diagonal loading, relative to each user's power: users in one place must not break the solve.
-_LOADING = 1e-6
 
 
 def beamforming_weights(
@@ -45,15 +44,13 @@ def beamforming_weights(
         return np.stack(
             [_focus(config, e, lines if mode == "delay-phase" else 0) for e in estimates]
         )
-    channels = np.stack([each.channel for each in estimates]).astype(np.complex64, copy=False)
-    directions, norms = _normalised(at_antennas(config, channels))
+    channels = np.array([each.channel for each in estimates], np.complex64)
+    channels = at_antennas(config, channels)
     if mode == "maximum-ratio" or len(estimates) == 1:
-        return directions
-    noise = mean_noise(estimates) if mode == "mmse" else 0.0
-    loading = _LOADING + np.minimum(noise / np.maximum(norms.T, 1e-100) ** 2, 1e12)
-    rows = directions.transpose(1, 0, 2)
-    gram = rows @ rows.conj().transpose(0, 2, 1) + loading[:, None] * np.eye(len(estimates))
-    return _normalised((np.linalg.inv(gram).astype(np.complex64) @ rows).transpose(1, 0, 2))[0]
+        return unit_rows(channels)
+    noise, users = mean_noise(estimates) if mode == "mmse" else 0.0, len(estimates)
+    mmse(channels, noise, np.empty_like(channels[:, 0]), np.empty((2 * users, 2 * users)))
+    return channels
 
 
 def checked_estimates(config: SystemConfig, estimates: Sequence[Estimate]) -> list[Estimate]:
@@ -86,14 +83,6 @@ def _usable(estimate: Estimate) -> Estimate:
 def _has_place(array: Array, path: Path) -> bool:
     angles = path.angle_rad + (path.elevation_rad if array.rank > 1 else 0)
     return math.isfinite(angles) and path.distance_m > 0
-
-
-def _normalised(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    vectors = np.ascontiguousarray(vectors)
-    parts = vectors.view(np.float32)
-    norms = np.sqrt(np.einsum("...n,...n->...", parts, parts, dtype=np.float64))
-    inverse = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 1e-37)
-    return (parts * inverse.astype(np.float32)[..., None]).view(np.complex64), norms
 
 
 _tiles = lru_cache(maxsize=8)(Array.tiles)
@@ -134,7 +123,7 @@ def combine(weights: np.ndarray, samples: np.ndarray) -> np.ndarray:
 
 def relative_gain(weights: np.ndarray, channel: np.ndarray) -> np.ndarray:
     """(M,): the received power, over what perfect knowledge and maximum ratio give."""
-    return np.abs(combine(weights, _normalised(channel)[0])) ** 2
+    return np.abs(combine(weights, unit_rows(channel))) ** 2
 
 
 def spectral_efficiency(

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..config import SystemConfig, check_config
-from ..model.combiner import beams_of, nearest_phases, varied_combiner
-from .base import Method, Uncertainty, unit_rows
+from ..model.combiner import beams_of, nearest_phases, unit_rows, varied_combiner
+from .base import Method, Uncertainty
 
 _AIMED_SHARE = 0.75  # of the rows, at most; the others find new paths
 # Of an aimed row's power. It keeps a slot's rows apart, so that whitening amplifies no noise.
@@ -58,7 +58,8 @@ def aim(config: SystemConfig, users: Sequence[Uncertainty], version: int) -> np.
     if (beams := beams_of(config)) is not None:
         _choose_beams(combiner, slot, chain, wanted, beams)
         return combiner
-    sizes, random = np.abs(combiner[slot, chain]), unit_rows(combiner[slot, chain])
+    rows = combiner[slot, chain]
+    sizes, random = np.sqrt(rows.real**2 + rows.imag**2), unit_rows(rows)
     wanted = unit_rows(wanted.conj() * (sizes > 0)) + np.float32(_DITHER**0.5) * random
     combiner[slot, chain] = sizes * nearest_phases(wanted, config.combiner_bits) + 0.0
     return combiner

@@ -39,10 +39,6 @@ class Uncertainty(NamedTuple):
     draw: Callable[[np.random.Generator, int], np.ndarray] | None = None
 
 
-def unit_rows(rows: Any) -> np.ndarray:
-    return rows / np.linalg.norm(rows, axis=-1, keepdims=True).clip(1e-30)
-
-
 class Method(ABC):
     """An estimator. Read-only tables are built in `__init__`, and buffers in `_allocate`.
 
@@ -137,7 +133,7 @@ class Method(ABC):
             math.nan
             if math.isnan(noise)
             else decibels(quotient(signal, noise) if signal > 0 else 0),
-            slots_used=int(frame.sensing.present.sum()),
+            slots_used=frame.sensing.num_slots,
         )
 
 

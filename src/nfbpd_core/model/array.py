@@ -122,12 +122,14 @@ class Array:
         )
         return rise / (1 + np.sqrt(np.maximum(1 + inverse_range * rise, 0)))
 
-    def derivatives(self, position: np.ndarray) -> np.ndarray:
-        """(4, N): how `lengths` changes with each number of the position."""
-        lengths = self.lengths(position)
-        ratio = np.maximum(1 + position[3] * lengths, 1e-6)  # r_n / r
-        by_inverse_range = ((self.coordinates**2).sum(axis=0) - lengths**2) / 2
-        return np.vstack([-self.coordinates, by_inverse_range]) / ratio
+    def derivatives(self, positions: np.ndarray) -> np.ndarray:
+        """(..., 4, N): how `lengths` changes with each number of positions (..., 4)."""
+        lengths = self.lengths(positions)
+        result = np.empty((*positions.shape, lengths.shape[-1]))
+        result[..., :3, :] = -self.coordinates
+        result[..., 3, :] = ((self.coordinates**2).sum(axis=0) - lengths**2) / 2
+        ratio = np.maximum(1 + positions[..., 3:] * lengths, 1e-6)  # r_n / r
+        return result / ratio[..., None, :]
 
     def tangents(self, position: np.ndarray) -> np.ndarray:
         """(2 or 3, 4): the moves of a position that the array can see, inverse range last."""

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..config import SystemConfig, ascending_rows, check_config, pilot_mask
+from ..kernels.beams.aiming import nearest_codes
+from ..kernels.beams.weights import normalise
 from ..util import checks, limits
 
 
 def random_phases(label: str, seed: int, shape: tuple[int, ...], bits: int) -> np.ndarray:
     """Unit phasors from SHAKE-256, which is the same in every numpy version and language."""
     stream = hashlib.shake_256(f"nfbpd {label} {seed}".encode()).digest(2 * int(np.prod(shape)))
-    return phase_steps(bits)[np.frombuffer(stream, "<u2").reshape(shape) % np.uint32(2**bits)]
+    return phase_steps(bits).take(np.frombuffer(stream, "<u2").reshape(shape) & (2**bits - 1))
 
 
 @cache
@@ -57,7 +59,7 @@ def seeded_combiner(config: SystemConfig, version: int) -> np.ndarray:
         config.combiner_bits,
     )
     wired = _wiring(config)
-    return (phases * wired / np.sqrt(wired.sum(axis=1, keepdims=True)) + 0.0).astype(np.complex64)
+    return (phases * (wired / np.sqrt(wired.sum(axis=1, keepdims=True)))).astype(np.complex64) + 0.0
 
 
 def varied_combiner(config: SystemConfig, version: int) -> np.ndarray:
@@ -74,10 +76,20 @@ def varied_combiner(config: SystemConfig, version: int) -> np.ndarray:
     return (np.abs(own) * phases + 0.0).astype(np.complex64)
 
 
+def unit_rows(rows: Any) -> np.ndarray:
+    """As complex64, with unit norm along the last axis. Rows of zeros stay so."""
+    rows = np.require(rows, np.complex64, ["C", "A", "W"])
+    out = np.empty_like(rows)
+    normalise(rows.reshape(-1, rows.shape[-1]), out.reshape(-1, rows.shape[-1]))
+    return out
+
+
 def nearest_phases(values: np.ndarray, bits: int) -> np.ndarray:
     """The `phase_steps` that are nearest to these values' phases."""
-    steps = np.rint(np.angle(values) * (2**bits / (2 * np.pi))).astype(int)
-    return phase_steps(bits).astype(np.complex64)[steps % 2**bits]
+    real, imag = (each.astype(np.float32).ravel() for each in (values.real, values.imag))
+    codes = np.empty(values.size, np.int32)
+    nearest_codes(real, imag, bits, codes)
+    return phase_steps(bits).astype(np.complex64).take(codes).reshape(values.shape)
 
 
 def beams_of(config: SystemConfig) -> np.ndarray | None:

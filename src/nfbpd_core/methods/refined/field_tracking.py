@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ...metrics import total_power
+from ...model.combiner import unit_rows
 from ...model.whitening import Whitened, Whitener
-from ..base import unit_rows
 from ..noise_level import Taps, find_noise
 from .diffuse import dynamics
 from .diffuse.covariance import Covariances, sensed_beams
@@ -38,7 +38,7 @@ class FieldTables:
         return beam_dictionary(self._whitener.config)
 
     def warm(self) -> None:
-        one = np.ones((1, 1), np.complex64)
+        one = unit_rows(np.ones((1, 1)))
         Covariances(sensed_beams(one), one.real, one.real[0]).solve(one)
 
     def filter_within(self, limit: float | None) -> tuple[FieldFilter | None, float]:

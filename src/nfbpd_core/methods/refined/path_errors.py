@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from ...kernels.beams.aiming import draw_errors
 from ...kernels.paths.posterior import INVERSE_RANGE, MAGNITUDE
 from ...kernels.paths.tracks import TrackState
+from ...kernels.runtime.wide import in_whole_lanes
+from ...model.combiner import unit_rows
 from ...model.whitening import Whitener
-from ..base import unit_rows
 from .paths.pathset import PathSet
 
 _MOST_PATHS = 12
@@ -32,26 +34,27 @@ class PathErrors:
 
         strongest = np.argsort(-powers, kind="stable")[:_MOST_PATHS]
         rows = tracks.rows[strongest]
-        weights, taps = paths.steering(rows)
-        self._waves = unit_rows(weights[:, :count] * paths.sensing.gains)
-        self._taps = taps[:, :count] * np.float32(-2 * np.pi)
+        weights, self._taps = paths.steering(rows)
+        waves = unit_rows(weights[:, :count] * paths.sensing.gains)
         axes = [*range(array.rank), INVERSE_RANGE]
-        slopes = np.array([array.derivatives(each)[axes] for each in paths.state.positions[rows]])
+        slopes = array.derivatives(paths.state.positions[rows])[:, axes].astype(np.float32)
         slopes -= slopes.mean(axis=2, keepdims=True)
-        slopes /= slopes.std(axis=2, keepdims=True).clip(1e-30)
         new = (1 - tracks.posterior.shares[strongest][:, axes]).clip(_LEAST_NEW)
         # The sum beam serves three parameters, and an optimal share goes with the root of that.
-        shapes = [np.ones((len(rows), 1, count)), slopes * (new[..., None] / 2.5) ** 0.25]
-        self._shapes = np.concatenate(shapes, axis=1).astype(np.complex64)
+        sizes = (count**0.5 * (new[..., None] / 2.5) ** 0.25).astype(np.float32)
+        waves = waves[:, None]
+        beams = np.concatenate([waves, unit_rows(slopes) * sizes * waves], axis=1)
+        self._beams, self._antennas = in_whole_lanes(beams), count
 
     def __call__(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """(count, N), of unit norm."""
-        paths, beams, _ = self._shapes.shape
-        mixes = np.exp(2j * np.pi * rng.random((paths, count, beams))).astype(np.complex64)
-        draws = mixes @ self._shapes * self._waves[:, None]
+        paths, beams, width = self._beams.shape
+        angles = (2 * np.pi * rng.random((paths, count, beams))).astype(np.float32)
+        mixes = np.cos(angles) + np.complex64(1j) * np.sin(angles)
+        fractions = np.zeros((paths, count), np.float32)
         if self._taps.any():
             order = rng.permuted(np.tile(np.arange(count), (paths, 1)), axis=1)
-            fractions = ((order + rng.random(order.shape)) / count - 0.5).astype(np.float32)
-            angles = fractions[..., None] * self._taps[:, None]
-            draws *= np.cos(angles) + np.complex64(1j) * np.sin(angles)
-        return unit_rows(draws.sum(axis=0))
+            fractions[:] = (order + rng.random(order.shape)) / count - 0.5
+        draws = np.empty((count, width), np.complex64)
+        draw_errors(self._beams, self._taps, mixes, fractions, draws)
+        return unit_rows(draws[:, : self._antennas])

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....metrics import total_power
+from ....model.combiner import unit_rows
 from ....model.sensing import Singular
-from ...base import unit_rows
 from .covariance import Covariances, sensed_beams
 from .timing import powers_of
 

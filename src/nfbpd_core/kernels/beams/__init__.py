@@ -1,0 +1,1 @@
+"""Beamforming weights, and the directions in which pilots are aimed."""
