@@ -205,6 +205,10 @@ class Refined(Method):
         if self._options.track and not self._options.only_rays and frame.sounded is None:
             self._review_terms(outcome, caution)
             outcome = self._follow_field(frame, found, outcome, early)
+            # Rays that have lost to the diffuse term would overfit it further with each frame.
+            # Under a limit on the work, they may only be too few as yet.
+            if outcome.is_dense and math.isinf(self.fitter.limit):
+                self.fitter.tracker.drop()
         return self._conclude(frame, found, outcome)
 
     def _review_terms(self, outcome: Outcome, caution: float) -> None:

@@ -239,21 +239,23 @@ class PathFitter:
             ):
                 tracker.synchronise()
             tracker.predict()
-        if paths.envelopes:  # an envelope bends to fit whatever is near, so it must still hold
+        # An envelope bends to fit whatever is near, and the rays beside it only make up for it.
+        if tracker.has_envelopes:
             self._refine_parameters()
             if tracker.scene_has_changed:
                 paths.drop(paths.live.copy())
                 paths.measure_noise()
                 tracker.drop()
-        is_many_rays = tracker.count > FEW_PATHS and not paths.any_gain
-        self._is_known_rays = is_many_rays and tracker.frames % _RAYS_TESTED_EVERY > 0
-        is_spared = self._options.only_rays or (self._is_known_rays and not self._had_fault)
-        self._calibration_tests = 0 if is_spared else _CALIBRATION_TESTS
         self._without_delay: set[int] = set()
         self._selection.begin(self.threshold)
         self._search.begin()
         if tracker.has_frame:
             self._refine_jointly()
+        is_many_rays = tracker.count > FEW_PATHS and not (tracker.has_envelopes or paths.any_gain)
+        is_due = tracker.frames % _RAYS_TESTED_EVERY == 0
+        self._is_known_rays = is_many_rays and not (is_due or tracker.scene_has_changed)
+        is_spared = self._options.only_rays or (self._is_known_rays and not self._had_fault)
+        self._calibration_tests = 0 if is_spared else _CALIBRATION_TESTS
         self._is_locked = paths.state.energies[paths.live].sum() > _LOCK_ENERGY * paths.noise
         return None
 

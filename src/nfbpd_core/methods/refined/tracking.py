@@ -87,6 +87,10 @@ class Tracker:
         return self.frames > 0
 
     @property
+    def has_envelopes(self) -> bool:
+        return bool(self._envelopes)
+
+    @property
     def expects_a_jump(self) -> bool:
         return self._since_jump < _WATCHED_FOR
 

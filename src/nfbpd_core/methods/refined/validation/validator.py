@@ -90,7 +90,7 @@ class Validator:
 
     def _judge(self, frame: Whitened, found: Report, outcome: Outcome) -> Verdict:
         paths, own = self._fitter.paths, outcome.nmse
-        is_simple = paths.state.dof[paths.live].sum() < _FEW_DOF * paths.sensing.num_rows
+        is_simple = sum(paths.state.dof[paths.live].tolist()) < _FEW_DOF * paths.sensing.num_rows
         if (outcome.is_clean and is_simple and not paths.any_gain) or not own < _LARGE_NMSE:
             return Verdict(own)
         self._noise = max(min(paths.noise, self._fitter.floor or paths.noise), paths.floor, 1e-30)
@@ -102,7 +102,7 @@ class Validator:
             verdict = other if other.nmse > 2 * verdict.nmse else verdict
         blind = _MISPLACED * self._fitter.blindness.share * (not outcome.is_clean)
         is_few = outcome.is_clean and RAY_DOF * paths.count < _FEW_DOF * paths.sensing.num_rows
-        biased = own * (1 if outcome.has_fault or is_few else _SELECTION_BIAS)
+        biased = own * (1 if outcome.has_fault or outcome.is_dense or is_few else _SELECTION_BIAS)
         return verdict._replace(nmse=min(max(verdict.nmse, blind, biased), 1.0))
 
     def _by_chain_gains(self, frame: Whitened) -> float:
