@@ -60,7 +60,7 @@ parameters:
   label: Backlog (frames)
   category: Stream
   dtype: int
-  default: '4'
+  default: '1'
   hide: part
 - id: min_share
   label: Least Share of Slots
@@ -164,7 +164,7 @@ documentation: |-
 
   Method: it can change while running. Type package.module:Name for your own estimator, which may lie beside the flowgraph. Any array but a uniform line takes only bpd-refined, ls and your own.
   When Behind: hold the input back for a file or any other source that is not paced.
-  Backlog: with more frames of a user waiting, only the newest is kept.
+  Backlog: frames of a user that may wait. A further one replaces them.
   Paths: 0 is the method's own. Threads: cores for one estimate. Workers: users at once; 0 shares the cores out fairly.
   Noise Variance: per antenna, if you know it; 0 estimates it.
   Most Work a Frame: a unit is about 10 ms at the default sizes; 0 is no limit.

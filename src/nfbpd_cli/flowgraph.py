@@ -1,15 +1,13 @@
 """Running a flowgraph from a command: signals, failures and a prompt end."""
 
-import os
-import signal
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from . import signals
 from .diagnosis import gnuradio_problem
 
 _TICK_S = 0.05
-_DRAIN_S = 0.7  # after a signal, for what has been taken in to come out
 
 
 def import_blocks() -> tuple[Any, Any]:
@@ -22,20 +20,6 @@ def import_blocks() -> tuple[Any, Any]:
     return gr, nfbpd
 
 
-def exit_at_once_on_signals() -> None:
-    """For set-up, which has nothing to save and may be deep in the compiler."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: os._exit(0))
-
-
-def note_signals() -> list[int]:
-    """A list that grows with each signal to stop."""
-    signalled: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda each, _: signalled.append(each))
-    return signalled
-
-
 def run(
     top: Any,
     blocks: Sequence[Any],
@@ -46,7 +30,7 @@ def run(
 
     `finish` asks the sources to end. `tick` is called often.
     """
-    signalled = note_signals()
+    signalled = signals.note()
     top.start()
     waiter = threading.Thread(target=top.wait, daemon=True)
     waiter.start()
@@ -60,7 +44,7 @@ def run(
             tick()
         if waiter.is_alive():
             finish()
-            waiter.join(_DRAIN_S)
+            waiter.join(signals.DRAIN_S)
     finally:
         top.stop()
         waiter.join()

@@ -20,7 +20,9 @@ from nfbpd_core.model.grid import GRIDS
 from nfbpd_core.sim.emulator import LAG_FRAMES
 from nfbpd_core.sim.radio import link_model
 from nfbpd_core.sim.scene import GAIN_MODELS, MOVING
+from nfbpd_core.stream.curve import make_curve
 from nfbpd_core.stream.factory import Settings
+from nfbpd_core.stream.sockets import Endpoint
 from nfbpd_core.util import checks
 
 Parser = argparse.ArgumentParser
@@ -279,6 +281,10 @@ def add_keys(group: argparse._ActionsContainer) -> None:
 
 def link(args: Args) -> dict[str, Any]:
     return {"lossless": args.lossless, **keys(args)}
+
+
+def endpoint(args: Args, address: str, bind: bool = True, lossless: bool = False) -> Endpoint:
+    return Endpoint(address, bind, lossless, make_curve(args.curve_key, args.curve_peer))
 
 
 def keys(args: Args) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A recording's estimates, at the pace that they were recorded."""
 
+import heapq
 import math
 import threading
 import time
@@ -12,7 +13,7 @@ from nfbpd_core import Estimate, Recording, SystemConfig
 from nfbpd_core.estimate import with_prediction
 from nfbpd_core.frames import Frame, Result
 from nfbpd_core.stream.factory import Settings
-from nfbpd_core.stream.pool import Trackers
+from nfbpd_core.stream.trackers import Trackers
 
 _LONGEST_PAUSE_S = 1.0
 _UNTIMED_S = 0.05  # between frames that have no time
@@ -25,17 +26,36 @@ def estimated(
     settings: Iterable[dict[str, Any]],
     keeps_allowances: bool = True,
 ) -> Iterator[tuple[Frame, Result]]:
-    """Each frame is estimated with its own settings. One with no slots gives NaN."""
-    trackers = None
-    for frame, own in zip(frames, (Settings(**each) for each in settings), strict=True):
-        if not frame.slots_used:
+    """Each frame is estimated with its own settings. One with no slots gives NaN.
+
+    Frames that have a `turn` are estimated in that order. All come back in the order given.
+    """
+    trackers, results, following = None, {}, 0
+    pairs = zip(frames, (Settings(**each) for each in settings), strict=True)
+    for index, frame, own in _in_turn(pairs):
+        if frame.slots_used:
+            if trackers is None or trackers.settings != own:
+                trackers = Trackers(own.build(config, combiner).clone, own)
+            frame.allowance = frame.allowance if keeps_allowances else None
+            results[index] = frame, trackers.estimate(frame)
+        else:
             nothing = np.full(config.channel_shape, np.nan, np.complex64)
-            yield frame, Result(frame.id, with_prediction(Estimate(nothing), math.nan))
-            continue
-        if trackers is None or trackers.settings != own:
-            trackers = Trackers(own.build(config, combiner).clone, own)
-        frame.allowance = frame.allowance if keeps_allowances else None
-        yield frame, trackers.estimate(frame)
+            results[index] = frame, Result(frame.id, with_prediction(Estimate(nothing), math.nan))
+        while following in results:
+            yield results.pop(following)
+            following += 1
+
+
+def _in_turn(pairs: Iterable[tuple[Frame, Settings]]) -> Iterator[tuple[int, Frame, Settings]]:
+    """With the index of each. A long frame was recorded after some that began later."""
+    early, turn = list[tuple[int, int, Frame, Settings]](), 0
+    for index, (frame, own) in enumerate(pairs):
+        heapq.heappush(early, (frame.turn or 0, index, frame, own))
+        while early and early[0][0] <= turn:
+            turn += early[0][0] == turn
+            yield heapq.heappop(early)[1:]
+    for each in sorted(early):  # the recording was cut off during a long frame
+        yield each[1:]
 
 
 def play(

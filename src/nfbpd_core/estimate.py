@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+import orjson
 
 from .metrics import decibels
 from .util import checks
@@ -100,7 +101,6 @@ POOR_FIT_DB = -15.0  # of the predicted NMSE
 NOISY = ("noisy_subcarriers", "noisy_slots", "noisy_chains")
 _MAX_NAMED = 4  # of those, in words
 IQ_KEYS = "locked", "locks", "frequency_offset_hz", "clock_offset_ppm", "switch_late_samples"
-_MEASURED = "angle_rad", "distance_m", "power", "delay_s", "elevation_rad", "turn_rad"
 _DEVIATIONS = "angle_sd_rad", "elevation_sd_rad", "delay_sd_s"
 
 
@@ -123,29 +123,28 @@ def with_more_error(estimate: Estimate, nmse: float, **fields: Any) -> Estimate:
     )
 
 
-def _finite(values: dict[str, float]) -> dict[str, float | None]:
-    return {key: float(value) if math.isfinite(value) else None for key, value in values.items()}
-
-
-def _path_json(path: Path) -> dict[str, Any]:
+def _path_fields(path: Path) -> dict[str, Any]:
     """A track and errors that are not known are left out."""
-    fields, (nearest, furthest) = vars(path), path.distance_range_m
-    result: dict[str, Any] = _finite({name: fields[name] for name in _MEASURED})
-    if path.track_id != NO_TRACK:
-        result["track_id"] = int(path.track_id)
-    result |= {name: float(fields[name]) for name in _DEVIATIONS if math.isfinite(fields[name])}
-    if 0 < nearest < math.inf:
-        result["distance_range_m"] = [
-            float(nearest),
-            float(furthest) if furthest < math.inf else None,
-        ]
-    return result
+    fields = vars(path).copy()
+    if path.track_id == NO_TRACK:
+        del fields["track_id"]
+    for name in _DEVIATIONS:
+        if not math.isfinite(fields[name]):
+            del fields[name]
+    if not 0 < path.distance_range_m[0] < math.inf:
+        del fields["distance_range_m"]
+    return fields
+
+
+def _strict(content: Any) -> bytes:
+    """As JSON, in which NaN and infinity become null."""
+    return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 _CONDITIONS: tuple[tuple[str, Callable[[Any], Any]], ...] = (
     *((name, int) for name in NOISY),
     ("not_yet_known", str),
-    ("interferers", _path_json),
+    ("interferers", lambda path: orjson.loads(_strict(_path_fields(path)))),
 )
 
 
@@ -170,16 +169,22 @@ def describe_conditions(conditions: dict[str, Any]) -> list[str]:
     return phrases
 
 
+def json_text(estimate: Estimate, **more: float) -> bytes:
+    """All but the channel, as strict JSON."""
+    content: dict[str, Any] = {"paths": list(map(_path_fields, estimate.paths))}
+    for name in STATISTICS:
+        content[name] = getattr(estimate, name)
+    content["poor_fit"] = bool(estimate.poor_fit)
+    content |= conditions(estimate)
+    if estimate.aimed_at:
+        content["aimed_at"] = list(map(_path_fields, estimate.aimed_at))
+    if estimate.iq:
+        content["iq"] = estimate.iq
+    return _strict(content | more)
+
+
 def to_json(estimate: Estimate) -> dict[str, Any]:
-    """All but the channel, as strict JSON: NaN and infinity become null."""
-    return {
-        "paths": list(map(_path_json, estimate.paths)),
-        **_finite({name: getattr(estimate, name) for name in STATISTICS}),
-        "poor_fit": bool(estimate.poor_fit),
-        **conditions(estimate),
-        **({"aimed_at": list(map(_path_json, estimate.aimed_at))} if estimate.aimed_at else {}),
-        **({"iq": _finite(estimate.iq)} if estimate.iq else {}),
-    }
+    return orjson.loads(json_text(estimate))
 
 
 def _number(source: dict[str, Any], key: str, missing: float = math.nan) -> float:

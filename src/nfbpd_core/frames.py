@@ -31,6 +31,20 @@ class SlotId(NamedTuple):
         return SlotId(self.user, frame, slot, self.stream, self.time_ns, combiner)
 
 
+class Run(NamedTuple):
+    """Slots that follow each other in one frame. Those before the last have the first's time."""
+
+    first: SlotId
+    last_ns: int
+    values: np.ndarray  # contiguous complex64 (slots, M, N_RF); whoever takes the run may keep it
+    iq: dict[str, float] | None = None  # the state of the front end that it came through
+
+    @property
+    def last(self) -> SlotId:
+        slot = self.first.slot + len(self.values) - 1
+        return self.first._replace(slot=slot, time_ns=self.last_ns)
+
+
 class _Frame(NamedTuple):
     id: FrameId
     observations: np.ndarray  # (P, M, N_RF); rows of absent slots are NaN
@@ -42,15 +56,19 @@ class Frame(_Frame):
 
     combiner: np.ndarray | None = None  # (P, N_RF, N), if it is not the system's first
     allowance: float | None = None  # the most work that a live receiver has had time for
+    # Where users share a calibration: its place in the order that the frames began, and whether it
+    # began before the last measurement of that had ended.
+    turn: int | None = None
+    has_overtaken = False
 
     def through(self, combiner: np.ndarray | None) -> "Frame":
         frame = Frame(*self)
-        frame.combiner, frame.allowance = combiner, self.allowance
+        vars(frame).update(vars(self), combiner=combiner)
         return frame
 
     @property
     def slots_used(self) -> int:
-        return int(np.count_nonzero(self.present))
+        return self.present.tobytes().count(1)
 
     @property
     def is_enough(self) -> bool:
@@ -72,6 +90,6 @@ class Result(NamedTuple):
 def usable_slots(config: SystemConfig, observations: np.ndarray) -> np.ndarray:
     """Which slots of a complex64 frame hold no NaN or infinity where they are read."""
     finite = finite_slots(observations)
-    if np.count_nonzero(finite) == len(finite):
+    if 0 not in finite.tobytes():
         return finite
     return finite_slots(without(ignored_values(config), observations))

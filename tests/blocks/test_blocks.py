@@ -73,7 +73,11 @@ def test_untagged_items_count_on_and_a_last_partial_frame_comes_out():
     slots = np.concatenate([each.observations for each in frames(SMALL, 4)])[3:-2]
     tags = [slot_tag(0, user=5, frame=70, slot=3), slot_tag(13, user=2, frame=9, slot=0)]
     top, sink = gr.top_block(), blocks.vector_sink_c(CHANNEL)
-    top.connect(source_of(slots, SLOT, tags), nfbpd.channel_estimator(SMALL, timeout_s=0.1), sink)
+    top.connect(
+        source_of(slots, SLOT, tags),
+        nfbpd.channel_estimator(SMALL, timeout_s=0.1, lossless=True),
+        sink,
+    )
     run(top)
     got = sorted((info["user"], info["frame"], info["slots_used"]) for info in infos(sink))
     assert got == [(2, 9, 8), (2, 10, 6), (5, 70, 5), (5, 71, 8)]

@@ -18,6 +18,7 @@ from helpers import (
     SMALL_FLAGS,
     TABLE_2,
     TRACE,
+    change,
     db,
     frames,
     gaussian,
@@ -127,9 +128,41 @@ def test_signals_stop_both_ends_even_when_they_are_blocked(stack, number):
     assert final_counters(receiver)["dropped"] == 0
 
 
-def test_silence_is_explained():
-    with peer.receiver(*SMALL_FLAGS) as link:
+def test_silence_is_explained(stack):
+    inputs = SMALL_FLAGS, (*SMALL_FLAGS, "--iq")
+    for link in [stack.enter_context(peer.receiver(*flags)) for flags in inputs]:
         assert link.receiver.expect("nothing has arrived.*PUSH")
+
+
+def test_a_flooded_receiver_says_who_is_held_back_and_its_recording_replays(tmp_path, nfbpd):
+    trials = [frames(SMALL, 8, model=change(MOVING, rays=rays), snr_db=20) for rays in (1, 30)]
+    flags = "--record-slots", tmp_path / "slots", "--record-estimates", tmp_path / "estimates"
+    with peer.receiver(*SMALL_FLAGS, *flags, lossless=False) as link:
+        frame = rich_estimates = 0
+        while rich_estimates < 12:  # each estimate brings on the next frames
+            for _ in range(2):
+                known = [each[abs(frame % 14 - 7)].observations for each in trials]
+                link.send(peer.frame_message(y, frame, user=user) for user, y in enumerate(known))
+                frame += 1
+            rich_estimates += link.receive()[0].user
+        assert link.receiver.stop() == 0
+    counts = final_counters(link.receiver)
+    gaps = {each["user"]: each["frames_per_estimate"] for each in counts["held_back"]}
+    assert gaps[1] > gaps.get(0, 1)
+    assert nfbpd("estimate", tmp_path / "slots.sigmf-meta", "-o", "H.npy")[0] == 0
+    assert np.array_equal(np.load("H.npy"), Recording(tmp_path / "estimates").items)
+
+
+def test_a_stalled_consumers_loss_is_reported():
+    (trial,) = frames(TABLE_2, 1)
+    with peer.receiver("--method", "ls", "--status-s", 0.1, lossless=False) as link:
+        frame = 0
+        while "lost to a stalled consumer" not in "".join(link.receiver.log):
+            link.send([peer.frame_message(trial.observations, frame := frame + 1)])
+            time.sleep(0.005)
+        assert link.receiver.stop() == 0
+    counts = final_counters(link.receiver)
+    assert 0 < counts["undelivered"] < counts["estimates"]
 
 
 @pytest.mark.parametrize("transport", ["tcp", "ipc"])

@@ -15,7 +15,7 @@ from nfbpd_core import Recording, SystemConfig, Trace, load_config, nmse, random
 from nfbpd_core.files.recording import Recorder
 from nfbpd_core.frames import Frame, FrameId
 from nfbpd_core.stream.factory import Settings
-from nfbpd_core.stream.pool import Trackers
+from nfbpd_core.stream.trackers import Trackers
 
 TRIALS = frames(SMALL, 12, users=2, model=MOVING)
 RICH = change(MOVING, rays=10)

@@ -7,6 +7,10 @@ from helpers import change
 from panel import FREE, Lab
 
 from nfbpd_core.iq import make_front_end
+from nfbpd_core.model.combiner_set import CombinerSet
+from nfbpd_core.stream.admission import Admission
+from nfbpd_core.stream.receiver import Receiver
+from nfbpd_core.stream.samples import Demodulator, Piece
 
 
 def seldom_wanted(front_end, capture, every, piece=997):
@@ -59,7 +63,11 @@ def test_free_timing(ppm):
     assert lab.errors_db(frames[-5:]).max() < -41
 
 
-def test_a_receiver_that_is_late_gives_one_frame_in_32():
+def test_a_live_receiver_gets_only_the_newest_frames_of_samples_that_have_piled_up():
     front_end, capture = make_front_end(LINK, None), Bench(LINK).frames(75, snr_db=15, ppm=-30)
-    front_end.is_wanted, front_end.is_late = lambda: True, True
-    assert [each.id.frame for each in front_end.add(capture)] == [*range(8), 39, 71]
+    receiver = Receiver(LINK, CombinerSet(LINK), Admission(), 0.5, 0.5)
+    pieces = list(map(Piece, np.array_split(capture, 7)))
+    numbers = [each.id.frame for each in Demodulator(front_end).add(pieces, receiver)]
+    assert numbers[:8] == list(range(8))  # these make its lock
+    assert numbers[8:] and set(numbers[8:]) <= {72, 73, 74}
+    assert receiver.counters()["dropped_frames"] == numbers[-1] + 1 - len(numbers)

@@ -7,13 +7,13 @@ import reference
 from arrays import ARRAYS, SIZES
 from helpers import SMALL, change, db, frames, gaussian
 
-from nfbpd_core import ChannelModel, Estimate, Impairments, make_estimator, nmse, random_combiner
+from nfbpd_core import ChannelModel, Impairments, make_estimator, nmse, random_combiner
 from nfbpd_core.kernels.paths.signature import compress, make_jacobian, subtract
 from nfbpd_core.methods.refined.budget import Budget
 from nfbpd_core.methods.refined.paths.frequency_basis import FrequencyBasis
 from nfbpd_core.model.array import array_of
 from nfbpd_core.model.geometry import taps_per_metre
-from nfbpd_core.model.rays import channel_from_amplitudes, fit_amplitudes
+from nfbpd_core.model.rays import Amplitudes, channel_from_amplitudes
 from nfbpd_core.model.sensing import Matrix
 from nfbpd_core.model.whitening import Whitener
 
@@ -127,7 +127,7 @@ def test_amplitudes_of_known_paths(name):
     units = np.eye(3 * groups).reshape(-1, 3, groups)
     waves = np.array([channel_from_amplitudes(config, trial.paths, u).ravel() for u in units]).T
     plain, (left,), *_ = np.linalg.lstsq(waves, channel.ravel(), rcond=None)
-    ours, lost = fit_amplitudes(config, Estimate(channel, trial.paths))
+    ours, lost = Amplitudes(config).fit(trial.paths, channel)
     assert db(nmse(ours.ravel(), plain)) < -70
     assert lost == pytest.approx(left / np.vdot(channel, channel).real, rel=1e-3)
 

@@ -10,7 +10,7 @@ from nfbpd_core import aim_combiner, make_estimator, nmse, random_combiner
 from nfbpd_core.frames import Frame, FrameId
 from nfbpd_core.model.combiner import table_indices
 from nfbpd_core.stream.factory import Settings
-from nfbpd_core.stream.pool import Trackers
+from nfbpd_core.stream.trackers import Trackers
 
 BEAMS = np.fft.fft(np.eye(256))[:, :128] / np.sqrt(128)
 

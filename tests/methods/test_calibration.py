@@ -234,9 +234,10 @@ def test_a_recording_of_several_users_replays_exactly(tmp_path, nfbpd):
             link.send(peer.slot_messages(trial.observations, trial.frame, user=trial.user))
         sent = [link.receive() for _ in trials]
         assert link.receiver.wait() == 0
-    assert [(h.user, h.frame) for h, *_ in sent] == [(t.user, t.frame) for t in trials]
-    assert "gains" in sent[0][2]["not_yet_known"]
-    assert db(nmse(sent[-1][1], trials[-1].channel)) < -25
+    by_name = {(header.frame, header.user): rest for header, *rest in sent}
+    assert sorted(by_name) == [(t.frame, t.user) for t in trials]
+    assert "gains" in by_name[0, 0][1]["not_yet_known"]
+    assert db(nmse(by_name[29, 2][0], trials[-1].channel)) < -25
     assert Recording(tmp_path / "slots").config.self_calibrate
     assert nfbpd("estimate", tmp_path / "slots.sigmf-meta", "-o", "H.npy")[0] == 0
     assert np.array_equal(np.load("H.npy"), [values for _, values, _ in sent])

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nfbpd_core import SystemConfig
-from nfbpd_core.frames import SlotId
+from nfbpd_core.frames import Run, SlotId
 from nfbpd_core.stream.collector import Collector
 
 CONFIG = SystemConfig(4, 1, 4, 4)
@@ -15,8 +15,12 @@ def stamped(name):
     return np.array(name[:4], np.complex64)[:, None] + 1j
 
 
+def alone(name, values):
+    return Run(name, name.time_ns, values[None].astype(np.complex64))
+
+
 def feed(collector, names, now=0.0):
-    return [frame for name in names for frame in collector.add(name, stamped(name), now)]
+    return [frame for name in names for frame in collector.add(alone(name, stamped(name)), now)]
 
 
 def whole(frame, slots=range(4), **fields):
@@ -34,9 +38,8 @@ def test_any_traffic_is_counted_and_never_mixed(events):
     for count, (name, spoilt, pause) in enumerate(events, 1):
         now += pause
         frames += collector.expire(now)
-        frames += collector.add(
-            name, stamped(name) * (np.nan if spoilt and count % 3 == 0 else 1), now
-        )
+        factor = np.nan if spoilt and count % 3 == 0 else 1
+        frames += collector.add(alone(name, stamped(name) * factor), now)
         used = sum(frame.present.sum() for frame in frames)
         assert used + collector.held + collector.skipped.total() == count
     for name, observations, present in frames + collector.expire(math.inf):
@@ -79,7 +82,7 @@ def test_a_run_is_the_same_as_its_slots(runs):
     by_run, by_slot = Collector(CONFIG), Collector(CONFIG)
     for first, length in runs:
         names = [first._replace(slot=slot) for slot in range(first.slot, 4)][:length]
-        got = by_run.add_run(first, first.time_ns, np.array([stamped(name) for name in names]), 0)
+        got = by_run.add(Run(first, first.time_ns, np.array(list(map(stamped, names)))), 0)
         for ours, theirs in zip(got, feed(by_slot, names), strict=True):
             assert ours.id == theirs.id
             assert np.array_equal(ours.observations, theirs.observations, equal_nan=True)
@@ -119,5 +122,5 @@ def test_users_over_the_limit_are_refused_until_one_falls_silent():
 def test_a_silent_chain_is_pointed_out_once(caplog):
     collector = Collector(SystemConfig(4, 2, 4, 1))
     for frame in range(3):
-        collector.add(SlotId(frame=frame), np.array([[1, 0]] * 4, np.complex64), 0)
+        collector.add(alone(SlotId(frame=frame), np.array([[1, 0]] * 4)), 0)
     assert caplog.text.count("dead_rf_chains = [1]") == 1

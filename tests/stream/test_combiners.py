@@ -11,7 +11,7 @@ from helpers import SMALL, change, db, frames, gaussian, run_nfbpd
 from nfbpd_core import Emulator, RadioFaults, Recording, SystemConfig, read_combiner
 from nfbpd_core.files.config_file import config_to_toml
 from nfbpd_core.files.recording import Recorder
-from nfbpd_core.frames import Frame, FrameId, SlotId
+from nfbpd_core.frames import Frame, FrameId, Run, SlotId
 from nfbpd_core.iq import make_front_end
 from nfbpd_core.methods.base import Uncertainty
 from nfbpd_core.metrics import judged_nmse
@@ -59,7 +59,9 @@ def test_the_collector_counts_unknown_and_mixed_combiners(caplog):
     closed = [
         frame
         for number, slot, checksum in names
-        for frame in collector.add(SlotId(0, number, slot, combiner=checksum), values, 0)
+        for frame in collector.add(
+            Run(SlotId(0, number, slot, combiner=checksum), 0, values[None]), 0
+        )
     ]
     assert [(each.id.frame, each.slots_used) for each in closed] == [(1, 1), (2, 2)]
     assert closed[0].combiner is known.weights

@@ -12,9 +12,7 @@ from .emulator import channel_emulator, slot_player
 from .equaliser import data_equaliser
 from .estimator import channel_estimator
 from .iq_receiver import iq_receiver
-from .iq_source import zmq_iq_source
 from .monitor import monitor
-from .nr_source import zmq_nr_source
 from .probes import beam_probe, nmse_probe
 from .radio import emulated_radio
 from .recorder import estimate_recorder
@@ -22,7 +20,7 @@ from .switch_driver import switch_driver
 from .system import system_config
 from .transmitter import iq_transmitter
 from .zmq_sinks import zmq_estimate_sink, zmq_slot_sink
-from .zmq_sources import zmq_estimate_source, zmq_slot_source
+from .zmq_sources import zmq_estimate_source, zmq_iq_source, zmq_nr_source, zmq_slot_source
 
 __all__ = [
     "apply_weights",

@@ -5,7 +5,7 @@ import time
 from collections import deque
 
 from nfbpd_core import SystemConfig, beamforming_weights
-from nfbpd_core.beamforming.weights import DELAY_LINES, MODES, combine
+from nfbpd_core.beamforming.weights import DELAY_LINES, MODES, combine, warm_weights
 from nfbpd_core.config import at_antennas, check_config
 from nfbpd_core.frames import Result
 from nfbpd_core.stream.matching import UserMatcher
@@ -46,6 +46,9 @@ class beamformer(Block):
 
     def set_mode(self, mode: str) -> None:
         self._mode = checks.choice("mode", mode, MODES)
+
+    def _open(self) -> None:
+        warm_weights()
 
     def _has_own_work(self) -> bool:
         return bool(self._ready) or self._matcher.waiting

@@ -21,12 +21,12 @@ from nfbpd_core.util.memory import check_memory
 
 from .gateway import as_arrays, hold_thread_state, release_thread_state
 from .unread import Unread
+from .wiring import edges
 
 log = logging.getLogger("nfbpd")
 
 DONE = -1
 PRODUCED = -2  # WORK_CALLED_PRODUCE
-WAIT_S = 0.05  # the longest that a block waits before the scheduler can stop it
 _LARGE_BUFFER = 2**29
 
 Arrays = Sequence[np.ndarray]
@@ -105,6 +105,11 @@ class Block(gr.basic_block):
         self._unread: dict[int, Unread] = {}  # by output
         self._writers: dict[int, Unread | None] = {}  # by input, once it has had an item
         self._repeats: dict[int, int] = {}  # by input: items that it had before the last stop
+        # While it runs, by port. None is a block that is not of this module.
+        self._feeders: dict[int, tuple[Block | None, int]] = {}  # and its output
+        self._readers: dict[int, list[Block | None]] = {}
+        self._only_reader: Block | None = None  # of all its outputs
+        self._only_feeder: Block | None = None  # of input 0, if it feeds nothing else
         self._failures_at_start = Block._failures
 
     def to_basic_block(self) -> Any:
@@ -116,6 +121,7 @@ class Block(gr.basic_block):
         for each in self._unread.values():
             each.begin()
         self._writers, self._repeats = {}, {}
+        self._guarded(self._find_neighbours)
         self._guarded(self._open)
         hold_thread_state()
         return True
@@ -127,14 +133,25 @@ class Block(gr.basic_block):
         return True
 
     def add_item_tag(self, port: int, offset: int, key: Any, value: Any, note: Any = None) -> None:
-        """`note` is what the value was made from. It saves one of these blocks the reading."""
-        self._unread[port].note_tag(offset, key, value, note)
-        self.gateway.add_item_tag(port, offset, key, value)
+        """`note` is what the value is made from, and one of these blocks reads it instead.
 
-    def take_note(self, port: int, offset: int) -> Any:
+        With a note, `value` may be a function. That is called only for another kind of reader.
+        """
+        self._unread[port].note_tag(offset, key, value, note)
+        if not callable(value):
+            self.gateway.add_item_tag(port, offset, key, value)
+        elif None in self._readers.get(port, [None]):
+            self.gateway.add_item_tag(port, offset, key, value())
+
+    def note_at(self, port: int, offset: int) -> Any:
         """The note of an input's tag, or None."""
         writer = self._writers.get(port)
-        return writer.notes.pop(offset, None) if writer else None
+        return writer.notes.get(offset) if writer else None
+
+    @property
+    def has_unread_items(self) -> bool:
+        """That it wrote before the last stop, and has yet to write again."""
+        return any(each.items for each in self._unread.values())
 
     def handle_general_work(self, room: int, counts: Any, inputs: Any, outputs: Any) -> int:
         return self.general_work(
@@ -143,7 +160,7 @@ class Block(gr.basic_block):
         )
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        is_due = self.error or self._has_own_work() or any(u.items for u in self._unread.values())
+        is_due = self.error or self._has_own_work() or self.has_unread_items
         return [0 if is_due else 1] * ninputs
 
     def general_work(self, input_items: Arrays, output_items: Arrays) -> int:
@@ -164,42 +181,44 @@ class Block(gr.basic_block):
         """Whether `_work` must run even with no input. It must then wait a moment if idle."""
         return False
 
-    def _meet(self, writer: Unread) -> None:
-        """Runs when an input turns out to be fed by another of these blocks."""
-
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
         raise NotImplementedError
 
+    def _find_neighbours(self) -> None:
+        ours, own = {each.alias(): each for each in tuple(Block._connected)}, self.alias()
+        found = edges()
+        self._feeders, self._readers = {}, {}
+        self._only_reader = self._only_feeder = None
+        for edge in found:
+            is_alone = sum(each.writer == edge.writer for each in found) == 1
+            if edge.reader == own:
+                self._feeders[edge.input] = ours.get(edge.writer), edge.output
+            if edge.writer == own:
+                self._readers.setdefault(edge.output, []).append(ours.get(edge.reader))
+            if is_alone and (edge.reader, edge.input) == (own, 0):
+                self._only_feeder = ours.get(edge.writer)
+            if is_alone and edge.writer == own:
+                self._only_reader = ours.get(edge.reader)
+
     def _step(self, inputs: Arrays, outputs: Arrays) -> int:
         """Work, unless a stop has left items to write again or to pass over."""
-        for port, output in enumerate(outputs):
+        for port, room in enumerate(outputs):
             if port not in self._unread:
                 self._unread[port] = Unread(self, port)
-            self._unread[port].note_output(output)
+            self._unread[port].note_output(room)
         for port, items in enumerate(inputs):
             if port not in self._writers and len(items):
-                writer = self._writers[port] = Unread.behind(items)
+                feeder, output = self._feeders.get(port, (None, 0))
+                writer = self._writers[port] = feeder._unread[output] if feeder else None
                 self._repeats[port] = writer.add_reader(self, port) if writer else 0
-                if writer:
-                    self._meet(writer)
             if count := min(self._repeats.get(port, 0), len(items)):
                 self._repeats[port] -= count
                 self.consume(port, count)
                 return 0
         if not any(self._unread[port].items for port in range(len(outputs))):
-            return self._announced(self._work(inputs, outputs))
-        for port, output in enumerate(outputs):
-            self._unread[port].write(output)
-        return PRODUCED
-
-    def _announced(self, result: int) -> int:
-        """Tell readers that wait inside `_work`, where the scheduler cannot wake them."""
-        if result in (0, DONE) or not any(each.listeners for each in self._unread.values()):
-            return result
-        for port, each in self._unread.items():
-            if result != PRODUCED:
-                self.produce(port, result)
-            each.announce()
+            return self._work(inputs, outputs)
+        for port, room in enumerate(outputs):
+            self._unread[port].write(room)
         return PRODUCED
 
     def _keep_unread(self) -> None:

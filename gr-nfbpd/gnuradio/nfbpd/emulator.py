@@ -22,10 +22,11 @@ from nfbpd_core.config import check_config
 from nfbpd_core.frames import FrameId, SlotId
 from nfbpd_core.model.combiner_set import Combiner, announce
 from nfbpd_core.sim.emulator import LAG_FRAMES
+from nfbpd_core.stream.sockets import WAIT_S
 from nfbpd_core.util import checks, limits
 
 from .aim_follower import AimFollower
-from .block import DONE, PRODUCED, WAIT_S, Arrays, Block, optional, vector
+from .block import DONE, PRODUCED, Arrays, Block, optional, vector
 from .system import as_combiner
 from .tags import Item, tag_slots, write_item
 

@@ -1,41 +1,41 @@
 """The Channel Estimator block."""
 
 import dataclasses
-import gc
 import threading
-import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pmt
 
-from nfbpd_core import Estimate, Estimator, SystemConfig
+from nfbpd_core import Estimator, SystemConfig
 from nfbpd_core.config import check_config
-from nfbpd_core.estimate import conditions
 from nfbpd_core.files.recording import Recorder
+from nfbpd_core.frames import Result, Run
 from nfbpd_core.methods import DEFAULT_METHOD
 from nfbpd_core.methods.base import Method
 from nfbpd_core.methods.own import OwnEstimator
 from nfbpd_core.model.combiner_set import Combiner, CombinerSet
+from nfbpd_core.stream.admission import BACKLOG, Admission
 from nfbpd_core.stream.aimer import Aimer
-from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S, Collector
-from nfbpd_core.stream.config_mismatch import FitWatch
+from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S
 from nfbpd_core.stream.factory import Settings
-from nfbpd_core.stream.pool import BACKLOG, Pool, Trackers
+from nfbpd_core.stream.outlets import EstimateOutlet
+from nfbpd_core.stream.receiver import Ends, Receiver
+from nfbpd_core.stream.sockets import WAIT_S
 from nfbpd_core.stream.status import SKIPS, Status, account
+from nfbpd_core.stream.trackers import Trackers
 from nfbpd_core.util import checks
 
-from .block import DONE, WAIT_S, Arrays, Block, log, optional, vector
+from .block import DONE, Arrays, Block, log, optional, vector
 from .linger import Linger
 from .system import as_combiner
 from .tags import COMBINER, Item, SlotNames, frame_info, numbers, write_item
-from .unread import Unread
+from .zmq_sinks import zmq_estimate_sink
 
 _INFO = pmt.intern("info")
-# A worker cannot wake the scheduler. So while frames are under way, the block waits for them in
-# `_work`. Our own blocks wake it there. Another's output is looked for more often.
-_WAIT_S, _POLL_S = 0.01, 0.001
+_POLL_S = (
+    0.001  # a worker cannot wake the scheduler, so the block waits and looks for input in turn
+)
 _OLDER_NAMES = {
     "slots": "received",
     "partial": "partial_estimates",
@@ -50,6 +50,9 @@ class channel_estimator(Block):
     Either output may be left unconnected. While the port "combiner" is connected, the block aims
     the pilots, and names each next combiner there.
 
+    A ZMQ source that feeds only this block, and a ZMQ Estimate Sink that alone reads it, are served
+    by its workers directly. No item then passes through the buffers between them.
+
     Args:
         config: the system.
         combiner: an array, a file, or None for the seeded one. It may hold several.
@@ -58,7 +61,7 @@ class channel_estimator(Block):
         grid: "default" or "paper".
         lossless: hold the input back when behind, rather than drop the oldest frames.
         workers: users estimated at once; 0 is one per core, and more beside a long frame.
-        backlog: frames of one user that may wait for a worker.
+        backlog: frames of one user that may wait for a worker. A further one replaces them.
         min_share: of a frame's slots, below which it is not estimated.
         timeout_s: after this much silence, a frame is estimated from the slots that came.
         frames: estimates after which the block is done; 0 is endless.
@@ -106,16 +109,13 @@ class channel_estimator(Block):
         self._settings = Settings(method, grid, max_paths, threads, track, noise_variance, max_work)
         self._wanted, self._changing = self._settings, threading.Lock()
         self._names = SlotNames(self, config.num_slots)
-        self._collector = Collector(config, min_share, timeout_s, self._combiners)
-        self._watch, self._last = FitWatch(config, self.combiner), Estimate(np.empty(0))
-        self._pool = Pool(lossless, workers, backlog, in_order=config.self_calibrate)
-        self._limit = checks.whole("frames", frames, 0) or float("inf")
+        admission = Admission(lossless, workers, backlog, frames, config.self_calibrate)
+        self._receiver = Receiver(config, self._combiners, admission, min_share, timeout_s)
+        self._feeder: Any = None  # a block that hands its frames over directly
+        self._ends = Ends()
+        self._outlet: EstimateOutlet | None = None
         self._recorder = (
             Recorder(record, "slots", config, self.combiner, overwrite) if record else None
-        )
-        self._called_at, self._clock_s = time.monotonic(), 0.0
-        self._counts = dict.fromkeys(
-            ("received", "used", "estimates", "partial_estimates", "poor_fits"), 0
         )
         self._status = Status(report_s, False) if checks.number("report_s", report_s, 0) else None
         self._linger: Linger | None = None
@@ -126,8 +126,8 @@ class channel_estimator(Block):
 
     def prepare(self) -> None:
         """Build the tables and compile the kernels now, rather than when the flowgraph starts."""
-        if self._pool.trackers is None:
-            self._pool.trackers = self._new_trackers()
+        if self._receiver.trackers is None:
+            self._receiver.trackers = self._new_trackers()
 
     def _new_trackers(self) -> Trackers:
         make = self.estimator_factory()
@@ -137,7 +137,7 @@ class channel_estimator(Block):
                 return made
             return OwnEstimator(lambda *_: made, self.config, self._given, is_fixed=True)
 
-        return Trackers(build, self._settings, self._aimer)
+        return Trackers(build, self._settings)
 
     def set_method(self, method: str, wait: bool = True) -> None:
         """Change the method, also while running. The old one serves until the new one is warm.
@@ -145,7 +145,7 @@ class channel_estimator(Block):
         Without `wait` it returns at once, as a window needs, and a failure is only logged.
         """
         self._wanted = dataclasses.replace(self._settings, method=method)
-        if wait or self._pool.trackers is None:
+        if wait or self._receiver.trackers is None:
             self._change_method()
         else:
             threading.Thread(target=self._change_method_aside, daemon=True).start()
@@ -154,8 +154,8 @@ class channel_estimator(Block):
         with self._changing:
             before, self._settings = self._settings, self._wanted
             try:
-                if self._pool.trackers is not None:
-                    self._pool.trackers = self._new_trackers()
+                if self._receiver.trackers is not None:
+                    self._receiver.trackers = self._new_trackers()
             except ValueError:
                 self._settings = before
                 raise
@@ -168,19 +168,12 @@ class channel_estimator(Block):
 
     def counters(self, source: Any = None) -> dict[str, Any]:
         """What `nfbpd receive --json` prints. The slot source that feeds it adds its own counts."""
-        pool, skipped = self._pool, dict(self._collector.skipped)
-        counts = self._counts | {
-            **{reason: skipped.get(reason, 0) for reason in SKIPS},
-            "dropped": pool.dropped,
-            "dropped_frames": pool.dropped_frames,
-            "pending": self._collector.held + pool.held,
-            "snr_db": self._last.snr_db,
-            "conditions": conditions(self._last),
-            "held_back": pool.held_back,
-        }
-        extras = {"busy_s": pool.busy_s, "skipped": skipped, "snr_db": self._last.snr_db}
+        from_source, counts = source and source.counters(), self._receiver.counters()
+        extras = {key: counts[key] for key in ("busy_s", "snr_db")}
+        extras["skipped"] = {reason: counts[reason] for reason in SKIPS if counts[reason]}
         extras |= {old: counts[new] for old, new in _OLDER_NAMES.items()}
-        return account(source and source.counters(), counts) | extras
+        undelivered = self._outlet.undelivered if self._outlet else None
+        return account(from_source, counts, undelivered) | extras
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
         (wanted,) = super().forecast(noutput_items, ninputs)
@@ -194,109 +187,80 @@ class channel_estimator(Block):
 
     def _open(self) -> None:
         self.prepare()
-        gc.freeze()  # or a collection of all that Numba has loaded would stall several frames
-        self._start_aiming()
-        self._pool.start()
-        self._writer: Unread | None = None
-        if self._recorder:
-            self._recorder.open()
+        sink, source = self._only_reader, None
+        self._outlet = sink.outlet if isinstance(sink, zmq_estimate_sink) else None
+        # Without a stream to write, the scheduler would not call a block that gets no items.
+        if self._readers and hasattr(type(self._only_feeder), "feed"):
+            self._feeder = self._only_feeder
+            source = self._feeder.feed(self._receiver)
+        self._ends = Ends(
+            source,
+            self._outlet.send if self._outlet and not self.has_unread_items else None,
+            [] if pmt.is_null(self.message_subscribers(_INFO)) else [self._publish_info],
+            self._recorder,
+            self._find_aimer(),
+        )
+        self._receiver.start(self._ends)
 
-    def _start_aiming(self) -> None:
-        assert self._pool.trackers
+    def _find_aimer(self) -> Aimer | None:
         if pmt.is_null(self.message_subscribers(COMBINER)):
-            self._aimer = self._pool.trackers.aimer = None
-            return
+            return None
         if not (self._settings.track and self._settings.method == DEFAULT_METHOD):
             log.warning("only %s with tracking can aim; the pilots will be random", DEFAULT_METHOD)
         self._aimer = self._aimer or Aimer(self.config, self._combiners.first, self._name_combiner)
-        self._pool.trackers.aimer = self._aimer
-        self._aimer.start()
+        return self._aimer
 
     def _name_combiner(self, combiner: Combiner, number: int) -> None:
         self.message_port_pub(COMBINER, numbers(combiner=combiner.checksum, frame=number))
 
+    def _publish_info(self, result: Result) -> None:
+        self.message_port_pub(_INFO, frame_info(Item(*result)))
+
     def _close(self) -> None:
-        self._pool.stop()
-        if self._aimer:
-            self._aimer.stop()
-        gc.unfreeze()
-        if self._recorder:
-            self._recorder.close()
-        self._watch.finish()
+        self._receiver.stop()
+        self._feeder = None
         if self._linger:
             self._linger.end()
             self._linger = None
         if self._status:
             self._status.update(self.counters(), final=True)
 
-    def _has_own_work(self) -> bool:
-        return bool(self._collector.held or self._pool.held or self.finished)
-
-    def _meet(self, writer: Unread) -> None:
-        self._writer = writer
-        writer.listeners.append(self._pool.wake)
-        wants_all = writer.has_several_readers or self._pool.is_lossless
-        writer.refuses = None if wants_all else self._pool.refuses
-
-    def _has_input(self) -> bool:
-        return self._writer is not None and self._writer.announced > self.nitems_read(0)
-
     @property
     def finished(self) -> bool:
         """Whether it has made its `frames` estimates."""
-        return self._counts["estimates"] >= self._limit
+        return self._receiver.is_finished
+
+    @property
+    def _is_fed_directly(self) -> bool:
+        return self._ends.input is not None or getattr(self._feeder, "is_feeding", False)
+
+    def _has_own_work(self) -> bool:
+        is_pushed = self._ends.input is None and self._is_fed_directly
+        return is_pushed or self._receiver.is_busy or self.finished or bool(self._receiver.error)
 
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
+        receiver = self._receiver
         if self.finished:
             return DONE
-        if self._aimer and self._aimer.error:
-            raise self._aimer.error
-        taken = self._collect(inputs[0])
-        room = int(
-            min(len(outputs[0]) if outputs else BACKLOG, self._limit - self._counts["estimates"])
-        )
-        if taken < len(inputs[0]):
-            finished = self._pool.take(room, _POLL_S)
-        elif self._writer:
-            finished = self._pool.take(room, _WAIT_S * self._has_own_work(), self._has_input)
-        else:
-            finished = self._pool.take(room, 0 if taken else _POLL_S)
-        for index, (frame, result, settings) in enumerate(finished):
-            if self._recorder:
-                self._recorder.write_frame(frame, settings=vars(settings))
-            item = Item(*result)
-            if iq := self._names.iq.get(item.id.user):
-                item = item._replace(estimate=dataclasses.replace(item.estimate, iq=iq))
-            info = write_item(self, 0, outputs[0], index, item) if outputs else frame_info(item)
-            self.message_port_pub(_INFO, info)
-            self._counts["used"] += frame.slots_used
-            self._counts["estimates"] += 1
-            self._counts["partial_estimates"] += frame.slots_used < self.config.num_slots
-            self._counts["poor_fits"] += result.estimate.poor_fit
-            self._last = result.estimate
-            self._watch.note(frame, result.estimate.poor_fit)
+        if receiver.error:
+            raise receiver.error
         if self._status and self._status.is_due:
             self._status.update(self.counters())
-        return len(finished) if outputs else 0
+        wait_s = WAIT_S if self._is_fed_directly else _POLL_S * (not self._collect(inputs[0]))
+        results = receiver.take(len(outputs[0]) if outputs else receiver.admission.workers, wait_s)
+        for index, result in enumerate(results if outputs else ()):
+            write_item(self, 0, outputs[0], index, Item(*result))
+        return len(results) if outputs else 0
 
     def _collect(self, slots: Any) -> int:
-        count = len(slots) if self._pool.has_room else 0
-        now = self._listening_s(holding_back=count < len(slots))
-        frames = []
+        if not self._receiver.admission.has_room:
+            return 0
         values = slots.reshape(len(slots), *self.config.slot_shape)
-        for index, first, length, last_ns in self._names.runs(count, count):
-            frames += self._collector.add_run(first, last_ns, values[index : index + length], now)
-        self.consume(0, count)
-        self._counts["received"] += count
-        for frame in frames + self._collector.expire(now):
-            self._pool.submit(frame)
-        return count
-
-    def _listening_s(self, holding_back: bool) -> float:
-        """A clock that stands still while we, and not the sender, keep an open frame waiting."""
-        last, self._called_at = self._called_at, time.monotonic()
-        elapsed = self._called_at - last
-        if self._collector.held:  # we poll then, so a long gap means that the output was blocked
-            elapsed = 0 if holding_back else min(elapsed, WAIT_S)
-        self._clock_s += elapsed
-        return self._clock_s
+        self._receiver.add(
+            [
+                Run(first, last_ns, values[at : at + length].copy(), self._names.iq.get(first.user))
+                for at, first, length, last_ns in self._names.runs(len(slots), len(slots))
+            ]
+        )
+        self.consume(0, len(slots))
+        return len(slots)

@@ -1,52 +1,28 @@
 """The IQ Receiver block."""
 
-import itertools
 import math
 import time
-from collections.abc import Iterable
 from typing import Any
 
 import pmt
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.config import check_config
-from nfbpd_core.frames import SlotId
 from nfbpd_core.iq import make_front_end
 from nfbpd_core.iq.front_end import Heard, SwitchTiming
 from nfbpd_core.stream.notices import Notices
+from nfbpd_core.stream.receiver import Receiver
+from nfbpd_core.stream.samples import Demodulator, Piece, iq_state
 
-from .block import Arrays, Block, log, optional, vector
+from .block import DONE, Arrays, Block, optional, vector
 from .outbox import Outbox
 from .samples import BUFFER, RX_RATE, RX_TIME, TIMING, read_rate, read_time, streams
 from .system import as_combiner
-from .tags import (
-    COMBINER,
-    FRAME_INFO,
-    IQ,
-    SLOT_INFO,
-    iq_info,
-    name_info,
-    read_number,
-    slot_info,
-)
+from .tags import COMBINER, FRAME_INFO, IQ, iq_info, name_info, put_run, read_number
 
-_IDLE_S = 0.2  # without samples, after which a whole frame waits no longer for the next sync
-_BEHIND_S = 0.25  # after a refusal, in which the estimator gets one frame at a time
-_MOST_LOAD, _LATE_S = 0.6, 0.002  # of its time; so long beyond that, it skips all that it can
 # Frames, and at most samples, of each input. A thread may wait several ms for a core.
 _BUFFERED, _LARGEST_BUFFER = 48, 2**19
-_INFO_EVERY = 4  # frames, between the tags that give the receiver's state
-_PUBLISH_S = 0.25  # between the same on a port
-_PATIENCE = 50  # frames' worth of samples without a frame, after which the causes are listed
-
-
-def put_slots(outbox: Outbox, heard: Heard, counters: dict[str, Any] | None = None) -> None:
-    """Each user's on output 0, with a tag on the first, which also tells of any `counters`."""
-    name = heard.id
-    for user, own in enumerate(heard.slots):
-        value = slot_info(SlotId(user, name.frame, 0, name.stream, name.time_ns, heard.combiner))
-        value = pmt.dict_add(value, IQ, iq_info(user, counters)) if counters else value
-        outbox.put(0, own, [(0, SLOT_INFO, value)])
+_PUBLISH_S = 0.25  # between messages on the receiver's state
 
 
 def data_shape(config: SystemConfig) -> tuple[int, int, int]:
@@ -82,11 +58,19 @@ class iq_receiver(Block):
         self.message_port_register_out(IQ)
         self.message_port_register_in(COMBINER)
         self.set_msg_handler(COMBINER, self.note_combiner)
-        self._notices, self._given_out = Notices(), itertools.count()
-        self._published_at = -math.inf
+        self._notices, self._published_at = Notices(), -math.inf
+        self._demodulator, self._outbox = Demodulator(self._receiver), Outbox(self)
         self._timing: SwitchTiming | None = None
-        self._outbox, self._heard_at, self._refused_at = Outbox(self), 0.0, -math.inf
-        self._is_flushed, self._has_explained, self._excess_s = True, False, 0.0
+        self._live: Receiver | None = None
+
+    def feed(self, receiver: Receiver) -> None:
+        """Hand the frames to the only block behind it, if that is live and has had all before."""
+        if not (receiver.admission.is_lossless or self._outbox or self.has_unread_items):
+            self._live = receiver
+
+    @property
+    def is_feeding(self) -> bool:
+        return self._live is not None
 
     def counters(self) -> dict[str, Any]:
         """`samples` taken in; `frames` given out, and `broken_frames` that had lost samples; how
@@ -107,28 +91,25 @@ class iq_receiver(Block):
         self._receiver.warm()
 
     def _close(self) -> None:
-        self._explain(1)
+        self._live = None
+        self._demodulator.explain()
 
     def _has_own_work(self) -> bool:
-        return bool(self._outbox) or (not self._is_flushed and self._receiver.holds_a_frame)
+        return bool(self._outbox) or self._demodulator.holds_a_frame
 
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
+        if self._live and not self._live.is_running:
+            return DONE
         if self._outbox:
-            self._heard_at = time.monotonic()
-        elif count := min(map(len, inputs)):
-            may_skip = len(outputs) == 1 and self._unread[0].refuses
-            self._receiver.is_wanted = self._is_wanted if may_skip else None
-            began = time.monotonic()
-            self._take(inputs, min(count, self._buffer))
-            self._note_load(began - self._heard_at, time.monotonic() - began)
-            self._heard_at, self._is_flushed = time.monotonic(), False
+            self._demodulator.hold_back()
+        elif count := min(*map(len, inputs), self._buffer):
+            self._put(self._demodulator.add(self._pieces(inputs, count), self._live))
+            for port in range(len(inputs)):
+                self.consume(port, count)
             self._publish_state()
-            self._explain(_PATIENCE * self._receiver.frame_samples)
-        elif time.monotonic() > self._heard_at + _IDLE_S:
-            self._put(self._receiver.flush())
-            self._is_flushed = True
         else:
             time.sleep(0.001)
+            self._put(self._demodulator.add([]))
         if (timing := self._receiver.switch) and timing is not self._timing:
             self._timing, (first, length, late) = timing, timing
             values = SwitchTiming(int(first), float(length), int(late))._asdict()
@@ -136,27 +117,12 @@ class iq_receiver(Block):
         return self._outbox.write(outputs)
 
     def _publish_state(self) -> None:
-        if self._heard_at > self._published_at + _PUBLISH_S:
-            self._published_at, counters = self._heard_at, self.counters()
+        if (now := time.monotonic()) > self._published_at + _PUBLISH_S:
+            self._published_at, counters = now, self.counters()
             for user in range(self._receiver.config.num_users):
-                self.message_port_pub(IQ, iq_info(user, counters))
+                self.message_port_pub(IQ, iq_info(user, iq_state(user, counters)))
 
-    def _is_wanted(self) -> bool:
-        """Whether the estimator would take another frame. It has yet to see those in the outbox."""
-        refuses, users = self._unread[0].refuses, range(self._receiver.config.num_users)
-        if refuses and all([refuses(user) for user in users]):  # noqa: C419 (each user is told)
-            self._refused_at = time.monotonic()
-            return False
-        return not (self._outbox and time.monotonic() < self._refused_at + _BEHIND_S)
-
-    def _note_load(self, idle_s: float, busy_s: float) -> None:
-        """A file keeps the block busy too, so the load counts only once frames have been lost."""
-        excess_s = max(self._excess_s - _MOST_LOAD * idle_s, 0) + (1 - _MOST_LOAD) * busy_s
-        self._excess_s = min(excess_s, 2 * _LATE_S)
-        has_lost = self._refused_at > -math.inf or self._receiver.has_had_a_gap
-        self._receiver.is_late = has_lost and excess_s > _LATE_S
-
-    def _take(self, inputs: Arrays, count: int) -> None:
+    def _pieces(self, inputs: Arrays, count: int) -> list[Piece]:
         first = self.nitems_read(0)
         for tag in self.get_tags_in_range(0, first, first + count, RX_RATE):
             self._receiver.set_rate(read_rate(tag.value, self._receiver.config.bandwidth_hz))
@@ -165,21 +131,17 @@ class iq_receiver(Block):
         tags = self.get_tags_in_range(0, first, first + count, COMBINER)
         changes = {tag.offset - first: (read_number(tag.value) or 0) % 2**32 for tag in tags}
         starts = sorted(times.keys() | changes.keys())
-        for start, end in zip(starts, [*starts[1:], count], strict=True):
-            samples = [each[start:end] for each in inputs]
-            self._put(self._receiver.add(samples, times.get(start), changes.get(start)))
-        for port in range(len(inputs)):
-            self.consume(port, count)
+        return [
+            Piece([each[start:end] for each in inputs], times.get(start), changes.get(start))
+            for start, end in zip(starts, [*starts[1:], count], strict=True)
+        ]
 
-    def _put(self, frames: Iterable[Heard]) -> None:
-        for heard in frames:
-            is_due = next(self._given_out) % _INFO_EVERY == 0
-            put_slots(self._outbox, heard, self.counters() if is_due else None)
-            if len(heard.data):
-                self._outbox.put(1, heard.data[None], [(0, FRAME_INFO, name_info(heard.id))])
-
-    def _explain(self, samples: int) -> None:
-        counts = self.counters()
-        if counts["samples"] >= samples and not (counts["frames"] or self._has_explained):
-            self._has_explained = True
-            log.warning("IQ Receiver has found no frame: %s", self._receiver.why_no_frame())
+    def _put(self, frames: list[Heard]) -> None:
+        runs = self._demodulator.runs(frames)
+        if self._live:
+            self._live.add(runs)
+            return
+        for run in runs:
+            put_run(self._outbox, run)
+        for heard in filter(lambda each: len(each.data), frames):
+            self._outbox.put(1, heard.data[None], [(0, FRAME_INFO, name_info(heard.id))])

@@ -8,7 +8,7 @@ import numpy as np
 
 from .block import PRODUCED, Arrays, Block
 
-Tag = tuple[int, Any, Any]  # the index of its item, its key and its value
+Tag = tuple[Any, ...]  # the index of its item, and the last arguments of `add_item_tag`
 
 
 class Outbox:
@@ -35,10 +35,10 @@ class Outbox:
                 items, tags = parts.popleft()
                 count = min(len(items), len(room))
                 room[:count] = items[:count].reshape(room[:count].shape)
-                for index, key, value in (tag for tag in tags if tag[0] < count):
-                    self._block.add_item_tag(port, first + index, key, value)
+                for index, *rest in (tag for tag in tags if tag[0] < count):
+                    self._block.add_item_tag(port, first + index, *rest)
                 if count < len(items):
-                    later = [(at - count, key, value) for at, key, value in tags if at >= count]
+                    later = [(at - count, *rest) for at, *rest in tags if at >= count]
                     parts.appendleft((items[count:], later))
                 room, first = room[count:], first + count
             self._block.produce(port, len(outputs[port]) - len(room))

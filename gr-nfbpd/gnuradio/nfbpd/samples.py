@@ -7,6 +7,7 @@ import numpy as np
 import pmt
 
 from nfbpd_core import SystemConfig
+from nfbpd_core.stream.samples import Marker
 
 from .outbox import Outbox
 from .tags import COMBINER
@@ -34,22 +35,18 @@ def read_rate(value: Any, otherwise: float | Fraction) -> float | Fraction:
 
 
 class Chains:
-    """Gives each RF chain its own output, with `rx_time` at the start and after a gap, and a
-    `combiner` tag where that checksum changes."""
+    """Gives each RF chain its own output, with the `Marker`'s times and combiners as tags."""
 
     def __init__(self, config: SystemConfig, outbox: Outbox) -> None:
-        self._rate_hz, self._outbox, self._next = Fraction(config.bandwidth_hz), outbox, -1
-        self._combiner = 0
+        self._marker, self._outbox = Marker(config), outbox
 
     def put(self, first: int, samples: np.ndarray, combiner: int) -> None:
-        tags = []
-        if len(samples) and (combiner != self._combiner or (combiner and first != self._next)):
-            tags.append((0, COMBINER, pmt.from_uint64(combiner)))
-            self._combiner = combiner
-        if first != self._next and len(samples):
-            whole, rest = divmod(first / self._rate_hz, 1)
+        piece, tags = self._marker.mark(first, samples, combiner), []
+        if piece.combiner is not None:
+            tags.append((0, COMBINER, pmt.from_uint64(piece.combiner)))
+        if piece.time_s is not None:
+            whole, rest = divmod(piece.time_s, 1)
             value = pmt.make_tuple(pmt.from_uint64(whole), pmt.from_double(float(rest)))
             tags.append((0, RX_TIME, value))
         for port, chain in enumerate(samples.T):
             self._outbox.put(port, chain, tags)
-        self._next = first + len(samples) if len(samples) else self._next

@@ -1,7 +1,5 @@
 """The Switch Driver block."""
 
-import secrets
-import time
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
@@ -13,9 +11,8 @@ from nfbpd_core.iq.commands import SwitchSchedule
 from nfbpd_core.iq.front_end import SwitchTiming, checked_rate
 from nfbpd_core.model.combiner import table_indices
 from nfbpd_core.model.combiner_set import Combiner, CombinerSet, announced
-from nfbpd_core.stream.link_wire import encode_switch
 from nfbpd_core.stream.notices import Notices
-from nfbpd_core.stream.sockets import Sender
+from nfbpd_core.stream.outlets import SwitchOutlet
 from nfbpd_core.util import checks
 
 from .block import Arrays, Block
@@ -25,7 +22,6 @@ from .system import as_combiner
 from .tags import COMBINER, numbers, read_number
 
 COMMAND, APPLIED = pmt.intern("command"), pmt.intern("applied")
-_PUBLISH_S = 0.02  # at least, between messages that say nothing new
 
 
 class switch_driver(Block):
@@ -85,11 +81,11 @@ class switch_driver(Block):
             else values
         )
         self._check_mask(values)
-        self._sender = None
+        self._outlet = None
         if address:
             endpoint, _ = make_link(config, None, address, True, False, curve_key, curve_peers)
-            self._sender = Sender(endpoint, 2**16, 8)
-        self.address = self._sender.address if self._sender else ""
+            self._outlet = SwitchOutlet(endpoint, config, schedule, len(self._combiners.cycle) == 1)
+        self.address = self._outlet.address if self._outlet else ""
         super().__init__("Switch Driver", streams(1), None)
         self.message_port_register_out(COMMAND)
         self.message_port_register_in(TIMING)
@@ -115,7 +111,7 @@ class switch_driver(Block):
         except (ValueError, TypeError, KeyError, IndexError, OverflowError) as error:
             self._notices.warn("timing", f"Switch Driver skips a timing message: {error!r}")
             return
-        self._schedule.timing, self._published_at = SwitchTiming(first, length, late), 0.0
+        self._schedule.follow(SwitchTiming(first, length, late))
 
     def aim(self, message: Any) -> None:
         if self._sets_beams and self._uses_gpio:
@@ -148,12 +144,9 @@ class switch_driver(Block):
             self.message_port_pub(APPLIED, told)
 
     def _open(self) -> None:
-        self._stream, self._origin, self._is_set_up = (
-            secrets.randbits(32),
-            -self.nitems_read(0),
-            False,
-        )
-        self._published, self._published_at = -1, 0.0
+        self._origin, self._is_set_up = -self.nitems_read(0), False
+        if self._outlet:
+            self._outlet.open()
         self._schedule.restart()
 
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
@@ -167,7 +160,8 @@ class switch_driver(Block):
                     self._schedule.restart()
         now = self._origin + first + count
         self._command(now)
-        self._publish(now)
+        if self._outlet:
+            self._outlet.publish(now, is_aimed=self._aimed is not None)
         self.consume(0, count)
         return 0
 
@@ -196,22 +190,3 @@ class switch_driver(Block):
         }
         message = pmt.dict_add(pmt.to_pmt({"gpio": gpio}), pmt.intern("time"), at)
         self.message_port_pub(COMMAND, message)
-
-    def _publish(self, now: int) -> None:
-        schedule = self._schedule
-        first = schedule.frame_after(now + schedule.lead)
-        if (
-            self._sender
-            and first != self._published
-            and time.monotonic() > self._published_at + _PUBLISH_S
-        ):
-            details = {
-                "edges": schedule.edges.tolist(),
-                **schedule.timing._asdict(),
-                "first_sample": first,
-            }
-            if schedule.beams is not None and len(self._combiners.cycle) == 1 and not self._aimed:
-                details["beams"] = schedule.beams.tolist()
-            self._sender.tidy()
-            self._sender.send(encode_switch(self._config, self._stream, first, details))
-            self._published, self._published_at = first, time.monotonic()

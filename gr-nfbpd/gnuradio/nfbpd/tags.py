@@ -12,9 +12,11 @@ import pmt
 
 from nfbpd_core import Estimate, Path
 from nfbpd_core.estimate import IQ_KEYS, NOISY, STATISTICS
-from nfbpd_core.frames import FrameId, Result, SlotId
+from nfbpd_core.frames import FrameId, Result, Run, SlotId
 from nfbpd_core.util import limits
 from nfbpd_core.util.copying import copy_into
+
+from .outbox import Outbox
 
 SLOT_INFO, FRAME_INFO = pmt.intern("slot_info"), pmt.intern("frame_info")
 IQ = pmt.intern("iq")  # a message port, and a key of both tags
@@ -89,13 +91,8 @@ def read_data_info(value: Any) -> tuple[int, float | None]:
     return _get(value, "user", pmt.to_uint64, 0), _get(value, "evm_db", pmt.to_double, None)
 
 
-def iq_info(user: int, counters: dict[str, Any]) -> Any:
-    """From a front end's counters."""
-    known = counters | (
-        counters["users"][user] or {"frequency_offset_hz": None, "clock_offset_ppm": None}
-    )
-    levels = _levels({key: known[key] for key in IQ_KEYS if known[key] is not None})
-    return _dictionary({"user": pmt.from_uint64(user)}, levels)
+def iq_info(user: int, state: dict[str, float]) -> Any:
+    return _dictionary({"user": pmt.from_uint64(user)}, _levels(state))
 
 
 def read_iq_info(value: Any) -> tuple[int, dict[str, float]]:
@@ -111,9 +108,15 @@ def _read_levels(value: Any) -> dict[str, float]:
     return {key: level for key, level in found.items() if level is not None}
 
 
-def tag_slot(block: Any, index: int, name: SlotId) -> None:
-    """Tag one of the slots about to be written."""
-    block.add_item_tag(0, block.nitems_written(0) + index, SLOT_INFO, slot_info(name), name)
+def put_run(outbox: Outbox, run: Run) -> None:
+    """On output 0. Between its first and last slots, counting on does as well as tags."""
+    first = slot_info(run.first)
+    if run.iq:
+        first = pmt.dict_add(first, IQ, iq_info(run.first.user, run.iq))
+    tags = [(0, SLOT_INFO, first, None if run.iq else run.first)]
+    if run.last_ns != run.first.time_ns:
+        tags.append((len(run.values) - 1, SLOT_INFO, slot_info(run.last), run.last))
+    outbox.put(0, run.values, tags)
 
 
 def tag_slots(block: Any, names: Sequence[SlotId]) -> None:
@@ -121,7 +124,7 @@ def tag_slots(block: Any, names: Sequence[SlotId]) -> None:
     for index, name in enumerate(names):
         is_inside = 0 < index < len(names) - 1 and _follows(name, names[index - 1], 1)
         if not (is_inside and _follows(names[index + 1], name, 1)):
-            tag_slot(block, index, name)
+            block.add_item_tag(0, block.nitems_written(0) + index, SLOT_INFO, slot_info(name), name)
 
 
 def _follows(later: SlotId, earlier: SlotId, by: int) -> bool:
@@ -167,7 +170,7 @@ class SlotNames:
             self._next, self._timed = last.following(self._num_slots), last_timed
 
     def _read(self, tag: Any) -> tuple[SlotId, bool]:
-        if note := self._block.take_note(0, tag.offset):
+        if note := self._block.note_at(0, tag.offset):
             return note, True
         fields = {key: _get(tag.value, key, pmt.to_uint64, None) for key in SlotId._fields}
         if iq := _get(tag.value, "iq", _read_levels, None):
@@ -239,14 +242,22 @@ def frame_info(item: Item) -> Any:
     return _dictionary(entries, _frame_name(*item.id[:3]))
 
 
-def write_item(block: Any, port: int, output: np.ndarray, index: int, item: Item) -> Any:
-    """Put an item and its tag on an output; return the tag's value."""
+def _tag(item: Item) -> tuple[Any, Callable[[], Any], Item]:
+    """Its key, what makes its value, and its note, which does not keep the channel in memory."""
+    note = item._replace(estimate=dataclasses.replace(item.estimate, channel=np.empty(0)))
+    return FRAME_INFO, functools.partial(frame_info, note), note
+
+
+def write_item(block: Any, port: int, output: np.ndarray, index: int, item: Item) -> None:
+    """Put an item and its tag on an output."""
     channel = np.ascontiguousarray(item.estimate.channel, output.dtype)
     copy_into(output[index:], channel.reshape(output[index].shape or 1))
-    value = frame_info(item)
-    note = item.id, vars(item.estimate) | {"channel": None}, item.users, item.response
-    block.add_item_tag(port, block.nitems_written(port) + index, FRAME_INFO, value, note)
-    return value
+    block.add_item_tag(port, block.nitems_written(port) + index, *_tag(item))
+
+
+def put_item(outbox: Outbox, item: Item) -> None:
+    """The same for output 0, once it has room."""
+    outbox.put(0, item.estimate.channel[None], [(0, *_tag(item))])
 
 
 def _parse(value: Any, values: np.ndarray) -> Item:
@@ -295,8 +306,7 @@ class Items:
         return Item(name._replace(frame=name.frame + offset - since), Estimate(array))
 
     def _tagged(self, offset: int, array: np.ndarray) -> Item | None:
-        if note := self._block.take_note(self._port, offset):
-            name, fields, *rest = note
-            return Item(name, Estimate(**fields | {"channel": array}), *rest)
+        if note := self._block.note_at(self._port, offset):
+            return note._replace(estimate=dataclasses.replace(note.estimate, channel=array))
         tags = self._block.get_tags_in_range(self._port, offset, offset + 1, FRAME_INFO)
         return _parse(tags[-1].value, array) if tags else None

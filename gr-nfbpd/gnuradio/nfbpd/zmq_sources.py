@@ -1,83 +1,96 @@
-"""Blocks that receive slots and estimates in the wire format."""
+"""Blocks that receive slots, estimates, samples, and a 5G stack's messages."""
 
 import math
 import time
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from nfbpd_core import SystemConfig
-from nfbpd_core.stream import wire
+from nfbpd_core.frames import Result, Run
+from nfbpd_core.iq.nr.stacks import StackReceiver
+from nfbpd_core.stream.backlog import Backlog
+from nfbpd_core.stream.inputs import EstimateReader, SampleReader, SlotReader, StackReader
 from nfbpd_core.stream.reader import Reader
-from nfbpd_core.stream.runs import Run
-from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS, SLOT_ADDRESS
-from nfbpd_core.util import checks
-from nfbpd_core.util.copying import copy_into
+from nfbpd_core.stream.receiver import Input, Receiver
+from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS, SLOT_ADDRESS, WAIT_S
 
-from .block import DONE, WAIT_S, Arrays, Block, vector
+from .block import DONE, Arrays, vector
 from .link import make_link
-from .tags import Item, tag_slot, write_item
+from .samples import BUFFER, Chains, streams
+from .source import Source
+from .system import as_combiner
+from .tags import Item, put_item, put_run
+
+_FRAMES_PER_USER, _FRAMES = 8, 256  # that wait for a slow flowgraph
 
 
-class _Source(Block):
-    def __init__(self, name: str, port: Any, reader: Reader, idle_s: float) -> None:
-        super().__init__(name, None, [port])
-        self.set_blkd_input_timer_value(1)  # or the scheduler sleeps 250 ms after an idle call
-        self._reader, self.address = reader, reader.address
-        self._idle_s = checks.number("idle_s", idle_s, 0) or math.inf
-        self._heard_at, self._received = math.inf, 0
-        self._finishing = False
+class _FrameSource(Source):
+    """Live, it drops a user's older frames when the flowgraph is behind."""
 
-    def finish(self) -> None:
-        """Close the socket, pass on what has been taken in, and then end the flowgraph."""
-        self._finishing = True
+    def __init__(self, name: str, port: Any, reader: Reader[Any], per_frame: int) -> None:
+        super().__init__(name, [port], reader)
+        is_lossless = reader.endpoint.lossless
+        self._waiting = Backlog[Any](math.inf if is_lossless else _FRAMES_PER_USER * per_frame)
+        self._most = 1 if is_lossless else _FRAMES * per_frame  # at which it stops reading
+        self._dropped = self._dropped_frames = 0
 
     def counters(self) -> dict[str, Any]:
-        """Under the names that `nfbpd receive --json` has; docs/blocks.md lists them."""
-        reader = self._reader
-        counts = {
-            "received": reader.received,
-            "malformed_by_reason": dict(reader.malformed),
-            "dropped": reader.inbox.dropped,
-            "dropped_frames": reader.inbox.dropped_frames,
-            "passed": reader.inbox.taken,
-            "pending": reader.inbox.size,
-            "frames": reader.frames,
-            "missing_frames": reader.missing_frames,
+        pending, dropped, counts = self._waiting.size, self._dropped, super().counters()
+        counts |= {
+            "dropped": dropped,
+            "dropped_frames": self._dropped_frames,
+            "passed": counts["passed"] - dropped - pending,
+            "pending": pending,
         }
-        return counts | {"malformed": counts["malformed_by_reason"], "queued": counts["pending"]}
+        return counts | {"malformed": counts["malformed_by_reason"], "queued": pending}
 
-    def _write(self, parts: list[Any], output: np.ndarray) -> None:
+    def _put(self, item: Any) -> None:
         raise NotImplementedError
 
-    def _open(self) -> None:
-        self._reader.resume()
-        self._heard_at, self._received = math.inf, self._reader.received
+    def _fill(self, outputs: Arrays) -> None:
+        waiting, room = self._waiting, len(outputs[0])
+        for item in self._reader.read(not waiting.size) if waiting.size < self._most else ():
+            dropped = waiting.put(item[0].user, item, _size(item))
+            self._dropped += sum(map(_size, dropped))
+            self._dropped_frames += len({(each[0].stream, each[0].frame) for each in dropped})
+        while waiting.size and room > 0:
+            self._put(item := waiting.take(waiting.users()[0]))
+            room -= _size(item)
+
+
+def _size(item: Run | Result) -> int:
+    return len(item.values) if isinstance(item, Run) else 1
+
+
+class _SlotSource(_FrameSource):
+    def __init__(self, name: str, config: SystemConfig, reader: Reader[Run]) -> None:
+        super().__init__(name, vector(config.slot_shape), reader, config.num_slots)
+        self.set_min_output_buffer(0, max(8, 4 * config.num_users) * config.num_slots)
+        self._receiver: Receiver | None = None
+
+    def feed(self, receiver: Receiver) -> Input | None:
+        """Let the only block behind it read the socket, unless older slots are on their way."""
+        if self._waiting.size or self._outbox or self.has_unread_items:
+            return None
+        self._receiver = receiver
+        self._reader.resume()  # that block may have started first
+        return self._reader
+
+    def _put(self, item: Run) -> None:
+        put_run(self._outbox, item)
 
     def _close(self) -> None:
-        self._reader.stop(for_good=self._finishing)
-        self._finishing = False
+        super()._close()
+        self._receiver = None
 
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
-        if finishing := self._finishing:
-            self._reader.stop(for_good=True)
-        refuses = None if finishing else self._unread[0].refuses
-        parts = self._reader.take(len(outputs[0]), 0 if finishing else WAIT_S, refuses)
-        self._write(parts, outputs[0])
-        # Any message starts the clock, but only a good one puts it back.
-        if (
-            parts
-            or self._reader.inbox.size
-            or (self._heard_at == math.inf and self._reader.received > self._received)
-        ):
-            self._heard_at = time.monotonic()
-        elif time.monotonic() > self._heard_at + self._idle_s:
-            self.finish()
-        return DONE if finishing and not parts else sum(map(len, parts))
+        if not self._receiver:
+            return super()._work(inputs, outputs)
+        time.sleep(WAIT_S)
+        return DONE if self._reader.has_ended or not self._receiver.is_running else 0
 
 
-class zmq_slot_source(_Source):
+class zmq_slot_source(_SlotSource):
     """Receives slots, singly or a frame at a time.
 
     A malformed message is counted, explained once and skipped.
@@ -109,21 +122,10 @@ class zmq_slot_source(_Source):
         curve_peers: Sequence[str] = (),
     ) -> None:
         link = make_link(config, combiner, address, bind, lossless, curve_key, curve_peers)
-        reader = Reader(*link, wire.SLOT, config.num_slots, users)
-        super().__init__("ZMQ Slot Source", vector(config.slot_shape), reader, idle_s)
-        self.set_min_output_buffer(0, 8 * config.num_slots)
-
-    def _write(self, parts: list[Run], output: np.ndarray) -> None:
-        index = 0
-        for run in parts:
-            tag_slot(self, index, run.first)
-            if len(run) > 1:
-                tag_slot(self, index + len(run) - 1, run.name(len(run) - 1))
-            copy_into(output[index:], run.values)
-            index += len(run)
+        super().__init__("ZMQ Slot Source", config, SlotReader(*link, users, idle_s))
 
 
-class zmq_estimate_source(_Source):
+class zmq_estimate_source(_FrameSource):
     """Receives estimates, or rebuilds them from paths. Arguments are `zmq_slot_source`'s."""
 
     def __init__(
@@ -140,9 +142,68 @@ class zmq_estimate_source(_Source):
         curve_peers: Sequence[str] = (),
     ) -> None:
         link = make_link(config, combiner, address, bind, lossless, curve_key, curve_peers)
-        reader = Reader(*link, wire.ESTIMATE, 1, users)
-        super().__init__("ZMQ Estimate Source", vector(config.channel_shape), reader, idle_s)
+        reader = EstimateReader(*link, users, idle_s)
+        super().__init__("ZMQ Estimate Source", vector(config.channel_shape), reader, 1)
 
-    def _write(self, parts: list[Any], output: np.ndarray) -> None:
-        for index, (result,) in enumerate(parts):
-            write_item(self, 0, output, index, Item(*result))
+    def _put(self, item: Result) -> None:
+        put_item(self._outbox, Item(*item))
+
+
+class zmq_iq_source(Source):
+    """Receives samples, and gives each RF chain's with `rx_time` tags.
+
+    Arguments are `zmq_slot_source`'s.
+    """
+
+    def __init__(
+        self,
+        config: SystemConfig,
+        address: str = SLOT_ADDRESS,
+        *,
+        bind: bool = False,
+        lossless: bool = False,
+        idle_s: float = 0.0,
+        curve_key: str = "",
+        curve_peers: Sequence[str] = (),
+    ) -> None:
+        endpoint, _ = make_link(config, None, address, bind, lossless, curve_key, curve_peers)
+        reader = SampleReader(endpoint, config, idle_s)
+        super().__init__("ZMQ IQ Source", streams(config.num_rf_chains), reader)
+        for port in range(config.num_rf_chains):
+            self.set_min_output_buffer(port, BUFFER)
+        self._chains = Chains(config, self._outbox)
+
+    def _fill(self, outputs: Arrays) -> None:
+        for each in self._reader.read(wait=True):
+            self._chains.put(*each)
+
+
+class zmq_nr_source(_SlotSource):
+    """Receives a 5G stack's resource grids or SRS estimates, and gives all users' slots.
+
+    A message is one NR slot's, after the numbers of its radio frame and slot. Without those, it is
+    the next in line, or several as from a stock ZMQ sink.
+
+    Args:
+        content: "grids" or "estimates".
+        combiner: (P, N_RF, N), which tells the slots apart; None is the config's.
+
+    The other arguments are `zmq_slot_source`'s.
+    """
+
+    def __init__(
+        self,
+        config: SystemConfig,
+        address: str = SLOT_ADDRESS,
+        *,
+        content: str = "grids",
+        combiner: Any = None,
+        bind: bool = False,
+        lossless: bool = False,
+        idle_s: float = 0.0,
+        curve_key: str = "",
+        curve_peers: Sequence[str] = (),
+    ) -> None:
+        endpoint, _ = make_link(config, None, address, bind, lossless, curve_key, curve_peers)
+        stack = StackReceiver(config, content, as_combiner(config, combiner))
+        super().__init__("ZMQ NR Source", config, StackReader(endpoint, stack, idle_s))

@@ -8,7 +8,7 @@ from nfbpd_core.metrics import quotient
 from nfbpd_core.stream.sockets import ANY_PORT
 from nfbpd_core.util import checks
 
-from .. import flowgraph, link_demo, options, radio_options
+from .. import flowgraph, link_demo, options, radio_options, signals
 
 log = logging.getLogger("nfbpd")
 
@@ -29,7 +29,7 @@ def configure(parser: options.Parser) -> None:
 
 
 def run(args: options.Args) -> int:
-    flowgraph.exit_at_once_on_signals()
+    signals.exit_at_once()
     options.check_aim(args)
     if args.link:
         return link_demo.run(args)

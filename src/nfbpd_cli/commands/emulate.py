@@ -6,7 +6,7 @@ import logging
 from nfbpd_core import LinkFaults
 from nfbpd_core.stream.sockets import SLOT_ADDRESS
 
-from .. import flowgraph, options
+from .. import flowgraph, options, signals
 
 log = logging.getLogger("nfbpd")
 
@@ -38,7 +38,7 @@ def configure(parser: options.Parser) -> None:
 
 
 def run(args: options.Args) -> int:
-    flowgraph.exit_at_once_on_signals()
+    signals.exit_at_once()
     rate_hz = args.rate if args.rate is not None else 0 if args.lossless else _LIVE_RATE_HZ
     faults = LinkFaults(args.loss, args.duplicate, args.reorder, args.corrupt, args.straggle)
     if args.replay:

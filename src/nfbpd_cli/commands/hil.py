@@ -15,7 +15,7 @@ from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.sockets import ANY_PORT, Endpoint, Listener, Sender
 from nfbpd_core.util import checks
 
-from .. import flowgraph, options, radio_options
+from .. import options, radio_options
 from ..hil import report
 from ..hil.bench import Bench, Run
 from ..hil.device import own_receiver
@@ -147,7 +147,6 @@ def _play(args: options.Args, emulator: Emulator) -> Run:
         stack.callback(sender.close)
         addresses = {"estimates": args.device_output, "combiners": args.aim}
         if not args.device_output:
-            flowgraph.import_blocks()  # says what to install, before a process is started
             flags = _receiver_flags(args)
             own = stacked([each.weights for each in emulator.combiners.cycle])
             addresses = stack.enter_context(own_receiver(config, own, sender.address, flags))

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import signal
 import threading
 import time
 from pathlib import Path
@@ -14,7 +13,7 @@ from nfbpd_core.stream.monitor_state import MonitorState
 from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS
 from nfbpd_core.util import checks
 
-from .. import desktop, flowgraph, options
+from .. import desktop, flowgraph, options, signals
 from ..playback import play
 
 log = logging.getLogger("nfbpd")
@@ -36,7 +35,7 @@ def configure(parser: options.Parser) -> None:
 
 
 def run(args: options.Args) -> int:
-    flowgraph.exit_at_once_on_signals()
+    signals.exit_at_once()
     if args.snapshot:
         check_output(args.snapshot, args.overwrite)
     ends_after_s = args.seconds is not None and checks.positive("--seconds", args.seconds)
@@ -53,9 +52,7 @@ def run(args: options.Args) -> int:
     from PyQt5 import QtCore, QtWidgets
 
     application = QtWidgets.QApplication(["nfbpd"])
-    signalled: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda number, _: signalled.append(number))
+    signalled = signals.note()
     feed = _Live(gr, nfbpd, config, args) if recording is None else _Played(recording, config, args)
     feed.window.setWindowTitle(f"nfbpd monitor: {args.source}")
     feed.window.show()

@@ -1,24 +1,44 @@
 """`nfbpd receive`."""
 
+import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nfbpd_core import SystemConfig
+from nfbpd_core.beamforming.hybrid import Hybrid
+from nfbpd_core.files.recording import Recorder
 from nfbpd_core.files.sigmf_files import base_name
+from nfbpd_core.iq import make_front_end
+from nfbpd_core.iq.commands import SwitchSchedule
+from nfbpd_core.iq.nr.stacks import StackReceiver
+from nfbpd_core.model.combiner_set import CombinerSet
+from nfbpd_core.stream.admission import BACKLOG, Admission
+from nfbpd_core.stream.aimer import Aimer
 from nfbpd_core.stream.collector import MIN_SHARE, TIMEOUT_S
-from nfbpd_core.stream.pool import BACKLOG
-from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS, SLOT_ADDRESS
+from nfbpd_core.stream.factory import Settings
+from nfbpd_core.stream.inputs import SampleReader, SlotReader, StackReader
+from nfbpd_core.stream.outlets import BeamOutlet, CombinerOutlet, EstimateOutlet, SwitchOutlet
+from nfbpd_core.stream.receiver import Ends, Receiver
+from nfbpd_core.stream.samples import SampleInput
+from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS, SLOT_ADDRESS, WAIT_S
 from nfbpd_core.stream.status import Status, account
+from nfbpd_core.stream.trackers import Trackers
+from nfbpd_core.stream.wire import Codec
 from nfbpd_core.util import checks
 
-from .. import flowgraph, options, radio_options
+from .. import options, radio_options, signals
 
 log = logging.getLogger("nfbpd")
 
 _LAST_WAIT_S = 3.0  # for more frames, once `--frames` of them have gone by and some were lost
+
+Source = SlotReader | StackReader | SampleInput
 
 
 def configure(parser: options.Parser) -> None:
@@ -98,127 +118,114 @@ def configure(parser: options.Parser) -> None:
 
 
 def run(args: options.Args) -> int:
-    flowgraph.exit_at_once_on_signals()
+    signals.exit_at_once()
     config, combiner = options.system(args)
     options.check_aim(args)
     status = Status(checks.number("--status-s", args.status_s, 0), args.json)
-    recordings = [
-        base_name(Path(n)).resolve() for n in (args.record_slots, args.record_estimates) if n
-    ]
-    if len(set(recordings)) < len(recordings):
-        raise ValueError("--record-slots and --record-estimates need different names")
-    gr, nfbpd = flowgraph.import_blocks()
-
-    link = options.link(args) | {"combiner": combiner}
-    estimator = nfbpd.channel_estimator(
-        config,
-        combiner,
-        **options.estimator(args),
-        **{
-            key: getattr(args, key)
-            for key in (
-                "lossless",
-                "workers",
-                "backlog",
-                "min_share",
-                "timeout_s",
-                "frames",
-                "overwrite",
-            )
-        },
-        record=args.record_slots,
-    )
-    sinks = []
-    if args.record_estimates:
-        keywords = {"combiner": combiner, "overwrite": args.overwrite}
-        sinks.append(nfbpd.estimate_recorder(config, args.record_estimates, **keywords))
-    chain, counters = _input(nfbpd, args, config, combiner)
-    source = chain[0]
+    combiners, settings = CombinerSet(config, combiner), Settings(**options.estimator(args))
+    limits = args.lossless, args.workers, args.backlog, args.frames, config.self_calibrate
+    receiver = Receiver(config, combiners, Admission(*limits), args.min_share, args.timeout_s)
+    slots, estimates = _recorders(args, config, combiner)
+    source = _input(args, receiver, combiners)
+    output = options.endpoint(args, args.output, not args.connect_output, args.lossless)
+    outlet = EstimateOutlet(output, Codec(config, combiners), args.paths_only)
+    beams = aimer = None
     if args.beams:  # always live: an array wants the newest, and must not hold the estimates back
-        hardware = {"bits": args.shifter_bits, "delay_lines": args.delay_lines, "lossless": False}
-        sinks.append(nfbpd.zmq_beam_sink(config, args.beams, **link | hardware))
-        log.info("beams to %s", sinks[-1].address)
-    link |= {"bind": not args.connect_output, "paths_only": args.paths_only}
-    sinks.append(nfbpd.zmq_estimate_sink(config, args.output, **link))
-    estimator.prepare()
-    top = gr.top_block("nfbpd receive")
-    for port in range(config.num_rf_chains * args.iq):
-        top.connect((source, port), (chain[1], port))
-    top.connect(chain[-1], estimator)
-    drivers, keys = [], options.keys(args)
-    if args.switch:
-        drivers.append(
-            nfbpd.switch_driver(config, combiner, address=args.switch, queue_depth=0, **keys)
-        )
-        top.connect(source, drivers[0])
-        top.msg_connect(chain[1], "timing", drivers[0], "timing")
-        log.info("switching times to %s", drivers[0].address)
+        hybrid = Hybrid(config, combiner, args.shifter_bits, args.delay_lines)
+        beams = BeamOutlet(options.endpoint(args, args.beams), config, hybrid)
+        log.info("beams to %s", beams.address)
     if args.aim:
-        drivers.append(nfbpd.zmq_combiner_sink(config, args.aim, **keys))
-        top.msg_connect(estimator, "combiner", drivers[-1], "combiner")
-        log.info("combiners to %s", drivers[-1].address)
-    for sink in sinks:
-        top.connect(estimator, sink)
-    coming = "samples" if args.iq else args.nr or "slots"
-    log.info("ready: %s from %s, estimates to %s", coming, source.address, sinks[-1].address)
+        aims = CombinerOutlet(options.endpoint(args, args.aim), config)
+        aimer = Aimer(config, combiners.first, aims.publish)
+        log.info("combiners to %s", aims.address)
+    receiver.trackers = Trackers(settings.build(config, combiner).clone, settings)
 
-    received, quiet_since = 0, time.monotonic()
+    def counters() -> dict[str, Any]:
+        return account(source.counters(), receiver.counters(), outlet.undelivered)
 
-    def tick() -> None:
-        nonlocal received, quiet_since
-        heard = counters()
-        counts = account(heard, estimator.counters())
-        status.update(counts)
-        if counts["received"] != received or counts["pending"]:
-            received, quiet_since = counts["received"], time.monotonic()
-        all_sent = 0 < args.frames <= heard["frames"] + heard["missing_frames"]
-        # An idle source cannot see either end for itself.
-        if estimator.finished or (all_sent and time.monotonic() > quiet_since + _LAST_WAIT_S):
+    with contextlib.ExitStack() as stack:
+        listeners = []
+        if beams:
+            beams.start()
+            stack.callback(beams.flush, signals.DRAIN_S)
+            stack.callback(beams.stop)
+            listeners.append(beams.add)
+        signalled = signals.note()
+        if estimates:
+            estimates.open()
+            stack.callback(estimates.close)
+            listeners.append(estimates.write_result)
+        stack.callback(source.stop)
+        stack.callback(receiver.stop)
+        receiver.start(Ends(source, outlet.send, listeners, slots, aimer))
+        coming = "samples" if args.iq else args.nr or "slots"
+        log.info("ready: %s from %s, estimates to %s", coming, source.address, outlet.address)
+        _supervise(receiver, source, signalled, lambda: status.update(counters()))
+    if error := receiver.error:
+        log.error("the receiver failed: %s", error, exc_info=_unexpected(error))
+    while not (outlet.flush(signals.DRAIN_S) or signalled or error):
+        pass
+    status.update(counters(), final=True)
+    return int(error is not None)
+
+
+def _unexpected(error: Exception) -> Exception | None:
+    return None if isinstance(error, ValueError | OSError) else error
+
+
+def _supervise(
+    receiver: Receiver, source: Source, signalled: list[int], report: Callable[[], None]
+) -> None:
+    """Until the receiver is done or has failed, or has had its time after a signal."""
+    received, quiet_since, deadline = 0, time.monotonic(), math.inf
+    while receiver.is_busy and not (receiver.is_finished or receiver.error):
+        time.sleep(WAIT_S)
+        report()
+        heard, now = source.counters(), time.monotonic()
+        if heard["received"] != received or receiver.admission.pending:
+            received, quiet_since = heard["received"], now
+        are_all_sent = receiver.admission.limit <= heard["frames"] + heard["missing_frames"]
+        if signalled:
+            deadline = min(deadline, now + signals.DRAIN_S)
+        if signalled or (are_all_sent and now > quiet_since + _LAST_WAIT_S):
             source.finish()
+        if now > deadline:
+            break
+    source.finish()
 
-    result = flowgraph.run(top, [*chain, estimator, *sinks, *drivers], source.finish, tick)
-    status.update(account(counters(), estimator.counters()), final=True)
-    return result
+
+def _recorders(
+    args: options.Args, config: SystemConfig, combiner: np.ndarray
+) -> list[Recorder | None]:
+    """Of the slots, and of the estimates."""
+    names = {"slots": args.record_slots, "estimates": args.record_estimates}
+    if all(names.values()) and len({base_name(Path(n)).resolve() for n in names.values()}) < 2:
+        raise ValueError("--record-slots and --record-estimates need different names")
+    return [
+        Recorder(name, content, config, combiner, args.overwrite) if name else None
+        for content, name in names.items()
+    ]
 
 
-def _input(
-    nfbpd: Any, args: options.Args, config: SystemConfig, combiner: Any
-) -> tuple[list[Any], Callable[[], dict[str, Any]]]:
-    """The blocks from the socket to the slots, and what gives a slot source's counters."""
-    link = options.link(args) | {"bind": args.bind_input, "idle_s": args.idle_s}
+def _input(args: options.Args, receiver: Receiver, combiners: CombinerSet) -> Source:
+    config, combiner = receiver.config, combiners.first.weights
+    endpoint = options.endpoint(args, args.input, args.bind_input, args.lossless)
     if args.switch and not args.iq:
         raise ValueError("--switch needs --iq")
     if args.nr:
         if args.iq or args.subscribe or args.aim:
             raise ValueError("--nr goes with none of --iq, --subscribe and --aim")
-        source = nfbpd.zmq_nr_source(config, args.input, content=args.nr, combiner=combiner, **link)
-        return [source], source.counters
+        return StackReader(endpoint, StackReceiver(config, args.nr, combiner), args.idle_s)
     if not args.iq:
-        source = nfbpd.zmq_slot_source(
-            config, args.input, users=args.subscribe, combiner=combiner, **link
-        )
-        return [source], source.counters
+        return SlotReader(endpoint, Codec(config, combiners), args.subscribe, args.idle_s)
     if args.subscribe:
         raise ValueError("samples hold all users; leave out --subscribe")
-    source, receiver = (
-        nfbpd.zmq_iq_source(config, args.input, **link),
-        nfbpd.iq_receiver(config, combiner),
-    )
-
-    def counters() -> dict[str, Any]:
-        malformed, found = source.counters()["malformed_by_reason"], receiver.counters()
-        frames = found["frames"] * config.num_users
-        lost = found["broken_frames"] + found["out_of_step_frames"] + found["missed_frames"]
-        skipped = found["skipped_frames"] * config.num_users
-        return {
-            "received": (frames + skipped) * config.num_slots + sum(malformed.values()),
-            "dropped": skipped * config.num_slots,
-            "dropped_frames": skipped,
-            "malformed_by_reason": malformed,
-            "passed": frames * config.num_slots,
-            "frames": frames + skipped,
-            "missing_frames": lost * config.num_users,
-            "iq": {key: found[key] for key in ("locked", "users", "switch_late_samples")},
-        }
-
-    return [source, receiver], counters
+    reader, switch = SampleReader(endpoint, config, args.idle_s), None
+    if args.switch:
+        schedule, is_fixed = (
+            SwitchSchedule(config, combiner, queue_depth=0),
+            len(combiners.cycle) == 1,
+        )
+        switch = SwitchOutlet(options.endpoint(args, args.switch), config, schedule, is_fixed)
+        log.info("switching times to %s", switch.address)
+    return SampleInput(reader, make_front_end(config, combiner), receiver, switch)

@@ -19,7 +19,7 @@ from nfbpd_core.stream.curve import make_curve
 from nfbpd_core.stream.sockets import Endpoint
 from nfbpd_core.util import checks
 
-from .. import flowgraph, options
+from .. import options, signals
 
 log = logging.getLogger("nfbpd")
 
@@ -58,7 +58,7 @@ def run(args: options.Args) -> int:
 def _follow(args: options.Args, config: SystemConfig, bits: int) -> int:
     wanted, count = checks.whole("--count", args.count, 0), 0
     endpoint = Endpoint(args.aim, False, False, make_curve(args.curve_key, args.curve_peer))
-    listener, signalled = CombinerListener(config, endpoint), flowgraph.note_signals()
+    listener, signalled = CombinerListener(config, endpoint), signals.note()
     log.info("waiting for combiners from %s", args.aim)
     try:
         while not (signalled or 0 < wanted <= count):

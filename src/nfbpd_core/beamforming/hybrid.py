@@ -141,6 +141,10 @@ class Hybrid:
         gains = chain_response(config, config.chain_gains, config.chain_skews_s)
         self._inverse_chains = np.divide(1, gains, out=gains * 0, where=gains != 0)
 
+    def warm(self) -> None:
+        """Compile or load the kernels now, and not when estimates are waiting."""
+        self.beams([Estimate(np.ones(self._config.channel_shape), noise_variance=1.0)])
+
     def check_users(self, count: int) -> None:
         if count > len(self._chains):
             raise ValueError(f"{count} users need as many live RF chains, not {len(self._chains)}")

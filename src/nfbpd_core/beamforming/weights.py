@@ -53,6 +53,12 @@ def beamforming_weights(
     return channels
 
 
+def warm_weights() -> None:
+    """Compile or load the kernels now, and not when estimates are waiting."""
+    one = unit_rows(np.ones((1, 1, 1)))
+    mmse(one, 0.0, np.empty_like(one[0]), np.empty((2, 2)))
+
+
 def checked_estimates(config: SystemConfig, estimates: Sequence[Estimate]) -> list[Estimate]:
     if not estimates or any(np.shape(each.channel) != config.channel_shape for each in estimates):
         shape = checks.dimensions(config.channel_shape)

@@ -99,6 +99,8 @@ class Recorder:
                 details["weights"] = base64.b64encode(packed).decode()
         if frame.allowance:
             details["allowance"] = frame.allowance
+        if frame.turn is not None:
+            details |= {"turn": frame.turn, "has_overtaken": frame.has_overtaken}
         self.write(frame.id, frame.observations, **details)
         if "weights" in details:
             self._stored.put(details["combiner"], True)
@@ -143,7 +145,7 @@ def _describe(content: str, config: SystemConfig, combiner: np.ndarray) -> dict[
             "core:datatype": "cf32_le",
             "core:recorder": "gr-nfbpd",
             "core:description": f"{content}, in the order {_AXES[content]}",
-            "core:extensions": [{"name": "nfbpd", "version": "1.2.0", "optional": True}],
+            "core:extensions": [{"name": "nfbpd", "version": "1.3.0", "optional": True}],
             "nfbpd:format": FORMAT,
             "nfbpd:content": content,
             "nfbpd:axes": _AXES[content],
@@ -200,9 +202,12 @@ class Recording:
         for name, item, combiner, note in parts:
             observations = np.array(item, np.complex64, order="C")
             frame = Frame(name, observations, usable_slots(self.config, observations))
-            if "nfbpd:allowance" in note:
-                with reading(self.path):
+            with reading(self.path):
+                if "nfbpd:allowance" in note:
                     frame.allowance = checks.number("nfbpd:allowance", note["nfbpd:allowance"], 1)
+                if "nfbpd:turn" in note:
+                    frame.turn = checks.whole("nfbpd:turn", note["nfbpd:turn"], 0)
+                    frame.has_overtaken = bool(note.get("nfbpd:has_overtaken"))
             yield frame.through(combiner)
 
     @property

@@ -67,6 +67,11 @@ class SwitchSchedule:
                 "array"
             )
 
+    def follow(self, timing: SwitchTiming) -> None:
+        """The users' frame, as a front end has measured it."""
+        first, length, late = timing
+        self.timing = SwitchTiming(int(first), float(length), int(late))
+
     def restart(self) -> None:
         self._waiting.clear()
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..config import SystemConfig
-from ..frames import FrameId, Gap
+from ..frames import FrameId, Gap, Run, SlotId
 from .clipping import ClipWatch
 from .combiner_log import CombinerLog
 
@@ -29,6 +29,14 @@ class Heard(NamedTuple):
     slots: np.ndarray  # (K, P, M, N_RF), as if each user had sent the config's pilots alone
     data: np.ndarray  # (data_symbols, M, N_RF), subcarriers ascending
     combiner: int = 0  # as a `SlotId` has it
+
+    def runs(self) -> list[Run]:
+        """Each user's slots."""
+        _, frame, stream, time_ns = self.id
+        return [
+            Run(SlotId(user, frame, 0, stream, time_ns, self.combiner), time_ns, own)
+            for user, own in enumerate(np.ascontiguousarray(self.slots, np.complex64))
+        ]
 
 
 class SwitchTiming(NamedTuple):
@@ -76,7 +84,6 @@ class FrontEnd(ABC):
         log: of the array's combiners, by the samples' indices.
         switch: as last measured, or None.
         is_wanted: if set, it is asked before each frame, which may be skipped if it says no.
-        is_late: samples are piling up, so even wanted frames are skipped as far as the lock allows.
         needs_only_pilots: it needs no sample between its pilot symbols.
     """
 
@@ -114,7 +121,6 @@ class FrontEnd(ABC):
         self._newest: FrameId | None = None  # that was given out
         self._newest_offsets: list[tuple[float, float] | None] = []
         self.is_wanted: Callable[[], bool] | None = None
-        self.is_late = False
         self._skipped = 0  # frames, since the last one that was looked at
         self._most_skipped = max(min(_MOST_SKIPPED, _SKIPPED_SAMPLES // frame_samples), 1)
         self._explained = 0  # frame numbers that were dropped, or passed in a pause
@@ -145,8 +151,8 @@ class FrontEnd(ABC):
         }
 
     @property
-    def has_had_a_gap(self) -> bool:
-        return self._counts["gaps"] > 0
+    def skipped_frames(self) -> int:
+        return self._counts["skipped_frames"]
 
     @property
     def start_repeats(self) -> int:
@@ -265,9 +271,7 @@ class FrontEnd(ABC):
 
     def _skips(self) -> bool:
         """Whether to skip a frame, and if so count it."""
-        if not self.is_wanted or self._skipped >= self._most_skipped:
-            return False
-        if not self.is_late and self.is_wanted():
+        if not self.is_wanted or self._skipped >= self._most_skipped or self.is_wanted():
             return False
         self._skipped += 1
         self._count_dropped("skipped_frames")

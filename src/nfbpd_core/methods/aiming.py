@@ -12,6 +12,7 @@ import numpy as np
 from ..config import SystemConfig, check_config
 from ..model.combiner import beams_of, nearest_phases, unit_rows, varied_combiner
 from .base import Method, Uncertainty
+from .refined.path_errors import warm_path_errors
 
 _AIMED_SHARE = 0.75  # of the rows, at most; the others find new paths
 # Of an aimed row's power. It keeps a slot's rows apart, so that whitening amplifies no noise.
@@ -63,6 +64,12 @@ def aim(config: SystemConfig, users: Sequence[Uncertainty], version: int) -> np.
     wanted = unit_rows(wanted.conj() * (sizes > 0)) + np.float32(_DITHER**0.5) * random
     combiner[slot, chain] = sizes * nearest_phases(wanted, config.combiner_bits) + 0.0
     return combiner
+
+
+def warm_aiming() -> None:
+    """Compile or load the kernels now, and not while an array waits for its next combiner."""
+    warm_path_errors()
+    nearest_phases(np.ones(1), 1)
 
 
 def _choose_beams(

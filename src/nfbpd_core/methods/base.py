@@ -63,8 +63,16 @@ class Method(ABC):
         whitener = self._whitener.for_combiner(combiner)
         return self._estimate(whitener.apply(observations, present, self._whitened))
 
-    def reserve(self) -> None:  # noqa: B027 (most methods share nothing that changes)
-        """Fix the next frame's order among those of all clones, before threads race to it."""
+    def wait(self, patience_s: float) -> bool:
+        """For what the next frame needs of a clone's, but no longer than that may take from its
+        start. Say whether it has come."""
+        return True
+
+    def reserve(self, overtakes: bool = False) -> None:  # noqa: B027 (most methods share nothing)
+        """Fix the next frame's order among those of all clones, before threads race to it.
+
+        One that `overtakes` does without what it would have to `wait` for.
+        """
 
     def reset(self) -> None:  # noqa: B027 (most methods keep nothing between frames)
         """Forget earlier frames."""

@@ -2,75 +2,78 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from ..config import SystemConfig, ascending_rows
-from ..estimate import Estimate, Path
-from ..kernels.frames.amplitudes import normal_equations
-from ..kernels.runtime.wide import in_whole_lanes
-from ..metrics import quotient
-from .array import array_of
+from ..estimate import Path
+from ..kernels.frames.amplitudes import AmplitudeFit, fit_amplitudes
+from ..kernels.runtime.layout import aligned
+from ..kernels.runtime.wide import in_whole_lanes, whole_lanes
+from ..util import limits
+from .array import Array, array_of
 from .geometry import band_fractions, channel_from_paths, cycles_per_metre, response, taps_per_metre
 
 _SAMPLED = 32  # subcarriers; an estimate has no noise, so these tell as much as all
 _GOLDEN = (math.sqrt(5) - 1) / 2  # steps that never repeat, so no two delays look alike
 
 
-def _lengths(config: SystemConfig, paths: Sequence[Path]) -> tuple[np.ndarray, np.ndarray]:
-    """(L, N) extra lengths over the array, and (L,) delays in taps."""
-    array = array_of(config)
-    positions = [
-        array.position(p.angle_rad, p.elevation_rad, max(p.distance_m, 1e-9)) for p in paths
-    ]
-    taps = [0.0 if math.isnan(p.delay_s) else p.delay_s * config.bandwidth_hz for p in paths]
-    return array.lengths(array.confined(np.array(positions))), np.array(taps)
+def _places(config: SystemConfig, array: Array, paths: Sequence[Path]) -> np.ndarray:
+    """(L, 5): each one's position, and its delay in taps."""
+    places = np.empty((len(paths), 5))
+    for place, path in zip(places, paths, strict=True):
+        place[:4] = array.position(path.angle_rad, path.elevation_rad, max(path.distance_m, 1e-9))
+        place[4] = 0.0 if math.isnan(path.delay_s) else path.delay_s * config.bandwidth_hz
+    return places
 
 
-@lru_cache(maxsize=8)
-def _sampling(config: SystemConfig) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], float]:
-    """The rows that are fitted, their band fractions, each group's antennas, and cycles a metre."""
-    picked = np.unique((np.arange(_SAMPLED) * _GOLDEN % 1 * config.num_subcarriers).astype(int))
-    members = [in_whole_lanes(each.astype(np.float32)) for each in array_of(config).members]
-    per_metre = float(cycles_per_metre(config, np.zeros(1))[0])
-    return ascending_rows(config)[picked], band_fractions(config)[picked], members, per_metre
+class Amplitudes:
+    """Fits the paths' amplitudes to a channel. One thread may use it at a time."""
 
+    def __init__(self, config: SystemConfig) -> None:
+        self._config, self._array = config, array_of(config)
+        self._fit = self._new_fit(limits.LISTED_PATHS)
 
-def fit_amplitudes(config: SystemConfig, estimate: Estimate) -> tuple[np.ndarray, float]:
-    """Each path's amplitude in each group, and the share of the channel that is lost."""
-    (rows, fractions, groups, per_metre), count = _sampling(config), len(estimate.paths)
-    amplitudes, width = np.zeros((count, len(groups)), np.complex64), len(groups[0])
-    channel, antennas = np.zeros((len(rows), width), np.complex64), config.num_antennas
-    channel[:, :antennas] = estimate.channel[rows]
-    peak = max(float(channel.view(np.float32).max()), -float(channel.view(np.float32).min()))
-    if not (count and 1e-37 < peak < math.inf):
-        return amplitudes, 1.0
-    channel.view(np.float32)[:] *= np.float32(1 / peak)
-    (lengths, delays), phases = _lengths(config, estimate.paths), np.zeros((2, count, width), "f4")
-    cycles = lengths * per_metre
-    phases[:, :, :antennas] = cycles - np.rint(cycles), lengths * taps_per_metre(config)
-    waves, whole, left = np.empty((count + 1, width), np.complex64), 0.0, 0.0
-    for group, own in enumerate(groups):
-        gram = np.zeros((count + 1, count + 1), complex)
-        normal_equations(phases[0], phases[1], delays, fractions, own, channel, waves, gram)
-        gram += gram.conj().T
-        gram.flat[:: count + 2] /= 2
-        normal, matches = gram[:-1, :-1], gram[:-1, -1]
-        fitted = np.linalg.solve(normal + np.diag(1e-6 * normal.diagonal()), matches)
-        whole += gram[-1, -1].real
-        left += (gram[-1, -1] - np.vdot(fitted, 2 * matches - normal @ fitted)).real
-        amplitudes[:, group] = fitted * peak
-    return amplitudes, min(max(quotient(left, whole), 0.0), 1.0)
+    def fit(self, paths: Sequence[Path], channel: np.ndarray) -> tuple[np.ndarray, float]:
+        """Each path's amplitude in each group, and the share of the channel that is lost."""
+        if len(paths) > len(self._fit.phases):
+            self._fit = self._new_fit(len(paths))
+        amplitudes = np.zeros((len(self._fit.members), len(paths)), np.complex64)
+        places = _places(self._config, self._array, paths)
+        channel = np.require(channel, np.complex64, ["C", "A", "W"])
+        return amplitudes.T, fit_amplitudes(self._fit, places, channel, amplitudes)
+
+    def _new_fit(self, paths: int) -> AmplitudeFit:
+        config, array, width = self._config, self._array, whole_lanes(self._config.num_antennas)
+        steps = np.arange(_SAMPLED) * _GOLDEN % 1 * config.num_subcarriers
+        picked = list(dict.fromkeys(steps.astype(int).tolist()))
+        return AmplitudeFit(
+            coordinates=np.ascontiguousarray(array.coordinates),
+            rank=array.rank,
+            per_metre=float(cycles_per_metre(config, np.zeros(1))[0]),
+            taps_per_metre=float(taps_per_metre(config)),
+            max_inverse_range=float(array.max_inverse_range),
+            members=in_whole_lanes(array.members.astype(np.float32)),
+            rows=ascending_rows(config)[picked],
+            fractions=band_fractions(config)[picked],
+            lengths=np.zeros(config.num_antennas),
+            phases=aligned((paths, 2, width)),
+            waves=aligned((paths + 1, width), np.complex64),
+            gram=np.zeros((paths + 1, paths + 1), complex),
+            normal=np.zeros((2 * paths + 1, 2 * paths)),
+            firsts=np.zeros(2 * paths, np.int64),
+        )
 
 
 def channel_from_amplitudes(
     config: SystemConfig, paths: Sequence[Path], amplitudes: np.ndarray
 ) -> np.ndarray:
-    """(M, N), from the result of `fit_amplitudes`."""
+    """(M, N), from the result of `Amplitudes.fit`."""
     if not paths:
         return np.zeros(config.channel_shape, np.complex64)
-    lengths, delays = _lengths(config, paths)
-    weights = response(config, lengths, np.zeros(1))[0] * amplitudes[:, array_of(config).groups]
+    array = array_of(config)
+    places = _places(config, array, paths)
+    lengths, delays = array.lengths(array.confined(places[:, :4])), places[:, 4]
+    weights = response(config, lengths, np.zeros(1))[0] * amplitudes[:, array.groups]
     gains = np.exp(-2j * np.pi * np.outer(delays, band_fractions(config)))
     return channel_from_paths(config, weights, lengths * taps_per_metre(config), gains)

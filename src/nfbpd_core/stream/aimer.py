@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..config import SystemConfig
-from ..methods.aiming import aim
+from ..methods.aiming import aim, warm_aiming
 from ..methods.base import Uncertainty
 from ..model.combiner import check_combiner
 from ..model.combiner_set import Combiner, announce
@@ -35,6 +35,7 @@ class Aimer:
         self._is_due = self._is_running = False
         self.error: Exception | None = None
         self.rounds = 0
+        warm_aiming()
 
     def note(self, user: int, uncertainty: Uncertainty) -> None:
         """After a user's frame."""

@@ -2,12 +2,13 @@
 
 import math
 from collections import Counter, deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..config import SystemConfig
-from ..frames import Frame, FrameId, SlotId, usable_slots
+from ..frames import Frame, FrameId, Run, SlotId, usable_slots
 from ..model.combiner import observing_slots
 from ..model.combiner_set import Combiner, CombinerSet
 from ..util import checks, limits
@@ -24,8 +25,8 @@ class _User:
     stream: int
     frame: int  # the open frame, or the last closed one
     heard_at: float
-    observations: np.ndarray | None = None  # of the open frame
-    times: dict[int, int] = field(default_factory=dict)  # by slot, of that frame
+    arrived: int = 0  # a bit for each slot of that frame that has come
+    runs: list[Run] = field(default_factory=list)  # of that frame, while it is open
     retired: deque[int] = field(default_factory=lambda: deque(maxlen=8))  # earlier streams
     late_run: int = 0
     checksum: int = 0  # of the open frame's combiner, as its first slot gave it
@@ -50,94 +51,84 @@ class Collector:
     ) -> None:
         """Only the slots whose combiner sees anything make up a share."""
         self._config, self._combiners = config, combiners or CombinerSet(config)
-        self._observing = observing_slots(config, self._combiners.first.weights)
+        observing = observing_slots(config, self._combiners.first.weights)
+        self._observing = None if observing.all() else observing
+        self._all_slots = (1 << config.num_slots) - 1
         share = checks.number("min_share", min_share, 0, 1)
-        self._min_slots = max(math.ceil(share * self._observing.sum() - 1e-9), 1)
+        self._min_slots = max(math.ceil(share * observing.sum() - 1e-9), 1)
         self._timeout_s = checks.positive("timeout_s", timeout_s)
         self._users: dict[int, _User] = {}
         self._notices = Notices()
         self.skipped: Counter[str] = Counter()
         self.held = 0
+        usable_slots(config, np.zeros(config.frame_shape, np.complex64))  # compiles its kernel
 
-    def add(self, name: SlotId, values: np.ndarray, now: float) -> list[Frame]:
-        """Take one contiguous complex64 slot; return the frames that this closes."""
-        closed: list[Frame] = []
-        user = self._users.get(name.user)
+    def add(self, run: Run, now: float) -> list[Frame]:
+        """Return the frames that this closes. A whole frame's values are kept, and not copied."""
+        name, count, closed = run.first, len(run.values), []
+        user, slots = self._users.get(name.user), (1 << count) - 1 << name.slot
         if user is None:
             if not self._find_room(now):
-                return self._skip("over_user_limit", f"over {limits.MAX_USERS} users at once")
+                return self._skip(
+                    "over_user_limit", f"over {limits.MAX_USERS} users at once", count
+                )
             user = self._users[name.user] = _User(name.stream, name.frame, now)
             self._open(user, name)
+        elif self._is_later(user, name):
+            closed = self._close(name.user)
+            self._open(user, name)
+        elif count > 1 and not self._goes_on(user, name, slots):
+            return [frame for each in _split(run) for frame in self.add(each, now)]
         elif (name.stream, name.frame) != (user.stream, user.frame):
-            if self._is_stale(user, name, now):
+            if not self._has_restarted(user, now):
                 return self._skip("late")
             closed = self._close(name.user)
             self._open(user, name)
-        elif user.observations is None:
-            return self._skip("duplicate" if name.slot in user.times else "late")
-        elif name.slot in user.times:
+        elif user.arrived & slots:
             return self._skip("duplicate")
+        elif not user.runs:
+            return self._skip("late")
         elif name.combiner != user.checksum and self._differs(user, name):
             return self._skip("unknown_combiner", "the slots of one frame name different combiners")
-
-        return closed + self._store(name.user, {name.slot: name.time_ns}, values, now)
-
-    def add_run(self, first: SlotId, last_ns: int, values: np.ndarray, now: float) -> list[Frame]:
-        """`add` for slots that follow each other in one frame. The last has a time of its own."""
-        closed, user = self.add(first, values[0], now), self._users.get(first.user)
-        rest = range(first.slot + 1, first.slot + len(values))
-        times = dict.fromkeys(rest, first.time_ns) | dict.fromkeys(rest[-1:], last_ns)
-        if (
-            user is None
-            or user.observations is None
-            or (user.stream, user.frame) != (first.stream, first.frame)
-            or user.checksum != first.combiner
-            or not user.times.keys().isdisjoint(rest)
-        ):
-            for (slot, time_ns), each in zip(times.items(), values[1:], strict=True):
-                closed += self.add(first._replace(slot=slot, time_ns=time_ns), each, now)
-            return closed
-        return closed + self._store(first.user, times, values[1:], now)
+        return closed + self._store(user, run, slots, now)
 
     def expire(self, now: float) -> list[Frame]:
         """Close the frames that have waited too long; `math.inf` closes all."""
-        overdue = [
-            key for key, user in self._users.items() if now > user.heard_at + self._timeout_s
-        ]
+        users = self._users.items() if self.held else ()
+        overdue = [key for key, user in users if now > user.heard_at + self._timeout_s]
         return [frame for key in overdue for frame in self._close(key)]
 
-    def _store(
-        self, key: int, times: dict[int, int], values: np.ndarray, now: float
-    ) -> list[Frame]:
-        user = self._users[key]
-        assert user.observations is not None
-        if times:
-            copy_into(user.observations[min(times) :], values)
-            user.times |= times
-            user.heard_at, user.late_run = now, 0
-            self.held += len(times)
-        return self._close(key) if len(user.times) == len(user.observations) else []
+    def _store(self, user: _User, run: Run, slots: int, now: float) -> list[Frame]:
+        user.runs.append(run)
+        user.arrived, user.heard_at, user.late_run = user.arrived | slots, now, 0
+        self.held += len(run.values)
+        return self._close(run.first.user) if user.arrived == self._all_slots else []
 
-    def _is_stale(self, user: _User, name: SlotId, now: float) -> bool:
-        later_frame = name.stream == user.stream and name.frame > user.frame
-        new_stream = name.stream != user.stream and name.stream not in user.retired
-        if later_frame or new_stream:
-            return False
-        # Only "late" slots for a long while: the sender restarted under its old stream number,
-        # or one corrupt header led us astray. Follow the sender.
+    def _is_later(self, user: _User, name: SlotId) -> bool:
+        if name.stream == user.stream:
+            return name.frame > user.frame
+        return name.stream not in user.retired
+
+    def _goes_on(self, user: _User, name: SlotId, slots: int) -> bool:
+        is_same = (name.stream, name.frame, name.combiner) == (
+            user.stream,
+            user.frame,
+            user.checksum,
+        )
+        return is_same and bool(user.runs) and not user.arrived & slots
+
+    def _has_restarted(self, user: _User, now: float) -> bool:
+        """Only late slots for a long while: the sender restarted under its old stream number, or
+        one corrupt header led us astray."""
         user.late_run += 1
-        persistent = user.late_run > 2 * self._config.num_slots
-        return not (persistent and now > user.heard_at + self._timeout_s)
+        return user.late_run > 2 * self._config.num_slots and now > user.heard_at + self._timeout_s
 
     def _open(self, user: _User, name: SlotId) -> None:
         if name.stream != user.stream:
             user.retired.append(user.stream)
-        user.stream, user.frame, user.times = name.stream, name.frame, {}
-        user.observations = np.empty(self._config.frame_shape, np.complex64)
-        user.checksum, user.combiner = (
-            name.combiner,
-            self._combiners.find(name.combiner, name.frame),
-        )
+        user.stream, user.frame, user.arrived = name.stream, name.frame, 0
+        user.checksum = name.combiner
+        user.combiner = self._combiners.find(name.combiner, name.frame)
 
     def _differs(self, user: _User, name: SlotId) -> bool:
         own = self._combiners.find(name.combiner, name.frame)
@@ -145,35 +136,42 @@ class Collector:
 
     def _close(self, key: int) -> list[Frame]:
         user = self._users[key]
-        observations, user.observations = user.observations, None
-        if observations is None:
+        runs, count = user.runs, user.arrived.bit_count()
+        if not runs:
             return []
-        self.held -= len(user.times)
+        user.runs, self.held = [], self.held - count
         if not user.combiner:
             text = self._combiners.describe_unknown(user.checksum)
-            return self._skip("unknown_combiner", text, len(user.times))
-        if len(user.times) < len(observations):
-            observations[[slot not in user.times for slot in range(len(observations))]] = np.nan
+            return self._skip("unknown_combiner", text, count)
+        observations = self._joined(runs)
         present = usable_slots(self._config, observations)
-        count = int(np.count_nonzero(present))
-        if count < len(user.times):
-            self._skip("not_finite", "a slot holds NaN or infinity", len(user.times) - count)
+        flags = present.tobytes()
+        if (usable := flags.count(1)) < count:
+            self._skip("not_finite", "a slot holds NaN or infinity", count - usable)
             observations[~present] = np.nan
-        useful = (present & self._observing).nonzero()[0]
-        if len(useful) < self._min_slots:
-            return self._skip("too_few", count=count)
-        if advice := silent_chains(self._config, observations[useful[0]]):
+        useful = flags if self._observing is None else (present & self._observing).tobytes()
+        if useful.count(1) < self._min_slots:
+            return self._skip("too_few", count=usable)
+        if advice := silent_chains(self._config, observations[useful.index(1)]):
             self._notices.warn("silent", advice)
-        last = int(present.nonzero()[0][-1])
-        frame = Frame(
-            FrameId(key, user.frame, user.stream, user.times[last]), observations, present
-        )
-        return [frame.through(self._combiners.unless_first(user.combiner))]
+        name = FrameId(key, user.frame, user.stream, _time_of(runs, flags.rindex(1)))
+        frame = Frame(name, observations, present)
+        frame.combiner = self._combiners.unless_first(user.combiner)
+        return [frame]
+
+    def _joined(self, runs: list[Run]) -> np.ndarray:
+        """With NaN for the slots that have not come."""
+        if len(runs[0].values) == self._config.num_slots:
+            return runs[0].values
+        observations = np.full(self._config.frame_shape, np.nan, np.complex64)
+        for run in runs:
+            copy_into(observations[run.first.slot :], run.values)
+        return observations
 
     def _find_room(self, now: float) -> bool:
         if len(self._users) >= limits.MAX_USERS:
             key, user = min(self._users.items(), key=lambda entry: entry[1].heard_at)
-            if user.observations is not None or now < user.heard_at + _FORGET_S:
+            if user.runs or now < user.heard_at + _FORGET_S:
                 return False
             del self._users[key]
         return True
@@ -183,3 +181,17 @@ class Collector:
         if text:
             self._notices.skipping(reason, text)
         return []
+
+
+def _split(run: Run) -> Iterator[Run]:
+    for index in range(len(run.values)):
+        name = run.first._replace(slot=run.first.slot + index)
+        time_ns = _time_of([run], name.slot)
+        yield Run(name._replace(time_ns=time_ns), time_ns, run.values[index : index + 1])
+
+
+def _time_of(runs: list[Run], slot: int) -> int:
+    for first, last_ns, values, _ in runs:
+        if first.slot <= slot < first.slot + len(values):
+            return last_ns if slot == first.slot + len(values) - 1 else first.time_ns
+    raise LookupError(slot)

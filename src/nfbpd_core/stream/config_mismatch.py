@@ -29,7 +29,7 @@ _UNKNOWN = (
 
 def silent_chains(config: SystemConfig, slot: np.ndarray) -> str:
     """Advice, if some RF chains of a slot (M, N_RF) give only zeros; else nothing."""
-    if np.count_nonzero(slot[len(slot) // 4]) == slot.shape[1]:
+    if all(slot[len(slot) // 4].tolist()):
         return ""
     silent, dead = set(np.flatnonzero(~slot.any(axis=0)).tolist()), set(config.dead_rf_chains)
     if len(silent) == slot.shape[1] or silent <= dead:

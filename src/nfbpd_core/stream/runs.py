@@ -1,55 +1,38 @@
-"""Runs: slots of one frame that came in order. The receiver handles runs, and not single slots."""
+"""Joining slots into runs while they are read, so that Python handles frames and not slots."""
 
 import ctypes
 import sys
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import zmq.backend
 
-from ..frames import SlotId
+from ..frames import Run
 from ..kernels.io.gathering import NOTHING, Runs, close_older, gather
 from ..util import limits
-from .sockets import Listener
+from .sockets import WAIT_S, Listener
 from .wire import FRAME, HEADER, SLOT, Codec
 
 _AGE_NS = 20_000_000  # after which slots wait no longer for the rest of their frame
 _ROOM = 2**24  # bytes, for runs that are being joined
 
 
-@dataclass(eq=False)
-class Run:
-    first: SlotId
-    values: np.ndarray  # (slots, M, N_RF)
-    times_ns: list[int]
-
-    def __len__(self) -> int:
-        return len(self.times_ns)
-
-    def __getitem__(self, part: slice) -> "Run":
-        return Run(self.name(part.start or 0), self.values[part], self.times_ns[part])
-
-    def name(self, index: int) -> SlotId:
-        user, frame, slot, stream, _, combiner = self.first
-        return SlotId(user, frame, slot + index, stream, self.times_ns[index], combiner)
-
-
 class Joined(NamedTuple):
-    """A message, then the values of those that went on from it, with the times of all."""
+    """A message, then the values of those that went on from it, and the time of the last."""
 
-    data: bytes
-    times_ns: list[int]
+    data: memoryview
+    slots: int = 1
+    last_ns: int = 0
 
     def decode(self, codec: Codec) -> Run:
-        if len(self.times_ns) < 2:
+        if self.slots == 1:
             name, values = codec.decode_slots(self.data)
-            return Run(name, values, [name.time_ns] * len(values))
-        name, one = codec.decode_slots(memoryview(self.data)[: codec.message_bytes(SLOT)])
+            return Run(name, name.time_ns, np.require(values, np.complex64, ["C", "A", "W"]))
+        name, one = codec.decode_slots(self.data[: codec.message_bytes(SLOT)])
         values = np.frombuffer(self.data, one.dtype, offset=HEADER.size)
-        return Run(name, values.reshape(-1, *one.shape[1:]), self.times_ns)
+        return Run(name, self.last_ns, values.reshape(-1, *one.shape[1:]))
 
 
 def _address(library: str | None, name: str) -> int:
@@ -63,43 +46,52 @@ def _address(library: str | None, name: str) -> int:
 class Gatherer:
     """Reads a socket through libzmq itself. Python would hand the GIL over at every slot."""
 
-    def __init__(self, codec: Codec, num_slots: int, max_bytes: int) -> None:
+    def __init__(self, codec: Codec, max_bytes: int) -> None:
+        self._slot_bytes, self._frame_bytes = map(codec.message_bytes, (SLOT, FRAME))
         library = sys.modules[zmq.backend.Socket.__module__].__file__
         receive, clock = _address(library, "zmq_recv"), _address(None, "clock_gettime")
-        size, self._is_native = codec.message_bytes(FRAME), bool(receive and clock)
-        self._slot_words = (size - HEADER.size) // num_slots // 8
-        count = min(max(_ROOM // size, 2), limits.MAX_USERS + 1)
+        self._is_native, self._is_slots = bool(receive and clock), True  # as the last message was
+        count = min(max(_ROOM // self._frame_bytes, 2), limits.MAX_USERS + 1)
         self._runs = Runs(
-            receive,
-            clock,
-            time.CLOCK_MONOTONIC,
-            np.zeros(2, np.int64),
-            np.empty(max_bytes // 8 + 1, np.int64),
-            np.empty((count, size // 8), np.int64),
-            np.zeros((count, num_slots), np.uint64),
-            np.zeros(count, np.int64),
-            np.zeros(count, np.int64),
-            np.zeros(count + 1, np.int64),
+            receive=receive,
+            clock=clock,
+            clock_id=time.CLOCK_MONOTONIC,
+            copy=_address(None, "memmove"),
+            slot_bytes=self._slot_bytes - HEADER.size,
+            now=np.zeros(2, np.int64),
+            message=np.empty(max_bytes // 8 + 1, np.int64),
+            headers=np.zeros((count, HEADER.size // 8), np.int64),
+            buffers=np.zeros(count, np.int64),
+            slots=codec.config.num_slots,
+            last_ns=np.zeros(count, np.uint64),
+            counts=np.zeros(count, np.int64),
+            opened=np.zeros(count, np.int64),
+            closed=np.zeros(count + 1, np.int64),
         )
+        self._buffers = [self._new_buffer(row) for row in range(count)]
         if self._is_native:
             self._runs.counts[:] = 1  # with no free row it reads nothing, and only compiles
             gather(self._runs, 0, 0, 0)
             self.flush()
             self._runs.counts[:] = 0
 
-    def receive(self, listener: Listener, wait_s: float) -> list[Joined]:
-        """What is due. With no `wait_s`, that is nothing only if the socket is empty."""
-        if not self._is_native:
-            message = listener.receive(wait_s > 0)
-            return [] if message is None else [Joined(message, [])]
-        due = list[Joined]()
-        # A live link is read well ahead, so that frames that are stale by now can be dropped.
-        for _ in range(1 if listener.endpoint.lossless else len(self._runs.counts)):
-            size = gather(self._runs, listener.handle, 0 if due else int(wait_s * 1e9), _AGE_NS)
-            due += self._closed()
-            if size == NOTHING:
+    def receive(self, listener: Listener, wait: bool) -> list[Joined]:
+        """What is due. A live link is read well ahead, so that stale frames can be dropped."""
+        due, most = list[Joined](), len(self._runs.counts)
+        while len(due) < (1 if listener.endpoint.lossless else most):
+            waits = wait and not due
+            if self._is_slots and self._is_native:
+                size = gather(self._runs, listener.handle, int(WAIT_S * 1e9) * waits, _AGE_NS)
+                due += self._closed()
+                message = (
+                    None if size == NOTHING else _copy(self._runs.message.data.cast("B")[:size])
+                )
+            else:  # whole frames need no joining, and so no copy
+                message = listener.receive_in_place(waits)
+            if message is None:
                 break
-            due.append(Joined(self._runs.message.data.cast("B")[:size].tobytes(), []))
+            self._is_slots = len(message) == self._slot_bytes
+            due.append(Joined(message))
         return due
 
     def flush(self) -> list[Joined]:
@@ -112,5 +104,18 @@ class Gatherer:
         count, runs.closed[0] = runs.closed[0], 0
         for row in runs.closed[1 : 1 + count].tolist():
             slots, runs.counts[row] = int(runs.counts[row]), 0
-            data = runs.rows[row, : HEADER.size // 8 + slots * self._slot_words].tobytes()
-            yield Joined(data, runs.times[row, :slots].tolist())
+            data = self._buffers[row]
+            if slots == runs.slots:  # the frame keeps the buffer
+                self._buffers[row] = self._new_buffer(row)
+            else:
+                data = _copy(data[: HEADER.size + slots * runs.slot_bytes])
+            yield Joined(data, slots, int(runs.last_ns[row]))
+
+    def _new_buffer(self, row: int) -> memoryview:
+        buffer = np.empty(self._frame_bytes, np.uint8)
+        self._runs.buffers[row] = buffer.__array_interface__["data"][0]
+        return buffer.data
+
+
+def _copy(data: memoryview) -> memoryview:
+    return memoryview(bytearray(data))

@@ -33,15 +33,12 @@ class Shares:
         self._by_user, self._turns = dict[int, _Share](), 0
 
     def seconds(self, user: int) -> float:
-        """That the user's next frame is likely to take; for a new one, the least of the others'."""
-        if share := self._by_user.get(user):
-            return share.seconds
-        return min((each.seconds for each in self._by_user.values()), default=0.0)
+        """That the user's next frame is likely to take; 0 for a new one."""
+        return share.seconds if (share := self._by_user.get(user)) else 0.0
 
-    def long_users(self, ratio: float) -> set[int]:
-        """Those whose frames take so many times as long as another user's."""
-        bar = ratio * min((each.seconds for each in self._present()), default=0.0)
-        return {user for user, each in self._by_user.items() if each.seconds > bar}
+    def least_seconds(self) -> float:
+        """The least of those among the users who are present; infinite if there is none."""
+        return min((each.seconds for each in self._present()), default=math.inf)
 
     def allowance(self, user: int) -> float | None:
         """The work that its next frame may take, in the units of `max_work`."""

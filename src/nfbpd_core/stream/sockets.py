@@ -29,7 +29,8 @@ SWITCH_ADDRESS = "tcp://127.0.0.1:5558"
 COMBINER_ADDRESS = "tcp://127.0.0.1:5559"
 ANY_PORT = "tcp://127.0.0.1:*"
 
-_WAIT_MS, _NOW = 50, int(zmq.NOBLOCK)
+WAIT_S = 0.05  # the longest that a call waits, so that its thread can be stopped
+_WAIT_MS, _NOW = round(1000 * WAIT_S), int(zmq.NOBLOCK)
 # A host that loses power sends no goodbye. TCP's probes find that within six seconds. ZMQ's own
 # heartbeats will not do: a lossless receiver that holds back does not read their answers.
 _IDLE_S, _PROBES, _CONNECT_MS = 2, 4, 2000
@@ -70,7 +71,7 @@ class _Socket:
         self._socket = zmq.Context().socket(kind)
         self._socket.linger = 0
         self._socket.sndtimeo = self._socket.rcvtimeo = _WAIT_MS
-        self._socket.hwm = max(min(_QUEUE_BYTES // message_bytes, 4096), burst)
+        self._socket.hwm = self.queue_length = max(min(_QUEUE_BYTES // message_bytes, 4096), burst)
         self.max_bytes = largest_message(message_bytes)
         self._socket.maxmsgsize = self.max_bytes
         self._socket.ipv6 = "[" in endpoint.address
@@ -79,7 +80,7 @@ class _Socket:
         self._socket.connect_timeout = _CONNECT_MS  # or tries at a dark host grow minutes apart
         curve = endpoint.curve
         authenticator = curve.protect(self._socket, endpoint.bind) if curve else None
-        self._monitor = _monitor(self._socket, events) if events else None
+        self._monitor = _monitor(self._socket, events)
         # Left to the garbage collector, the context can go first and wait for its sockets forever.
         self.close = weakref.finalize(self, _release, self._socket, self._monitor, authenticator)
         self.close.atexit = False
@@ -106,7 +107,7 @@ class _Socket:
         return self.endpoint.address
 
     def _events(self) -> Iterator[tuple[int, int]]:
-        while self._monitor and self._monitor.poll(0):
+        while self._monitor.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
             event = recv_monitor_message(self._monitor)
             yield int(event["event"]), int(event["value"])
 
@@ -136,13 +137,12 @@ def _bind(socket: zmq.Socket, address: str) -> None:
 
 
 def _release(
-    socket: zmq.Socket, monitor: zmq.Socket | None, authenticator: ThreadAuthenticator | None
+    socket: zmq.Socket, monitor: zmq.Socket, authenticator: ThreadAuthenticator | None
 ) -> None:
     if authenticator:
         authenticator.stop()
-    if monitor:
-        socket.disable_monitor()
-        monitor.close(0)
+    socket.disable_monitor()
+    monitor.close(0)
     socket.close()
     socket.context.term()
 
@@ -161,17 +161,29 @@ def _refuse_to_replace(address: str) -> None:
 
 
 class Sender(_Socket):
-    """`burst` is the number of messages that must fit in the queue however large they are."""
+    """`burst` is the number of messages that must fit in the queue however large they are.
+
+    Attributes:
+        lost: live messages that a subscriber had no room for. While there are several, ZMQ shows
+            only the first of each stall.
+    """
 
     def __init__(self, endpoint: Endpoint, message_bytes: int, burst: int) -> None:
         kind = zmq.PUSH if endpoint.lossless else zmq.XPUB
-        holds_peers = endpoint.lossless and endpoint.address.startswith("ipc://")
         joins = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED
-        super().__init__(endpoint, kind, message_bytes, burst, joins if holds_peers else 0)
-        self._peers: dict[int, system_socket.socket] = {}
-        self._subscribed = False
+        super().__init__(endpoint, kind, message_bytes, burst, joins)
+        if not endpoint.lossless:
+            self._socket.xpub_nodrop = 1
+        # By descriptor. Over a lossless ipc link, each has a copy of its connection.
+        self._peers: dict[int, system_socket.socket | None] = {}
+        self._subscribed, self.lost = False, 0
         self._closing = threading.Thread(target=self._deliver_and_close, daemon=True)
         self._open()
+
+    @property
+    def has_peers(self) -> bool:
+        """As of the last `tidy`."""
+        return bool(self._peers)
 
     def has_receiver(self) -> bool:
         """Whether a message sent now would reach anyone; waits a moment for that."""
@@ -184,22 +196,34 @@ class Sender(_Socket):
     def send(self, message: bytes) -> bool:
         """False if a lossless link has no room yet."""
         try:
-            self._socket.send(message)
+            self._socket.send(message, 0 if self.endpoint.lossless else _NOW)
         except zmq.Again:
-            return False
+            if self.endpoint.lossless:
+                return False
+            self.lost += 1
+            self.tidy()
+            if len(self._peers) > 1:  # the others get it, and all that follow while that one stalls
+                self._socket.xpub_nodrop = 0
+                self._socket.send(message)
+                self._socket.xpub_nodrop = 1
         return True
 
     def tidy(self) -> None:
         """Take in notices of peers, which would pile up otherwise. Call it now and then."""
-        while not self.endpoint.lossless and self._socket.poll(0):
+        while self._socket.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
             self._subscribed |= self._socket.recv()[:1] == b"\1"
         for event, descriptor in self._events():
-            if descriptor in self._peers:
-                self._peers.pop(descriptor).close()
+            if held := self._peers.pop(descriptor, None):
+                held.close()
             if event != zmq.EVENT_DISCONNECTED:
-                with contextlib.suppress(OSError):
-                    unix = system_socket.AF_UNIX, system_socket.SOCK_STREAM
-                    self._peers[descriptor] = system_socket.fromfd(descriptor, *unix)
+                self._peers[descriptor] = self._hold(descriptor)
+
+    def _hold(self, descriptor: int) -> system_socket.socket | None:
+        if self.endpoint.lossless and self.address.startswith("ipc://"):
+            with contextlib.suppress(OSError):
+                unix = system_socket.AF_UNIX, system_socket.SOCK_STREAM
+                return system_socket.fromfd(descriptor, *unix)
+        return None
 
     def finish(self, timeout_s: float) -> bool:
         """Close once the queue is delivered; say whether that happened within the timeout."""
@@ -214,7 +238,7 @@ class Sender(_Socket):
         self.close()
         # Over ipc, a libzmq receiver that is behind discards what it has not read once the
         # sender hangs up. So a copy of each connection stays open until all has been read.
-        for peer in self._peers.values():
+        for peer in filter(None, self._peers.values()):
             unread = array.array("i", [1])
             with peer, contextlib.suppress(OSError):
                 while fcntl.ioctl(peer, termios.TIOCOUTQ, unread) == 0 and unread[0]:
@@ -244,9 +268,12 @@ class Listener(_Socket):
         except zmq.Again:
             return None
 
-    def wait(self, timeout_ms: int) -> bool:
-        """Until a message is there; say whether one is."""
-        return bool(self._socket.poll(timeout_ms))
+    def receive_in_place(self, wait: bool) -> memoryview | None:
+        """The same without a copy, which pays for large messages."""
+        try:
+            return self._socket.recv(0 if wait else _NOW, copy=False).buffer
+        except zmq.Again:
+            return None
 
     def tidy(self) -> None:
         """Take in notices of the connection, which would pile up otherwise."""

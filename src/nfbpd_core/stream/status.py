@@ -13,10 +13,13 @@ _NAMED_USERS = 4
 _AS_THEY_ARE = ("used", *SKIPS[:-1], "estimates", "partial_estimates", "poor_fits", "conditions")
 
 
-def account(source: dict[str, Any] | None, estimator: dict[str, Any]) -> dict[str, Any]:
+def account(
+    source: dict[str, Any] | None, estimator: dict[str, Any], undelivered: int | None = None
+) -> dict[str, Any]:
     """The counters of a slot source, if there is one, and of the estimator that it feeds, as one.
 
     Each slot `received` is in just one of `used`, `malformed`, `SKIPS`, `dropped` and `pending`.
+    `undelivered` is that of the estimates' outlet, if it is known.
     """
     source = source or {}
     by_reason = source.get("malformed_by_reason", {})
@@ -34,6 +37,7 @@ def account(source: dict[str, Any] | None, estimator: dict[str, Any]) -> dict[st
         **({"iq": source["iq"]} if "iq" in source else {}),
         "unknown_combiner": estimator["unknown_combiner"],
         "held_back": estimator["held_back"],
+        **({} if undelivered is None else {"undelivered": undelivered}),
     }
 
 
@@ -45,6 +49,8 @@ def _in_words(counts: dict[str, Any]) -> str:
     quality += "" if math.isnan(snr_db) else f", SNR {snr_db:.1f} dB"
     quality += "".join(f", {each}" for each in describe_conditions(counts["conditions"]))
     missing = f", {counts['missing_frames']} never came" if counts["missing_frames"] else ""
+    if lost := counts.get("undelivered"):
+        missing += f", {lost} or more estimates lost to a stalled consumer"
     held_back = ", ".join(
         f"user {each['user']} (1 frame in {each['frames_per_estimate']:g}"
         f"{', with less work' if each['max_work'] else ''})"

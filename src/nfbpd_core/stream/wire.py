@@ -4,17 +4,18 @@ import json
 import math
 import struct
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..config import SystemConfig, check_config
-from ..estimate import Estimate, Path, from_json, to_json, with_more_error
+from ..estimate import Estimate, Path, from_json, json_text, with_more_error
 from ..frames import FrameId, Result, SlotId
 from ..metrics import decibels
 from ..model.array import array_of
 from ..model.combiner_set import CombinerSet, announced
-from ..model.rays import channel_from_amplitudes, fit_amplitudes
+from ..model.rays import Amplitudes, channel_from_amplitudes
 from ..util import checks, limits
 
 MAGIC, VERSION = b"NFBP", 1
@@ -22,7 +23,6 @@ SLOT, ESTIMATE, FRAME, PATHS, BEAMS, SAMPLES, SWITCH, COMBINER = range(1, 9)
 KINDS = {SLOT: (SLOT, FRAME), ESTIMATE: (ESTIMATE, PATHS)}  # that a receiver of each takes
 HEADER = struct.Struct("<4sBBHIIQQIIHHI")
 _SAMPLE = np.dtype("<c8")
-_JSON = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
 
 class Header(NamedTuple):
@@ -95,7 +95,11 @@ class Codec:
     def warm(self) -> None:
         """Compile the kernel that `paths_only` needs now, and not when estimates are waiting."""
         channel = np.ones(self.config.channel_shape, np.complex64)
-        fit_amplitudes(self.config, Estimate(channel, (Path(0.0, 1.0, 1.0),)))
+        self._amplitudes.fit([Path(0.0, 1.0, 1.0)], channel)
+
+    @cached_property
+    def _amplitudes(self) -> Amplitudes:
+        return Amplitudes(self.config)
 
     def encode_slot(self, name: SlotId, values: np.ndarray) -> bytes:
         values = values.reshape(self.config.slot_shape)
@@ -106,11 +110,11 @@ class Codec:
         estimate, kind = result.estimate, PATHS if paths_only else ESTIMATE
         values, extra = estimate.channel.reshape(self.config.channel_shape), {}
         if paths_only:
-            usable = tuple(filter(_has_place, estimate.paths))
-            estimate = replace(estimate, channel=values, paths=usable)
-            values, lost = fit_amplitudes(self.config, estimate)
+            if not all(map(_has_place, estimate.paths)):
+                estimate = replace(estimate, paths=tuple(filter(_has_place, estimate.paths)))
+            values, lost = self._amplitudes.fit(estimate.paths, values)
             extra["lost_db"] = decibels(max(lost, 1e-15))
-        text = _JSON.encode(to_json(estimate) | extra).encode()
+        text = json_text(estimate, **extra)
         return self._encode(
             kind, result.id, self._own_checksum(0), 0, estimate.slots_used, values, text
         )
@@ -212,17 +216,15 @@ class Codec:
 
 
 def _has_place(path: Path) -> bool:
-    others = path.elevation_rad, path.delay_s
-    return (
-        math.isfinite(path.angle_rad) and path.distance_m > 0 and not any(map(math.isinf, others))
-    )
+    is_infinite = math.isinf(path.elevation_rad) or math.isinf(path.delay_s)
+    return math.isfinite(path.angle_rad) and path.distance_m > 0 and not is_infinite
 
 
 def read_estimate(config: SystemConfig, message: bytes) -> Estimate:
     """The estimate in a message. From one of paths alone, the channel is rebuilt.
 
     That keeps each path's position, delay and amplitudes. It loses gains over the band, envelopes,
-    the
-    diffuse part, unlisted paths and learnt errors of the hardware. `predicted_nmse_db` counts that.
+    the diffuse part, unlisted paths and learnt errors of the hardware. `predicted_nmse_db` counts
+    that.
     """
     return Codec(check_config(config)).decode_estimate(message).estimate

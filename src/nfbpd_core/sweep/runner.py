@@ -19,7 +19,7 @@ from ..model.grid import GRIDS
 from ..sim.emulator import Emulator
 from ..sim.impairments import Impairments
 from ..sim.scene import MOVING, ChannelModel
-from ..stream.pool import available_cores
+from ..stream.admission import available_cores
 from ..util import checks
 from . import journal, traces
 from .experiments import (

@@ -19,15 +19,19 @@ _NO_WAIT = 1
 
 @dataclass(frozen=True, eq=False)
 class Runs(Bundle):
-    """Each row holds a run: a header, and the values of its slots."""
+    """Each row stands for a run, whose buffer holds a header and the values of its slots."""
 
     receive: int  # the address of zmq_recv
     clock: int  # that of clock_gettime
     clock_id: int
+    copy: int  # that of memmove
+    slot_bytes: int  # of a slot's values
     now: np.ndarray  # (2,), scratch
     message: np.ndarray  # words, enough for any
-    rows: np.ndarray  # words
-    times: np.ndarray  # (rows, P), from the headers
+    headers: np.ndarray  # (rows, words)
+    buffers: np.ndarray  # (rows,): their addresses
+    slots: int  # of a whole frame
+    last_ns: np.ndarray  # (rows,): the time in the last header
     counts: np.ndarray  # (rows,): slots; 0 if the row is free
     opened: np.ndarray  # (rows,): when, in nanoseconds; 0 once the run is closed
     closed: np.ndarray  # (rows + 1,): how many are, and then their rows in that order
@@ -72,7 +76,7 @@ def _row_for(runs: Runs, now: int) -> int:
     """The run that the message goes on with, or else a new one. It closes the user's last."""
     message, free = runs.message, -1
     for row in range(len(runs.counts) - 1, -1, -1):
-        header = runs.rows[row]
+        header = runs.headers[row]
         free = free if runs.counts[row] else row
         if runs.opened[row] and header[0] >> 48 == message[0] >> 48:
             goes_on = header[_SLOT] + runs.counts[row] == message[_SLOT]
@@ -83,7 +87,8 @@ def _row_for(runs: Runs, now: int) -> int:
             _close(runs, row)
     runs.opened[free] = now
     for word in range(_WORDS):
-        runs.rows[free, word] = message[word]
+        runs.headers[free, word] = message[word]
+    call_c(runs.copy, (runs.buffers[free], message.ctypes.data, 8 * _WORDS))
     return free
 
 
@@ -94,23 +99,22 @@ def gather(runs: Runs, socket: int, wait_ns: int, age_ns: int) -> int:
     A message that is not of a plain slot's size ends this, and all runs. It stays in
     `runs.message`, and its size is returned. A wait lasts as long as the socket's timeout.
     """
-    slots, message, now = runs.times.shape[1], runs.message, _now(runs)
-    words, until = (runs.rows.shape[1] - _WORDS) // slots, now + wait_ns
+    slots, message, now = runs.slots, runs.message, _now(runs)
+    until, size_of_slot = now + wait_ns, 8 * _WORDS + runs.slot_bytes
     while _has_room(runs):
         flags = _NO_WAIT * (runs.closed[0] > 0 or now >= until)
         size = call_c(runs.receive, (socket, message.ctypes.data, message.nbytes, flags))
         if size < 0:
             break
-        if size != 8 * (_WORDS + words):
+        if size != size_of_slot:
             close_older(runs, 0)
             return size
         now = _now(runs)
         row = _row_for(runs, now)
         count = runs.counts[row]
-        source, target = message[_WORDS:], runs.rows[row, _WORDS + count * words :]
-        for word in range(words):
-            target[word] = source[word]
-        runs.times[row, count], runs.counts[row] = message[_TIME], count + 1
+        target = runs.buffers[row] + 8 * _WORDS + count * runs.slot_bytes
+        call_c(runs.copy, (target, message[_WORDS:].ctypes.data, runs.slot_bytes))
+        runs.last_ns[row], runs.counts[row] = message[_TIME], count + 1
         if (message[_SLOT] & 0xFFFF) + 1 >= slots:
             _close(runs, row)
     close_older(runs, age_ns if runs.closed[0] or _has_room(runs) else 0)

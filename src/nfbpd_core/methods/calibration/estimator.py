@@ -57,8 +57,11 @@ class Calibrating(Method):
         )
         super().__init__(whitener, options)
 
-    def reserve(self) -> None:
-        self._assignment: Assignment | None = self.schedule.take()
+    def wait(self, patience_s: float) -> bool:
+        return self.schedule.wait(patience_s)
+
+    def reserve(self, overtakes: bool = False) -> None:
+        self._assignment: Assignment | None = self.schedule.take(overtakes)
 
     def estimate(
         self, observations: np.ndarray, present: np.ndarray | None = None, combiner: Any = None

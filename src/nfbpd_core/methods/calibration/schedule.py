@@ -2,10 +2,12 @@
 
 All users share one calibration, from several threads. Yet a replay must give the same estimates. So
 frames take numbers in order, one measurement is under way at a time, and it counts from a frame
-that is fixed when it begins. That frame waits for it.
+that is fixed when it begins. That frame waits for it. A live receiver's may overtake it instead,
+and its recording says so.
 """
 
 import threading
+import time
 from typing import NamedTuple
 
 from ...model.whitening import Whitener
@@ -38,16 +40,23 @@ class Schedule:
         self.calibrator, self.needs_ray_fit = Calibrator(self._whitener), True
         self.initial: InitialGains | None = None
         self.measurements = self.clean_fits = self._since = self._lag = 0
+        self._known, self._began_at = self.calibrator.known, 0.0
         self._updated.set()
 
-    def take(self) -> Assignment:
+    def wait(self, patience_s: float) -> bool:
+        """Say whether `take` need not wait, after the measurement has had up to so long."""
+        left_s = min(self._began_at + patience_s - time.monotonic(), threading.TIMEOUT_MAX)
+        return self._since + 1 < self._lag or self._updated.wait(max(left_s, 0))
+
+    def take(self, overtakes: bool = False) -> Assignment:
         with self._lock:
             self._since += 1
-            if self._since >= self._lag:
+            if self._since >= self._lag and not overtakes:
                 self._updated.wait()
                 self._known, self._lag = self.calibrator.known, 0
                 if self.calibrator.eager or self._since >= _GAPS[self.measurements % len(_GAPS)]:
                     self._updated.clear()
+                    self._began_at = time.monotonic()
                     self._since, self._lag = 0, 1 if self.calibrator.eager else _LAG
                     self.measurements += 1
                     return Assignment(self._known, True)

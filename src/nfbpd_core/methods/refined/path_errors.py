@@ -15,6 +15,11 @@ _SURE_AGE = 2  # frames in which a track must have been found again
 _LEAST_NEW = 0.15  # of a parameter's variance, however well it has been predicted
 
 
+def warm_path_errors() -> None:
+    beams, none = np.zeros((0, 0, 0), np.complex64), np.zeros((0, 0), np.float32)
+    draw_errors(beams, none, beams, none, np.zeros((0, 0), np.complex64))
+
+
 class PathErrors:
     """A copy of what it needs of the strongest tracks. Read-only.
 
