@@ -1,5 +1,6 @@
 """The wheel, in fresh environments outside the checkout."""
 
+import fcntl
 import os
 import re
 import shutil
@@ -8,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 from helpers import MOVING, ROOT, SMALL, SMALL_FLAGS, db, frames, run
 
 from nfbpd_core import make_estimator, nmse
@@ -16,30 +18,37 @@ from nfbpd_core.kernels.runtime.processor import WIDE
 SYSTEM_PYTHON = Path(sys.base_prefix, "bin", "python3")
 
 
+@pytest.fixture(scope="session")
+def wheel(tmp_path_factory, worker_id):
+    """Of the files that git tracks, as an install from a git URL has them. Workers share it."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base if worker_id == "master" else base.parent) / "wheel"
+    with open(f"{folder}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            for name in run("git", "ls-files", cwd=ROOT)[1].splitlines():
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copy(ROOT / name, folder / name)
+            status, output = run(sys.executable, "-m", "pip", "wheel", "--no-deps", ".", cwd=folder)
+            assert status == 0, output
+    return next(folder.glob("*.whl"))
+
+
 def install(folder, *requirements, venv_flags=()):
     assert run(SYSTEM_PYTHON, "-m", "venv", *venv_flags, folder / "venv")[0] == 0
-    wheels = folder / "wheels"
-    status, output = run(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", wheels, ROOT)
-    assert status == 0, output
-    status, output = run(
-        folder / "venv/bin/pip", "install", "--no-compile", *wheels.glob("*.whl"), *requirements
-    )
+    status, output = run(folder / "venv/bin/pip", "install", "--no-compile", *requirements)
     assert status == 0, output
     return folder / "venv/bin/nfbpd"
 
 
-def test_a_git_url_builds_the_whole_wheel(tmp_path):
-    status, output = run(
-        sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, f"git+file://{ROOT}"
-    )
-    assert status == 0, output
-    names = set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist())
+def test_the_wheel_is_whole(wheel):
+    names = set(zipfile.ZipFile(wheel).namelist())
     assert {"gnuradio/nfbpd/estimator.py", "nfbpd_cli/share/grc/nfbpd.tree.yml"} <= names
     assert "gnuradio/__init__.py" not in names  # it would hide GNU Radio itself
 
 
-def test_with_gnu_radio(tmp_path):
-    nfbpd = install(tmp_path, venv_flags=["--system-site-packages"])
+def test_with_gnu_radio(tmp_path, wheel):
+    nfbpd = install(tmp_path, wheel, venv_flags=["--system-site-packages"])
     user = {
         "cwd": tmp_path,
         "env": os.environ
@@ -74,8 +83,8 @@ def test_with_gnu_radio(tmp_path):
     assert not list((tmp_path / "home").rglob("*nfbpd*"))
 
 
-def test_without_gnu_radio_on_numpy_2_and_with_the_other_lanes(tmp_path):
-    nfbpd = install(tmp_path, "numpy>=2")
+def test_without_gnu_radio_on_numpy_2_and_with_the_other_lanes(tmp_path, wheel):
+    nfbpd = install(tmp_path, wheel, "numpy>=2")
     # This install compiles anyway, so it also takes the width that the other tests do not.
     settings = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NFBPD_LANES": str(24 - WIDE)}
     user = {"cwd": tmp_path, "env": os.environ | settings}
@@ -91,7 +100,9 @@ def test_without_gnu_radio_on_numpy_2_and_with_the_other_lanes(tmp_path):
     few = "--points", 5, "--methods", "bpd", "bound", "--workers", 1
     status, output = run(nfbpd, "sweep", "snr", "--trials", 2, *few, *SMALL_FLAGS, **user)
     assert status == 0, output
-    for command in ("demo", "hil", "doctor"):
+    status, output = run(nfbpd, "hil", "--frames", 3, "--max-nmse-db", -15, *SMALL_FLAGS, **user)
+    assert status == 0, output  # through `nfbpd receive`
+    for command in ("demo", "doctor"):
         status, output = run(nfbpd, command, **user)
         assert (status, "Traceback" in output) == (1, False)
         assert re.search("wrong interpreter.*--system-site-packages", output, re.DOTALL)
