@@ -276,7 +276,7 @@ class FreeReceiver(FrontEnd):
             yield from self._check(windows, found)
 
     def _has_slipped(self, found: Slots) -> bool:
-        if is_unmoved(self._values[0, -1], found.values[0, -1]):
+        if self.config.correct_slot_timing or is_unmoved(self._values[0, -1], found.values[0, -1]):
             return False
         user = int(found.inside.sum(axis=(1, 2)).argmax())
         noise = self._noise * self._users.pilot_energy

@@ -182,7 +182,8 @@ class Calibrating(Method):
         is_early = (
             calibrator.since_large_error < _TRANSIENT and measurement.share < _CONVERGED_SHARE
         )
-        if has_no_rays or (measurement.explained and (calibrator.has_large_error or is_early)):
+        is_spoilt = measurement.explained and (calibrator.has_large_error or is_early)
+        if has_no_rays or (is_spoilt and not self._main.is_rich):
             fault = Miscalibration(None, measurement.missed, measurement.floor)
             return _through(known, self._ray_fit.rays_estimate(self._last, fault))
         estimate = self._estimate_with(calibrator.known)
