@@ -2,14 +2,22 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import importlib
 import logging
 import signal
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+if has_other_seeds := bool(os.environ.get("NFBPD_TEST_SEED")):
+    folder = str(Path(__file__).with_name("support") / "reseed")
+    if folder not in (path := os.environ.get("PYTHONPATH", "")):  # else Python has run it
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [folder, path]))
+        importlib.import_module("support.reseed.sitecustomize")
+
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=150
+    "seeded", derandomize=not has_other_seeds, deadline=None, database=None, max_examples=150
 )
 settings.load_profile("seeded")
 

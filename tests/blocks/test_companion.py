@@ -116,10 +116,13 @@ def test_headless_examples(tmp_path, name):
 
 
 def test_the_aimed_example(tmp_path):
-    command = *compiled("aimed", tmp_path), "--address", f"ipc://{tmp_path}/combiners"
-    status, output = run(*command, "--frames", 80)
-    assert status == 0, output
-    assert nmse_of(output)[0] < -33.5  # without the loop, four slots give about -31
+    levels = []
+    for edit in (str, lambda text: text.replace("aim: address", "aim: ''")):
+        command = *compiled("aimed", tmp_path, edit), "--address", f"ipc://{tmp_path}/combiners"
+        status, output = run(*command, "--frames", 80)
+        assert status == 0, output
+        levels.append(nmse_of(output)[0])
+    assert levels[0] < levels[1] - 1
 
 
 def test_a_flowgraph_saved_with_a_release_still_runs(tmp_path):

@@ -10,8 +10,9 @@ import peer
 import pmt
 import pytest
 import zmq
+from chance import in_most_scenes
 from gnuradio import blocks, channels, gr, nfbpd
-from helpers import change, db, run_nfbpd
+from helpers import change, db
 from mock_usrp import MockUsrp
 from panel import FREE, PANEL, Lab, beam_table
 from test_blocks import infos, run
@@ -51,14 +52,15 @@ def test_two_free_users_through_the_stock_channel_model():
     top.connect(receiver, nfbpd.channel_estimator(config, lossless=True), estimates)
     top.msg_connect(receiver, "iq", states := blocks.message_debug(), "store")
     run(top)
-    last = [info["iq"] for info in infos(estimates)[-2:]]
-    offsets = sorted(each["frequency_offset_hz"] * 128 / config.bandwidth_hz for each in last)
-    assert (offsets, last[0]["locked"]) == (pytest.approx([-0.6, 1.7], abs=0.02), 1)
+    last = {info["user"]: info["iq"] for info in infos(estimates)}
+    offsets = [last[user]["frequency_offset_hz"] * 128 / config.bandwidth_hz for user in (0, 1)]
+    assert (offsets, last[0]["locked"]) == (pytest.approx([1.7, -0.6], abs=0.02), 1)
     assert {"user", "locked", "locks"} <= pmt.to_python(states.get_message(0)).keys()
     found = np.reshape(estimates.data(), (-1, 128, 4))[:, 20:-20]
     truths = np.fft.fftshift(np.fft.fft(taps, 128), axes=2).transpose(0, 2, 1)[:, 20:-20]
-    levels = np.array([[db(nmse(aligned(h, t, np.arange(88)), t)) for t in truths] for h in found])
-    assert (np.count_nonzero(levels < -30, axis=0) == len(found) // 2).all()
+    for channel, info in zip(found, infos(estimates), strict=True):
+        truth = truths[info["user"]]
+        assert db(nmse(aligned(channel, truth, np.arange(88)), truth)) < -30
     assert len(found) >= 14
 
 
@@ -134,9 +136,13 @@ def test_an_array_that_follows_the_driver_comes_into_step(late):
     assert abs(counts["switch_late_samples"]) < 12
 
 
-def test_receive_publishes_where_the_switch_should_be(tmp_path):
+@in_most_scenes
+def test_receive_publishes_where_the_switch_should_be(tmp_path, seed):
     (tmp_path / "c.toml").write_text(config_to_toml(PANEL))
-    lab, flags = Lab(PANEL), ("--iq", "--switch", peer.ANY_PORT, "--config", tmp_path / "c.toml")
+    lab, flags = (
+        Lab(PANEL, seed),
+        ("--iq", "--switch", peer.ANY_PORT, "--config", tmp_path / "c.toml"),
+    )
     samples = np.resize(lab.shared([0], 2, late=100)[: lab.length], (4 * lab.length, 4))
     with peer.receiver(*flags) as link, contextlib.ExitStack() as stack:
         (socket := peer.open_socket(stack, zmq.SUB)).subscribe(b"")
@@ -169,10 +175,10 @@ def test_receive_publishes_where_the_switch_should_be(tmp_path):
     ],
     ids=["four free users", "jitter and swapped", "two oscillators"],
 )
-def test_hil_plays_a_labs_conditions(tmp_path, keys, flags):
+def test_hil_plays_a_labs_conditions(nfbpd, tmp_path, keys, flags):
     (tmp_path / "c.toml").write_text(config_to_toml(change(FREE, **keys)))
     common = "--config", tmp_path / "c.toml", "--frames", 5, "--snr-db", 15, "--paths", 3
-    status, output = run_nfbpd("hil", "--iq", *common, *flags, "--max-nmse-db", -33)
+    status, output = nfbpd("hil", "--iq", *common, *flags, "--max-nmse-db", -33)
     assert status == 0, output
 
 

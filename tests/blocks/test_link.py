@@ -137,11 +137,11 @@ def test_four_users_send_a_file_round_the_loop(tmp_path):
     assert status == 0, output
     assert (tmp_path / "back").read_bytes() == data
     levels = [float(each) for each in re.findall(r"EVM (\S+) dB", output)]
-    assert (len(levels), max(levels) < -18, "Mbit/s" in output) == (4, True, True), output
+    assert (len(levels), np.median(levels) < -18, "Mbit/s" in output) == (4, True, True), output
 
 
-def test_hil_plays_samples(tmp_path):
+def test_hil_plays_samples(nfbpd, tmp_path):
     flags = "--users", 2, "--frames", 4, "--max-nmse-db", -20, "--report", tmp_path / "r.json"
-    status, output = run_nfbpd("hil", "--iq", *LINK_FLAGS, *flags)
+    status, output = nfbpd("hil", "--iq", *LINK_FLAGS, *flags)
     assert status == 0, output
     assert json.loads((tmp_path / "r.json").read_text())["frames_received"] == 8

@@ -44,7 +44,7 @@ def subscribe(stack, link):
     return socket
 
 
-def test_an_array_that_obeys_late_or_not_at_all_and_its_replay(tmp_path):
+def test_an_array_that_obeys_late_or_not_at_all_and_its_replay(nfbpd, tmp_path):
     flags = *flags_for(WALK, tmp_path), "--aim", peer.ANY_PORT, "--record-slots", tmp_path / "r"
     channels, estimates, used = walking(WALK, 30), [], []
     with peer.receiver(*flags) as link, contextlib.ExitStack() as stack:
@@ -66,7 +66,7 @@ def test_an_array_that_obeys_late_or_not_at_all_and_its_replay(tmp_path):
     kept = [frame.combiner for frame in Recording(tmp_path / "r").frames()]
     assert kept[0] is None
     assert np.array_equal(kept[2:], used[2:])
-    assert run_nfbpd("estimate", tmp_path / "r.sigmf-meta", "-o", tmp_path / "h.npy")[0] == 0
+    assert nfbpd("estimate", tmp_path / "r.sigmf-meta", "-o", tmp_path / "h.npy")[0] == 0
     assert np.array_equal(np.load(tmp_path / "h.npy"), estimates)
 
     # Another receiver has never heard of these combiners.
@@ -112,36 +112,41 @@ def test_emulate_and_schedule_follow_a_receiver(tmp_path):
     assert int(rows[1][-1]) != checksum(random_combiner(WALK))
 
 
-def test_a_cycle_in_the_schedule_the_combiner_file_and_stored_observations(tmp_path):
+def test_a_cycle_in_the_schedule_the_combiner_file_and_stored_observations(nfbpd, tmp_path):
     system, versions = flags_for(CYCLE, tmp_path), [random_combiner(CYCLE, k) for k in range(3)]
-    assert run_nfbpd("schedule", *system, "-o", tmp_path / "s.csv")[0] == 0
+    assert nfbpd("schedule", *system, "-o", tmp_path / "s.csv")[0] == 0
     table = np.loadtxt(tmp_path / "s.csv", delimiter=",", skiprows=1).reshape(3, 16, 4, -1)
     assert np.allclose(np.exp(2j * np.pi * table[..., 5:-2] / 8) / 128**0.5, versions, atol=1e-6)
     assert table[:, 0, 0, -1].tolist() == list(map(checksum, versions))
 
-    assert run_nfbpd("combiner", *system, "-o", tmp_path / "a.npy")[0] == 0
+    assert nfbpd("combiner", *system, "-o", tmp_path / "a.npy")[0] == 0
     channels, rng = walking(WALK, 4), np.random.default_rng(0)
     np.save(
         tmp_path / "y.npy", [observe(WALK, h, versions[k % 3], rng) for k, h in enumerate(channels)]
     )
     files = tmp_path / "y.npy", "--combiner", tmp_path / "a.npy", "-o", tmp_path / "h.npy"
-    assert run_nfbpd("estimate", *files, *flags_for(WALK, tmp_path))[0] == 0
+    assert nfbpd("estimate", *files, *flags_for(WALK, tmp_path))[0] == 0
     assert db(nmse(np.load(tmp_path / "h.npy"), np.array(channels))) < -28
 
 
 @pytest.mark.parametrize(
     "flags",
-    [(), ("--iq", "--guard-subcarriers", 4), ("--iq", "--timing", "free", "--users", 2)],
+    [
+        (),
+        ("--iq", "--guard-subcarriers", 4),
+        ("--iq", "--timing", "free", "--users", 2, "--settling-samples", 16),
+    ],
     ids=["slots", "shared timing", "free timing"],
 )
-def test_hil_gains_by_aiming(tmp_path, flags):
+def test_hil_gains_by_aiming(nfbpd, tmp_path, flags):
     config = change(WALK, num_subcarriers=128, carrier_hz=28e9, bandwidth_hz=400e6)
     system, levels = flags_for(config, tmp_path), []
     for other in (("--combiner-cycle", 4), ("--aim",)):
         report = "--report", tmp_path / "R.json", "--overwrite", "--warm-up", 10, "--turnover", 0
-        status, output = run_nfbpd("hil", *system, *flags, *other, *report, "--snr-db", 10)
+        status, output = nfbpd("hil", *system, *flags, *other, *report, "--snr-db", 10)
         assert status == 0, output
-        levels.append(json.loads((tmp_path / "R.json").read_text())["nmse_db"])
+        judged = json.loads((tmp_path / "R.json").read_text())["frames"]
+        levels.append(np.median([each["nmse_db"] for each in judged]))
     assert levels[0] < -32
     assert levels[1] < levels[0] - 2.5
 
@@ -159,6 +164,6 @@ def test_the_demo_aims(tmp_path):
         (("hil", "--aim", "ipc://none"), "and none for our own receiver"),
     ],
 )
-def test_aiming_without_what_it_needs(arguments, words):
-    status, output = run_nfbpd(*arguments)
+def test_aiming_without_what_it_needs(nfbpd, arguments, words):
+    status, output = nfbpd(*arguments)
     assert (status, words in output) == (2, True)

@@ -23,7 +23,6 @@ from helpers import (
     frames,
     gaussian,
     run,
-    run_nfbpd,
 )
 from peer import ANY_PORT, Command, slot_messages
 
@@ -220,10 +219,10 @@ def test_two_receivers_share_four_users_by_subscription(stack):
     assert final_counters(receiver)["malformed"] == 0
 
 
-def test_a_peer_without_the_key_gets_nothing(stack, tmp_path):
+def test_a_peer_without_the_key_gets_nothing(nfbpd, stack, tmp_path):
     for name in ("lab", "stranger"):
-        assert run_nfbpd("keygen", tmp_path / name)[0] == 0
-    assert run_nfbpd("keygen", tmp_path / "lab")[0] == 2
+        assert nfbpd("keygen", tmp_path / name)[0] == 0
+    assert nfbpd("keygen", tmp_path / "lab")[0] == 2
     assert (tmp_path / "lab.key_secret").stat().st_mode & 0o077 == 0
     flags = *SMALL_FLAGS, "--curve-key", tmp_path / "lab.key_secret"
     _, slots = emulate(stack, *flags)

@@ -111,14 +111,15 @@ def test_only_the_flag_names_code(nfbpd, folder):
 
 
 def test_one_command_compares_it_on_a_trace_with_faults(nfbpd, folder):
-    np.save("h.npy", fading(change(URBAN, array_shape=(8, 8)), 16, doppler=0.05, clusters=3))
+    """The channel is rich: one frame's envelopes describe a few clusters as well as memory does."""
+    np.save("h.npy", fading(change(URBAN, array_shape=(8, 8)), 24, doppler=0.05, clusters=25))
     flags = *SMALL_FLAGS, "--array-shape", "8,8", "--carrier-hz", 7e9, "--bandwidth-hz", 50e6
-    flags += "--trace", "h.npy", "--spurs", 2, "--points", 10, "--trials", 4, "--warm-up", 6
+    flags += "--trace", "h.npy", "--spurs", 2, "--points", 10, "--trials", 3, "--warm-up", 12
     status, output = nfbpd("sweep", "snr", "--method", "mine:Ridge", *flags, "--workers", 1)
     assert status == 0, output
     level = {row["method"]: float(row["nmse_db"]) for row in rows("results/snr-default.csv")}
     assert list(level) == ["bpd-refined", "ls", "lmmse", "tracked", "aimed", "mine:Ridge"]
-    assert level["tracked"] < level["bpd-refined"] < -12 < 5 < level["mine:Ridge"]
+    assert level["tracked"] + 0.3 < level["bpd-refined"] < -9 < 5 < level["mine:Ridge"]
 
 
 def sweep(experiment="snr", **keywords):

@@ -6,7 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import ROOT, SMALL, SMALL_FLAGS, change, run, run_nfbpd
+from chance import in_most_scenes
+from helpers import ROOT, SMALL, SMALL_FLAGS, change, run
 
 from nfbpd_core.files.plots import new_figure
 from nfbpd_core.sweep import run_sweep
@@ -27,12 +28,12 @@ def test_the_methods_order_at_table_2():
     assert level["bound"] - 0.7 < level["bpd-refined"] < level["bound"] + 2
 
 
-def test_numbers_do_not_depend_on_who_computes_them(tmp_path):
+def test_numbers_do_not_depend_on_who_computes_them(nfbpd, tmp_path):
     from distributed import LocalCluster
 
     def sweep(name, *flags):
         common = *SMALL_FLAGS, "--points", -5, 10, "--trials", 11, "--methods", *METHODS
-        status, output = run_nfbpd("sweep", "snr", *common, "-o", tmp_path / name, *flags)
+        status, output = nfbpd("sweep", "snr", *common, "-o", tmp_path / name, *flags)
         assert status == 0, output
         return (tmp_path / name / "snr-default.csv").read_text()
 
@@ -131,7 +132,18 @@ def test_bad_settings_are_refused_before_any_work(nfbpd, flags):
 
 
 def test_a_sweep_draws_clusters(nfbpd, tmp_path):
-    flags = "snr", *SMALL_FLAGS, "--points", 20, "--trials", 3, "--methods", "bpd", "--workers", 1
+    flags = (
+        "snr",
+        *SMALL_FLAGS,
+        "--points",
+        20,
+        "--trials",
+        5,
+        "--methods",
+        "bpd-refined",
+        "--workers",
+        1,
+    )
     levels = []
     for rays in (1, 30):
         assert nfbpd("sweep", *flags, "--paths", 2, "--rays", rays, "-o", rays)[0] == 0
@@ -147,9 +159,12 @@ def test_bands_are_drawn_only_for_enough_trials(trials, bands):
     assert (len(axes.lines), len(axes.collections)) == (1, bands)
 
 
-def test_tracking_and_aiming_against_slots():
+@in_most_scenes
+def test_tracking_and_aiming_against_slots(seed):
     config = change(SMALL, combiner_bits=3)
-    rows = run_sweep("tracking", config=config, points=[8], trials=20, progress=False, workers=1)
+    rows = run_sweep(
+        "tracking", config=config, points=[8], trials=20, progress=False, workers=1, seed=seed
+    )
     bpd, cold, tracked, aimed = (row.nmse_db for row in rows)
     assert [row.method for row in rows] == ["bpd", "bpd-refined", "tracked", "aimed"]
     assert aimed + 3 < tracked + 1 < cold < bpd - 10

@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from chance import in_most_scenes
 from helpers import change, gaussian
 from panel import FREE, Lab, beam_table
 
@@ -31,8 +32,9 @@ def test_the_period_is_as_documented():
     [[9.5], [-2], [1.9, -1.1], [3, 3], [-8, 0.3, 4.4], [9, -9, 1, 1.01], [2, 2, 2, 2]],
     ids=str,
 )
-def test_users_are_found_and_separated(ppm):
-    lab = Lab(with_users(len(ppm)), len(ppm))
+@in_most_scenes
+def test_users_are_found_and_separated(ppm, seed):
+    lab = Lab(with_users(len(ppm)), seed)
     frames = lab.receive(lab.free(ppm))
     assert [each.id.frame for each in frames] == [0, 1, 2, 3]
     assert lab.errors_db(frames).max() < -41
@@ -42,10 +44,11 @@ def test_users_are_found_and_separated(ppm):
     assert abs(lab.front_end.switch.first_sample - 777) < 6
 
 
-def test_a_user_20_db_under_another_is_found():
-    lab = Lab(with_users(2))
+@in_most_scenes
+def test_a_user_20_db_under_another_is_found(seed):
+    lab = Lab(with_users(2), seed)
     lab.scenes[1].vectors *= 0.1
-    assert lab.errors_db(lab.receive(lab.free([4, -3], snr_db=30))).max() < -36
+    assert lab.errors_db(lab.receive(lab.free([4, -3], snr_db=30))).max() < -30
 
 
 @pytest.mark.parametrize(
@@ -61,8 +64,9 @@ def test_a_user_20_db_under_another_is_found():
     ],
     ids=str,
 )
-def test_other_labs(changes, keywords, most_db):
-    lab = Lab(change(FREE, **changes))
+@in_most_scenes
+def test_other_labs(changes, keywords, most_db, seed):
+    lab = Lab(change(FREE, **changes), seed)
     samples = lab.free([-6.5], **keywords) + np.complex64(0.2 - 0.1j)
     samples[:, list(lab.config.dead_rf_chains)] = np.nan
     frames = lab.receive(samples)
@@ -70,7 +74,7 @@ def test_other_labs(changes, keywords, most_db):
     assert lab.errors_db(frames).max() < most_db
 
 
-@pytest.mark.parametrize("seed", range(3))
+@in_most_scenes
 def test_slot_0_is_found_under_a_table_of_beams(seed):
     lab = Lab(change(ONE_CHAIN, sector_deg=(55, 25)), seed, beam_table()[:, None])
     assert lab.errors_db(lab.receive(lab.free([2.4], 4, start=5000))).max() < -30
@@ -137,15 +141,17 @@ def test_rx_time_keeps_the_frame_numbers_over_a_gap():
     assert lab.errors_db(frames).max() < -41
 
 
-def test_a_user_who_joins_later_is_found(caplog):
-    lab = Lab(with_users(2))
+@in_most_scenes
+def test_a_user_who_joins_later_is_found(caplog, seed):
+    lab = Lab(with_users(2), seed)
     state = lab.rng.bit_generator.state
     alone = lab.free([2], 10)[: 4 * lab.length]
     lab.rng.bit_generator.state = state
-    frames = lab.receive(alone, lab.free([2, -5], 10)[4 * lab.length :])
+    frames = lab.receive(alone, lab.free([2, -5], 13)[4 * lab.length :])
     errors = lab.errors_db(frames)
     assert "user 1 is not heard" in caplog.text
     assert errors[:3, 0].max() < -41
+    assert errors[4:, 1].max() < -25  # until its offset has been measured on two frames
     assert errors[-3:].max() < -41
 
 

@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from bench_radio import Bench
+from chance import in_most_scenes
 from helpers import TABLE_2, change
 from panel import PANEL, Lab
 
@@ -27,8 +28,9 @@ def test_any_offset_is_found_and_one_beyond_the_limit_is_named(caplog, ppm):
     [[11e3, -17e3], [1e3, 3.8e3], [140e3, -60e3], [0, 5e3, -4e3, 2e3], [7e3] * 3],
     ids=str,
 )
-def test_each_user_may_have_its_own_oscillator(offsets_hz):
-    lab = Lab(change(PANEL, num_users=len(offsets_hz)), 1)
+@in_most_scenes
+def test_each_user_may_have_its_own_oscillator(offsets_hz, seed):
+    lab = Lab(change(PANEL, num_users=len(offsets_hz)), seed)
     frames = lab.receive(lab.shared(offsets_hz))
     assert (len(frames), lab.errors_db(frames).max() < -36) == (4, True)
     found = [each["frequency_offset_hz"] for each in lab.front_end.counters()["users"]]
@@ -47,8 +49,9 @@ def test_offsets_that_make_the_covers_collide_are_named(caplog):
     ids=["no data", "data", "two users"],
 )
 @pytest.mark.parametrize("late", [50, 100, 160, 320, 1000, 1600, -60])
-def test_a_switch_that_is_out_of_step_is_measured(config, late):
-    lab = Lab(config)
+@in_most_scenes
+def test_a_switch_that_is_out_of_step_is_measured(config, late, seed):
+    lab = Lab(config, seed)
     assert not lab.receive(lab.shared([5e3] * config.num_users, 6, late))
     timing = lab.front_end.switch
     assert timing.late_samples == pytest.approx(late - 2, abs=8)
@@ -56,16 +59,19 @@ def test_a_switch_that_is_out_of_step_is_measured(config, late):
     assert f"switch is {abs(timing.late_samples)} samples" in lab.front_end.why_no_frame()
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_a_switch_within_the_prefix_is_in_step(caplog, seed):
-    lab = Lab(change(WITH_DATA, num_rf_chains=1 + 3 * (seed % 2), num_users=1 + seed // 6), seed)
-    late, snr_db = [0, 16, -10, 8][seed % 4], [0, 30][seed // 4]
+@pytest.mark.parametrize("case", range(8))
+@in_most_scenes
+def test_a_switch_within_the_prefix_is_in_step(caplog, case, seed):
+    lab = Lab(change(WITH_DATA, num_rf_chains=1 + 3 * (case % 2), num_users=1 + case // 6), seed)
+    late, snr_db = [0, 16, -10, 8][case % 4], [0, 30][case // 4]
+    caplog.clear()
     assert len(lab.receive(lab.shared([0] * lab.config.num_users, 5, late, snr_db))) == 4
     assert "switch" not in caplog.text
 
 
-def test_frames_stop_when_the_switch_slips_and_return_when_it_is_back():
-    lab = Lab(WITH_DATA)
+@in_most_scenes
+def test_frames_stop_when_the_switch_slips_and_return_when_it_is_back(seed):
+    lab = Lab(WITH_DATA, seed)
     good, bad = (
         np.split(lab.shared([0], 30, late), np.array([10, 20]) * lab.length - 555)
         for late in (0, 90)

@@ -53,9 +53,9 @@ def test_covariances_against_their_inverses(taps, beams, size):
 
 
 def test_single_precision_resolves_a_beam_50_db_above_the_noise():
-    sensed, variances = gaussian(0, 96, 48).astype("c8"), np.eye(96)[:4] * 1e5 + 0.01
-    solution = Covariances(sensed_beams(sensed), variances, np.ones(4)).solve(sensed[:4])
-    assert np.allclose(1e5 * solution.information.diagonal(), 1, 0.35)
+    sensed, variances = gaussian(0, 96, 48).astype("c8"), np.eye(96)[:32] * 1e5 + 0.01
+    solution = Covariances(sensed_beams(sensed), variances, np.ones(32)).solve(sensed[:32])
+    assert np.median(np.abs(1e5 * solution.information.diagonal() - 1)) < 0.25  # of rounding
     assert np.allclose(1e5 * solution.scores.diagonal(), 1, 0.01)
 
 

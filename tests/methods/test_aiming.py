@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from arrays import source
+from chance import in_most_scenes
 from helpers import change, db, gaussian
 from motion import URBAN, WALK, fading, follow, is_honest, observe, settled, unit, walking
 
@@ -26,8 +27,9 @@ def tracker(config, frames=4):
     [(WALK, walking, 6), (URBAN, fading, 2)],
     ids=["rays", "diffuse"],
 )
-def test_aimed_pilots_beat_fixed_ones(config, channels, gain_db):
-    fixed, aimed = (follow(config, channels(config, 24), plan) for plan in ("fixed", "aimed"))
+@in_most_scenes
+def test_aimed_pilots_beat_fixed_ones(config, channels, gain_db, seed):
+    fixed, aimed = (follow(config, channels(config, 24, seed), plan) for plan in ("fixed", "aimed"))
     assert settled(aimed[0]) < settled(fixed[0]) - gain_db
     assert is_honest(*aimed)
 
@@ -39,9 +41,11 @@ def test_a_quarter_of_the_slots_does_better_than_cold_frames():
 
 
 def test_a_new_path_is_found_at_once():
-    channels = walking(WALK, 12)
-    channels[10:] = [unit(each + 0.1 * source(WALK, 0.05, 0, 20)) for each in channels[10:]]
-    assert follow(WALK, channels, "aimed")[0][10] < -36
+    levels = []
+    for channels in (walking(WALK, 11, seed) for seed in range(5)):
+        channels[10] = unit(channels[10] + 0.1 * source(WALK, 0.05, 0, 20))
+        levels.append(follow(WALK, channels, "aimed")[0][10])
+    assert np.median(levels) < -33  # without that path, it would be -20
 
 
 def test_four_users_share_the_rows():

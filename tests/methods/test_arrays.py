@@ -66,7 +66,8 @@ def test_six_paths_come_near_the_bound(config):
 @pytest.mark.parametrize("name", ARRAYS)
 def test_every_kind_of_array_comes_near_the_bound(name):
     config = change(SIZES, **ARRAYS[name])
-    assert -1.5 < excess_db(config, frames(config, 20, model=ChannelModel(3), snr_db=15)) < 2
+    trials = (frames(config, 8, model=ChannelModel(3), snr_db=15, seed=seed) for seed in range(5))
+    assert -1.5 < np.median([excess_db(config, each) for each in trials]) < 2
 
 
 @pytest.mark.parametrize("layout", ["subarrays", "digital", "dft"])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from arrays import panel, source
+from chance import in_most_scenes
 from helpers import TABLE_2, accuracy_db, change, db, frames, gaussian, mean_db
 
 from nfbpd_core import ChannelModel, PolarGrid, SystemConfig, make_estimator, nmse
@@ -159,10 +160,11 @@ def test_near_rays_at_one_delay_are_not_absorbed_before_they_are_found():
     assert mean_db(estimator, [trials[11], trials[76]]) < -31
 
 
-def test_a_rough_beam_on_a_large_panel_gets_bounded_work(monkeypatch):
+@in_most_scenes
+def test_a_rough_beam_on_a_large_panel_gets_bounded_work(monkeypatch, seed):
     config, rng = (
         SystemConfig(1024, 4, 16, 64, 30e9, 8e9, array_shape=(32, 32)),
-        np.random.default_rng(0),
+        np.random.default_rng(seed),
     )
     (y, z), x = np.indices((32, 32)).reshape(2, -1) - 15.5, np.linspace(-0.5, 0.5, 16)[:, None]
     ripple = sum(
@@ -182,5 +184,6 @@ def test_a_rough_beam_on_a_large_panel_gets_bounded_work(monkeypatch):
     (level, work, paths), (best, more_work, _) = run(), run(max_work=100)
     assert level < min(best + 3, -15)
     assert work < 0.9 * more_work
-    monkeypatch.setattr(fitting, "_LEAST_GAIN", 0)
-    assert paths < run()[2]
+    with monkeypatch.context() as patch:
+        patch.setattr(fitting, "_LEAST_GAIN", 0)
+        assert paths < run()[2]

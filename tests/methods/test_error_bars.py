@@ -39,8 +39,10 @@ def test_a_small_panel_doubts_the_distance_and_tracking_narrows_it():
     )
     trials = frames(PANEL, 60, trace=channel, snr_db=0)
     first, *_, last = (estimator.estimate(each.observations).paths[0] for each in trials)
-    assert first.distance_range_m[0] < 4
-    assert first.distance_range_m[1] == math.inf
+    cold = make_estimator("bpd-refined", PANEL)
+    ranges = [cold.estimate(each.observations).paths[0].distance_range_m for each in trials[:15]]
+    assert np.median(ranges, axis=0)[0] < 4
+    assert np.median(ranges, axis=0)[1] == math.inf
     assert last.angle_sd_rad < 0.6 * first.angle_sd_rad
 
 

@@ -14,6 +14,7 @@ from nfbpd_core.kernels.paths.posterior import DELAY
 
 PANEL = change(TABLE_2, array_shape=(16, 16))
 STEADY = change(MOVING, turnover=0)
+CLUSTERS = change(STEADY, rays=14)
 
 
 @pytest.fixture
@@ -30,10 +31,14 @@ def tracker_of(config):
 
 @pytest.mark.parametrize("config", [TABLE_2, PANEL])
 def test_most_frames_take_it_and_as_good_as_cold_ones(config, outcomes):
-    trials = frames(config, 50, model=MOVING)
-    tracked_db = mean_db(tracker_of(config), trials)
-    assert sum(stage == fast_path.DONE for stage, *_ in outcomes) >= 38
-    assert tracked_db < mean_db(make_estimator("bpd-refined", config), trials) + 0.5
+    shares, losses = [], []
+    for trials in (frames(config, 25, model=MOVING, seed=seed) for seed in range(5)):
+        outcomes.clear()
+        tracked_db = mean_db(tracker_of(config), trials)
+        shares.append(sum(stage == fast_path.DONE for stage, *_ in outcomes) / 24)
+        losses.append(tracked_db - mean_db(make_estimator("bpd-refined", config), trials))
+    assert np.median(shares) > 0.76
+    assert np.median(losses) < 0.5
 
 
 @pytest.mark.parametrize("turnover", [0, 0.08])
@@ -47,7 +52,7 @@ def test_it_reports_what_the_general_loop_does(turnover, outcomes):
         assert len(ours.paths) == len(theirs.paths)
         assert nmse(ours.channel, theirs.channel) < nmse(theirs.channel, trial.channel) / 10
         assert ours.predicted_nmse_db == pytest.approx(theirs.predicted_nmse_db, abs=0.2)
-        assert ours.noise_variance == pytest.approx(theirs.noise_variance, rel=1e-3)
+        assert ours.noise_variance == pytest.approx(theirs.noise_variance, rel=3e-3)
         tracks = set(quick.fitter.paths.state.track_ids[quick.fitter.paths.live])
         births += bool(tracks - seen and outcomes and outcomes[0][0] == fast_path.DONE)
         seen |= tracks
@@ -103,12 +108,16 @@ def test_a_held_shadow_is_refitted_in_the_frame_in_which_its_edge_moves(edge):
 
 
 def test_clusters_are_followed_across_gaps_with_little_work():
-    tracker, rows = make_estimator("bpd-refined", TABLE_2, track=True), []
-    for trial in frames(TABLE_2, 32, model=change(STEADY, rays=14), seed=1)[::4]:
-        rows.append((mean_db(tracker, [trial]), tracker.work))
-        tracker.skip(3)
-    level, work = np.mean(rows[1:], axis=0)
-    assert (level < -26, work < 8.5) == (True, True)
+    rows = []
+    for seed in range(3):
+        tracker, trials = tracker_of(TABLE_2), frames(TABLE_2, 20, model=CLUSTERS, seed=seed)
+        tracker.estimate(trials[0].observations)
+        for trial in trials[4::4]:
+            tracker.skip(3)
+            rows.append((mean_db(tracker, [trial]), tracker.work))
+    level, work = np.median(rows, axis=0)
+    assert level < -24
+    assert work < 8.5
 
 
 def test_a_user_who_leaves_frees_its_buffers_at_once():

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from chance import in_most_scenes
 from helpers import ROOT, change, run
 from panel import COLUMN, FREE, PANEL, ROW, Lab, Scene
 
@@ -87,30 +88,40 @@ def test_chains_that_are_whole_samples_apart(nfbpd):
     assert skews == pytest.approx([0, -3, 8, 8.4], abs=0.01)
 
 
-def test_free_users_whose_phase_walks(nfbpd):
-    gains, config, words = antennas(25), change(FREE, num_rf_chains=2, num_slots=32), []
-    for seed, place in enumerate(PLACES):
-        lab = Lab(config, seed)
-        lab.scenes = [scene_at(place, gains, seed)]
-        samples = lab.free([2], 3, start=999 * seed, linewidth_hz=500) * np.exp(
+@in_most_scenes
+def test_free_users_whose_phase_walks(nfbpd, seed):
+    gains, config, words = antennas(25, seed), change(FREE, num_rf_chains=2, num_slots=32), []
+    for index, place in enumerate(PLACES):
+        lab = Lab(config, [seed, index])
+        lab.scenes = [scene_at(place, gains, [seed, index])]
+        samples = lab.free([2], 3, start=999 * index, linewidth_hz=500) * np.exp(
             7j * lab.rng.random(2)
         )
-        samples.astype(np.complex64).tofile(f"{seed}.cf32")
-        words.append(f"{seed}.cf32")
-    status, output = calibrated(nfbpd, *words, "--iq", config=config)
+        samples.astype(np.complex64).tofile(f"{index}.cf32")
+        words.append(f"{index}.cf32")
+    status, output = calibrated(nfbpd, *words, "--iq", "--overwrite", config=config)
     assert status == 0, output
     assert error_deg(gains) < 2
 
 
-def test_the_walk_throughs_stand_in_radio(nfbpd):
+@in_most_scenes
+def test_the_walk_throughs_stand_in_radio(nfbpd, seed):
     flags = "--config", ROOT / "examples/kit.toml"
-    assert nfbpd("waveform", *flags, "-o", "tx.cf32")[0] == 0
+    assert nfbpd("waveform", *flags, "-o", "tx.cf32", "--overwrite")[0] == 0
     script = ROOT / "examples/stand_in_radio.py"
-    assert run(sys.executable, script, flags[1], "tx.cf32", "rx.cf32", -20, 10)[0] == 0
+    assert run(sys.executable, script, flags[1], "tx.cf32", f"{seed}.cf32", -20, 10)[0] == 0
     emulator = Emulator(load_config(flags[1]), impairments=Impairments(antenna_error_deg=20))
     np.save("g.npy", emulator.front_end.errors.antennas)
     status, output = nfbpd(
-        "estimate", "rx.cf32", "--iq", *flags, "--calibration", "g.npy", "-o", "h.npy"
+        "estimate",
+        f"{seed}.cf32",
+        "--iq",
+        *flags,
+        "--calibration",
+        "g.npy",
+        "-o",
+        "h.npy",
+        "--overwrite",
     )
     verdicts = np.genfromtxt("h.verdicts.csv", delimiter=",", names=True)
     assert np.median(verdicts["predicted_nmse_db"]) < -22  # phase noise can spoil single frames

@@ -8,6 +8,7 @@ from helpers import SMALL, TABLE_2, change, db, frames, gaussian
 from nfbpd_core import (
     METHODS,
     ChannelModel,
+    Emulator,
     PolarGrid,
     SystemConfig,
     make_estimator,
@@ -27,7 +28,9 @@ def build(method, config, combiner, grid, **keywords):
 def assert_matches(config, combiner, grid, method="bpd", count=3, paths=12, model=None, **kinds):
     judge = literal.Algorithm1(config, combiner, grid, **kinds)
     estimator, judged = build(method, config, combiner, grid, max_paths=paths), 0
-    for frame in frames(config, count, combiner, model=model):
+    for frame in Emulator(config, combiner, model=model):
+        if frame.frame >= (count if judged else 10 * count):
+            break
         channel, places, margin = judge.run(frame.observations, paths)
         if margin > 1e-5:
             estimate, judged = estimator.estimate(frame.observations), judged + 1

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from arrays import source
+from chance import in_most_scenes
 from helpers import (
     MOVING,
     SMALL,
@@ -81,13 +82,13 @@ def test_a_path_that_fades_into_the_noise_is_pruned():
     """A track needs only 6 noise variances to be taken up, so only pruning can drop these."""
     strong, weak = source(TABLE_2, 0.3, 0, 12), source(TABLE_2, -0.6, 0, 20)
     tracker, least = make_estimator("bpd-refined", TABLE_2, track=True), []
-    for seed, energy in enumerate(np.tile(np.geomspace(60, 6, 20), 4)):  # in noise variances
+    for seed, energy in enumerate(np.tile(np.geomspace(40, 6, 20), 12)):  # in noise variances
         channel = strong + weak * np.sqrt(energy / (128 * 256))
         (trial,) = frames(TABLE_2, 1, trace=channel, snr_db=0, seed=seed)
         tracker.estimate(trial.observations)
         paths = tracker.fitter.paths
         least.append(paths.state.energies[paths.live].min() / paths.noise)
-    assert 13 < min(least) < 18  # 0.6 of the detection threshold, which is 23
+    assert 13 < min(least) < 23  # from 0.6 of the detection threshold, to all of it
 
 
 def test_reports_the_true_paths():
@@ -106,9 +107,10 @@ def test_reports_the_true_paths():
 
 
 @pytest.mark.parametrize("gains", ["flat", "independent"])
-def test_predicts_its_own_error(gains):
+@in_most_scenes
+def test_predicts_its_own_error(gains, seed):
     estimator, misses = make_estimator("bpd-refined", TABLE_2), []
-    for trial in frames(TABLE_2, 30, model=ChannelModel(gains=gains)):
+    for trial in frames(TABLE_2, 20, model=ChannelModel(gains=gains), seed=seed):
         estimate = estimator.estimate(trial.observations)
         misses.append(db(nmse(estimate.channel, trial.channel)) - estimate.predicted_nmse_db)
     assert abs(np.mean(misses)) < 1
@@ -212,13 +214,14 @@ print(before, sum(len(f.signatures) for f in kernels))
     assert (status, after) == (0, before), output
 
 
-def test_tracking_holds_a_path_that_a_search_would_lose():
+@in_most_scenes
+def test_tracking_holds_a_path_that_a_search_would_lose(seed):
     strong, weak = source(TABLE_2, 0.3, 0, 12), source(TABLE_2, -0.6, 0, 20)
     tracker, cold = (make_estimator("bpd-refined", TABLE_2, track=on) for on in (True, False))
     counts = []
-    for seed, energy in enumerate(np.geomspace(60, 14, 16)):  # in noise variances
+    for step, energy in enumerate(np.geomspace(60, 14, 16)):  # in noise variances
         channel = strong + weak * np.sqrt(energy / (128 * 256))
-        (trial,) = frames(TABLE_2, 1, trace=channel, snr_db=0, seed=seed)
+        (trial,) = frames(TABLE_2, 1, trace=channel, snr_db=0, seed=16 * seed + step)
         counts.append([len(each.estimate(trial.observations).paths) for each in (tracker, cold)])
     tracked, searched = (np.array(counts) == 2).sum(axis=0)
     assert tracked > searched

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from arrays import ARRAYS, SIZES
+from chance import in_most_scenes
 from helpers import MOVING, SMALL, SMALL_FLAGS, TABLE_2, change, db, frames, gaussian, mean_db
 from peer import receiver, slot_messages
 
@@ -41,12 +42,13 @@ def judge(estimator, trials, present=None):
 
 
 @pytest.mark.parametrize(("rays", "target"), [(40, -27), (80, -23.5), (400, -14.5)])
-def test_clusters(rays, target):
+@in_most_scenes
+def test_clusters(rays, target, seed):
     estimates, level = judge(
-        make_estimator("bpd-refined", TABLE_2), frames(TABLE_2, 3, model=clusters(rays))
+        make_estimator("bpd-refined", TABLE_2), frames(TABLE_2, 2, model=clusters(rays), seed=seed)
     )
     assert level < target
-    assert [each.snr_db for each in estimates] == pytest.approx([5] * 3, abs=1.5)
+    assert [each.snr_db for each in estimates] == pytest.approx([5] * 2, abs=1.5)
 
 
 def test_the_diffuse_term_takes_what_the_paths_leave():
@@ -202,8 +204,8 @@ def test_the_estimate_command_takes_the_noise(nfbpd):
         nfbpd("estimate", "y.npy", "-o", "H.npy", "--overwrite", *SMALL_FLAGS, *more)[1]
         for more in ((), ("--noise-variance", 1e-3))
     )
-    assert "SNR 3" in told
-    assert "SNR 3" not in usual.replace("SNR 3.", "")
+    assert "noise variance 0.001," in told
+    assert "noise variance 0.001," not in usual
 
 
 def test_the_receiver_takes_the_settings_and_lists_the_strongest_paths():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from chance import in_most_scenes
 from helpers import TABLE_2, change, db, frames, gaussian, mean_db
 from panel import PANEL, Scene, beam_table
 
@@ -12,9 +13,9 @@ ONE_CHAIN = change(PANEL, num_rf_chains=1, num_slots=64)
 SWEEP = change(ONE_CHAIN, sector_deg=(55, 25))
 
 
-def levels_db(config, timing, count=12, combiner=None, method="bpd-refined"):
+def levels_db(config, timing, count=12, combiner=None, method="bpd-refined", seed=0):
     rng, combiner = (
-        np.random.default_rng(0),
+        np.random.default_rng(seed),
         random_combiner(config) if combiner is None else combiner,
     )
     estimator = make_estimator(method, config, combiner)
@@ -41,10 +42,13 @@ def walk(size):
 
 
 @pytest.mark.parametrize("config", [PANEL, ONE_CHAIN], ids=["four chains", "one chain"])
-def test_no_frame_fails_under_any_phase_and_delay(config):
-    assert levels_db(change(config, correct_slot_timing=True), any_timing, 30).max() < -35
-    assert levels_db(change(config, correct_slot_phase=True), any_phase, 15).max() < -35
-    assert levels_db(change(config, correct_slot_phase=True), any_timing, 1).min() > -10
+@in_most_scenes
+def test_no_frame_fails_under_any_phase_and_delay(config, seed):
+    assert (
+        levels_db(change(config, correct_slot_timing=True), any_timing, 15, seed=seed).max() < -35
+    )
+    assert levels_db(change(config, correct_slot_phase=True), any_phase, 8, seed=seed).max() < -35
+    assert levels_db(change(config, correct_slot_phase=True), any_timing, 1, seed=seed).min() > -10
 
 
 def test_a_real_combiner_does_not_lock_on_the_mirrored_angle():
@@ -90,14 +94,18 @@ def test_narrow_beams_bear_a_phase_walk_of_unknown_size(radians):
 
 @pytest.mark.parametrize("size", [0, 0.02, 0.5])
 def test_the_walks_size_is_learnt(size):
-    rng, noise = np.random.default_rng(0), 0.05
-    true = np.cumsum(rng.normal(0, size, 200)) + 0.003 * np.arange(200)
-    measured = true + rng.normal(0, noise, 200)
-    found = random_walk(np.eye(200) / noise**2, 0 * true, measured)
+    rng, noise, rows = np.random.default_rng(0), 0.05, []
+    for _ in range(15):
+        true = np.cumsum(rng.normal(0, size, 200)) + 0.003 * np.arange(200)
+        measured = true + rng.normal(0, noise, 200)
+        found = random_walk(np.eye(200) / noise**2, 0 * true, measured)
+        error = np.mean((measured + found.step - true) ** 2)
+        rows.append((error, found.covariance.diagonal().mean()))
     # A Kalman smoother's steady variance, and a line's.
     least = max(noise**2 * size / np.hypot(size, 2 * noise), 2 * noise**2 / 200)
-    assert np.mean((measured + found.step - true) ** 2) < 2.5 * least
-    assert found.covariance.diagonal().mean() == pytest.approx(least, rel=0.6)
+    error, variance = np.median(rows, axis=0)
+    assert error < 2.5 * least
+    assert variance == pytest.approx(least, rel=0.6)
 
 
 def test_the_bearing_beats_the_strongest_beam_though_the_beams_are_not_as_tabled():
@@ -108,7 +116,8 @@ def test_the_bearing_beats_the_strongest_beam_though_the_beams_are_not_as_tabled
         estimate = estimator.estimate(scene.slots(rng, real, *any_timing(rng, 64), snr_db=20))
         first = estimate.paths[0]
         errors.append(np.hypot(*(scene.angles[:, 0, 0] - [first.angle_rad, first.elevation_rad])))
-    assert np.degrees(np.quantile(errors, 0.85)) < 5  # one scene in twenty is off by about 10
+    # One scene in twenty is off by about 10 degrees, so seven of 24 have a chance of 1e-4.
+    assert np.count_nonzero(np.degrees(errors) > 5) < 7
     assert np.degrees(np.median(errors)) < 2
 
 

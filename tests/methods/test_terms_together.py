@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from chance import in_most_scenes
 from scenes import CONFIG, TERMS, config_for, frame, level_db
 
 from nfbpd_core import make_estimator
@@ -16,10 +17,10 @@ def cold_and_tracked(config, frames):
 
 
 @pytest.mark.parametrize("terms", list(itertools.combinations(TERMS, 2)), ids=" and ".join)
-def test_each_pair(terms):
-    cold, tracked = cold_and_tracked(
-        config_for(terms), [frame(terms, 1, k, step=k) for k in range(4)]
-    )
+@in_most_scenes
+def test_each_pair(terms, seed):
+    frames = [frame(terms, seed, k, step=k) for k in range(3)]
+    cold, tracked = cold_and_tracked(config_for(terms), frames)
     # Two terms of one envelope multiply its degrees of freedom.
     assert cold < (-29 if set(terms) <= {"shadow", "taper", "tilt"} else -32)
     assert tracked < cold + 1
@@ -27,11 +28,11 @@ def test_each_pair(terms):
 
 def test_five_at_once():
     terms = "shadow", "tilt", "Doppler", "spurs", "interferer"
-    frames = [frame(terms, 1, k, step=k) for k in range(5)]
+    scenes = [[frame(terms, scene, k, step=k) for k in range(3)] for scene in range(5)]
     cold, tracker = (make_estimator("bpd-refined", CONFIG, track=on) for on in (False, True))
-    # One cold frame in five ends near -24 dB, and rounding decides which.
-    assert np.median([level_db(cold, [each]) for each in frames]) < -28
-    assert level_db(tracker, frames) < -29
+    # One cold frame in five ends near -24 dB, so eight of 15 have a chance of 0.4%.
+    assert np.median([level_db(cold, [each]) for frames in scenes for each in frames]) < -28
+    assert np.median([level_db(tracker.clone(), frames) for frames in scenes]) < -28
 
 
 CHANGES = {

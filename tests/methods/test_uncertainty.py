@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from arrays import ARRAYS, SIZES, source
+from chance import in_most_scenes
 from helpers import change, frames
 from scenes import CONFIG, frame
 
@@ -43,8 +44,9 @@ def test_a_close_neighbour_widens_it():
     assert ratios[:-1] == pytest.approx(1, abs=0.3)
 
 
-def test_a_shadowed_path_with_doppler():
-    draws = [frame(["shadow", "Doppler"], 0, seed)[1] for seed in range(40)]
+@in_most_scenes
+def test_a_shadowed_path_with_doppler(seed):
+    draws = [frame(["shadow", "Doppler"], seed, draw)[1] for draw in range(30)]
     ratios = scatter_over_prediction(make_estimator("bpd-refined", CONFIG), draws, strongest)
     assert ratios == pytest.approx(1, abs=0.4)
 

@@ -1,9 +1,11 @@
 """Frames that the model can fit and yet get wrong, and where an estimate is judged."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from chance import in_most_scenes
 from helpers import SMALL, change, db, frames, gaussian
 
 from nfbpd_core import (
@@ -109,10 +111,11 @@ SPOILT = {
 
 
 @pytest.mark.parametrize("name", SPOILT)
-def test_a_faulty_user_does_not_spoil_the_others_calibration(name):
+@in_most_scenes
+def test_a_faulty_user_does_not_spoil_the_others_calibration(name, seed):
     config = SystemConfig(64, 4, 64, 16, 28e9, 2e9, self_calibrate=True)
     errors = Impairments(antenna_error_deg=20, chain_phase_deg=90)
-    source = Emulator(config, snr_db=15, users=2, seed=1, model=FEW, impairments=errors)
+    source = Emulator(config, snr_db=15, users=2, seed=seed, model=FEW, impairments=errors)
     first = make_estimator("bpd-refined", config, max_work=4)
     second, levels = first.clone(), []
     for _ in range(40):
@@ -138,17 +141,15 @@ def test_only_the_band_between_the_guards_is_judged(changes):
 
 
 def test_the_sweeps_yardsticks_pass_over_guards_and_gaps():
-    def levels(**changes):
+    def levels(seed, **changes):
+        keys = {"points": [20], "trials": 3, "progress": False, "seed": seed}
         methods = ["oracle-ls", "bpd-refined", "bound"]
-        rows = run_sweep(
-            "snr",
-            config=change(SMALL, **changes),
-            points=[20],
-            trials=6,
-            methods=methods,
-            workers=1,
-            progress=False,
-        )
+        with ThreadPoolExecutor(1) as executor:
+            config = change(SMALL, **changes)
+            rows = run_sweep("snr", config=config, methods=methods, executor=executor, **keys)
         return np.array([row.nmse_db for row in rows])
 
-    assert levels(guard_subcarriers=4, dc_subcarriers=1) == pytest.approx(levels(), abs=2)
+    losses = [
+        levels(seed, guard_subcarriers=4, dc_subcarriers=1) - levels(seed) for seed in range(5)
+    ]
+    assert np.median(losses, axis=0) == pytest.approx([0, 0, 0], abs=2)

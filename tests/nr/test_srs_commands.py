@@ -11,7 +11,7 @@ import numpy as np
 import peer
 import pytest
 import zmq
-from helpers import ROOT, db, run_nfbpd
+from helpers import ROOT, db
 
 from nfbpd_core import Recording, load_config
 from nfbpd_core.files.config_file import config_to_toml
@@ -172,9 +172,9 @@ def test_receive_takes_numbered_grids_and_its_recording_replays(nfbpd, tmp_path)
 
 
 @pytest.mark.parametrize("flags", [[], ["--switch-start-sample", 45000, "--aim", "--warm-up", 4]])
-def test_hil_judges_emulated_handsets(flags, tmp_path):
+def test_hil_judges_emulated_handsets(nfbpd, flags, tmp_path):
     system = "--config", ROOT / "examples/srs.toml", "--paths", 3, "--snr-db", 10
     limits = "--frames", 5, "--max-nmse-db", -33, "--report", tmp_path / "report.json"
-    status, text = run_nfbpd("hil", "--iq", *system, *limits, *flags)
+    status, text = nfbpd("hil", "--iq", *system, *limits, *flags)
     assert status == 0, text
     assert json.loads((tmp_path / "report.json").read_text())["frames_received"] == 15

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from helpers import SMALL, change, db, frames, gaussian, run_nfbpd
+from helpers import SMALL, change, db, frames, gaussian
 
 from nfbpd_core import Emulator, RadioFaults, Recording, SystemConfig, read_combiner
 from nfbpd_core.files.config_file import config_to_toml
@@ -143,7 +143,7 @@ def test_a_recordings_damaged_combiner_is_named(tmp_path, weights, words):
 
 
 @pytest.mark.parametrize("timing", ["shared", "free"])
-def test_a_capture_that_begins_anywhere_in_a_cycle(tmp_path, timing):
+def test_a_capture_that_begins_anywhere_in_a_cycle(nfbpd, tmp_path, timing):
     config = change(
         SMALL,
         combiner_cycle=3,
@@ -169,7 +169,7 @@ def test_a_capture_that_begins_anywhere_in_a_cycle(tmp_path, timing):
     np.save(tmp_path / "x.npy", np.vstack([each.samples for each in pieces])[length:])
     (tmp_path / "c.toml").write_text(config_to_toml(config))
     files = tmp_path / "x.npy", "--config", tmp_path / "c.toml", "-o", tmp_path / "h.npy"
-    status, output = run_nfbpd("estimate", "--iq", *files)
+    status, output = nfbpd("estimate", "--iq", *files)
     assert (status, "the first frame has version" in output) == (0, True)
     errors = [
         judged_nmse(h, trial.channel, config, is_iq=True) for h in np.load(tmp_path / "h.npy")

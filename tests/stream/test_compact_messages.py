@@ -6,6 +6,7 @@ import numpy as np
 import peer
 import pytest
 from arrays import ARRAYS, SIZES
+from chance import in_most_scenes
 from helpers import MOVING, SMALL, SMALL_FLAGS, TABLE_2, change, db, frames
 from hypothesis import given
 from hypothesis import strategies as st
@@ -70,10 +71,11 @@ def test_the_receiver_takes_frames_and_slots_mixed(flags):
         *(change(SIZES, **keys) for keys in ARRAYS.values()),
     ],
 )
-def test_rays_are_rebuilt_with_little_loss(config):
+@in_most_scenes
+def test_rays_are_rebuilt_with_little_loss(config, seed):
     """On one subcarrier, an envelope now and then fits two close rays better. Its loss is said."""
     estimator, errors, envelopes = make_estimator("bpd-refined", config), np.zeros(2), 0
-    for trial in frames(config, 6, snr_db=15, model=ChannelModel(3)):
+    for trial in frames(config, 4, snr_db=15, seed=seed, model=ChannelModel(3)):
         whole = estimator.estimate(trial.observations)
         message = as_paths(config, whole)
         assert len(message) < 2500

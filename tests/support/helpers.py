@@ -25,6 +25,16 @@ def frames(config, count, combiner=None, **keywords):
     return list(itertools.islice(Emulator(config, combiner, **keywords), count))
 
 
+def distinct_frames(config, count, **keywords):
+    """Those whose paths differ by 0.15 in sine, and by under 12 dB in power."""
+
+    def is_distinct(frame):
+        sines, powers = np.transpose([(np.sin(p.angle_rad), p.power) for p in frame.paths])
+        return np.diff(np.sort(sines)).min() > 0.15 and powers.min() > powers.max() / 16
+
+    return list(itertools.islice(filter(is_distinct, Emulator(config, **keywords)), count))
+
+
 def mean_db(estimator, trials, **keywords):
     ratios = [
         nmse(estimator.estimate(t.observations).channel, t.channel, **keywords) for t in trials

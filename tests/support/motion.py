@@ -62,8 +62,8 @@ def observe(config, channel, combiner, rng, snr_db=10):
 def follow(config, channels, plan="fixed", estimator=None, snr_db=10, spoil=None, track=True):
     """Each frame's NMSE and predicted NMSE, in dB. A channel of None is a frame that is missing.
 
-    `plan` is fixed, cycle or aimed. `spoil(observations, rng)` changes a frame in place, and may
-    return the slots that are present.
+    `plan` is fixed, cycle, aimed or a combiner. `spoil(observations, rng)` changes a frame in
+    place, and may return the slots that are present.
     """
     estimator = estimator or make_estimator("bpd-refined", config, track=track)
     rng, rows = np.random.default_rng(4), []
@@ -72,8 +72,10 @@ def follow(config, channels, plan="fixed", estimator=None, snr_db=10, spoil=None
         if channel is None:
             estimator.skip(1)
             continue
-        combiner = random_combiner(config, index if plan == "cycle" else 0)
-        combiner = aim_combiner(config, [estimator]) if plan == "aimed" else combiner
+        combiner = plan
+        if isinstance(plan, str):
+            combiner = random_combiner(config, index if plan == "cycle" else 0)
+            combiner = aim_combiner(config, [estimator]) if plan == "aimed" else combiner
         truth = channel * np.exp(2j * np.pi * rng.random())
         observations = observe(config, truth, combiner, rng, snr_db)
         present = spoil and spoil(observations, rng)
