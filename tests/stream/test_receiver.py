@@ -124,6 +124,21 @@ def test_endless_frames_on_every_core_stop_others_only_if_the_workers_are_given(
             gate.set()
 
 
+def test_a_frame_that_waited_for_its_users_long_one_begins_though_no_other_comes():
+    begun, gate = threading.Semaphore(0), threading.Event()
+    with running(lambda: Gated(begun, gate), Admission()) as receiver:
+        send(receiver, 0, 0)
+        take(receiver, 1)
+        send(receiver, 0, 1, 2 * ONES)
+        assert begun.acquire(timeout=60)
+        send(receiver, 0, 2)
+        while not receiver.admission._long_frames():
+            time.sleep(0.01)
+        time.sleep(0.1)  # for the new worker to find nothing to do
+        gate.set()
+        assert [each.id.frame for each in take(receiver, 2)] == [1, 2]
+
+
 def test_a_rich_user_who_falls_behind_gets_less_work_and_says_so():
     """Of every twenty frames, all of the sparse user's are served and one of the rich user's."""
     config = change(SMALL, num_antennas=256, num_subcarriers=128, num_slots=32)

@@ -33,9 +33,7 @@ from .tags import COMBINER, Item, SlotNames, frame_info, numbers, write_item
 from .zmq_sinks import zmq_estimate_sink
 
 _INFO = pmt.intern("info")
-_POLL_S = (
-    0.001  # a worker cannot wake the scheduler, so the block waits and looks for input in turn
-)
+_POLL_S = 0.001  # a worker cannot wake the scheduler, so the block waits and looks in turn
 _OLDER_NAMES = {
     "slots": "received",
     "partial": "partial_estimates",
@@ -246,7 +244,10 @@ class channel_estimator(Block):
             raise receiver.error
         if self._status and self._status.is_due:
             self._status.update(self.counters())
-        wait_s = WAIT_S if self._is_fed_directly else _POLL_S * (not self._collect(inputs[0]))
+        # The scheduler can hold up the block before this one until this call returns.
+        wait_s = _POLL_S if self._ends.input is None else WAIT_S
+        if not self._is_fed_directly and self._collect(inputs[0]):
+            wait_s = 0
         results = receiver.take(len(outputs[0]) if outputs else receiver.admission.workers, wait_s)
         for index, result in enumerate(results if outputs else ()):
             write_item(self, 0, outputs[0], index, Item(*result))

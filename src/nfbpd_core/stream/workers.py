@@ -87,6 +87,8 @@ class Workers:
         while job := self._next():
             self._tasks.serve(job)
             if job.is_long:
+                with self.changed:
+                    self.changed.notify()  # its user's next frame may be waiting
                 return
 
     def _next(self) -> Job | None:
