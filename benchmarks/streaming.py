@@ -4,6 +4,7 @@ This process replays prepared slots over loopback TCP and takes the estimates, s
 cores with the receiver.
 """
 
+import itertools
 import struct
 import threading
 import time
@@ -24,16 +25,19 @@ class Replay:
         """The last `rich` users have 84 rays."""
         models = [common.MOVING] * (users - rich) + [common.RICH] * rich
         emulators = [Emulator(CONFIG, model=each, seed=seed) for seed, each in enumerate(models)]
-        self._frames = [next(each).observations for _ in range(LOOP) for each in emulators]
         encode = (lambda frame: [peer.frame_message(frame)]) if whole else peer.slot_messages
-        self._messages = [list(map(bytearray, encode(each))) for each in self._frames]
+        self._frames, self._messages = [], []  # of the first user, and of all
+        for _, (user, emulator) in itertools.product(range(LOOP), enumerate(emulators)):
+            observations = next(emulator).observations
+            self._frames += [observations] * (user == 0)
+            self._messages.append(list(map(bytearray, encode(observations))))
         self.users = users
 
     def _index(self, frame, user):
         return min(frame % (2 * LOOP), 2 * LOOP - 1 - frame % (2 * LOOP)) * self.users + user
 
     def observations(self, frame):
-        return self._frames[self._index(frame, 0)]
+        return self._frames[self._index(frame, 0) // self.users]
 
     def send(self, link, frame):
         for user in range(self.users):
