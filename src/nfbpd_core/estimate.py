@@ -187,43 +187,63 @@ def to_json(estimate: Estimate) -> dict[str, Any]:
     return orjson.loads(json_text(estimate))
 
 
-def _number(source: dict[str, Any], key: str, missing: float = math.nan) -> float:
-    return missing if source.get(key) is None else float(source[key])
+def _real(value: Any) -> float:
+    if isinstance(value, complex | np.complexfloating):
+        raise TypeError(f"{value} is not real")
+    return float(value)
 
 
-def _path_from_json(path: dict[str, Any]) -> Path:
-    nearest, furthest = path.get("distance_range_m") or ANY_DISTANCE
-    track = path.get("track_id")
-    return Path(
-        _number(path, "angle_rad"),
-        _number(path, "distance_m", math.inf),
-        _number(path, "power"),
-        _number(path, "delay_s"),
-        _number(path, "elevation_rad"),
-        _number(path, "turn_rad", 0.0),
-        NO_TRACK if track is None else checks.whole("track_id", track, NO_TRACK, 2**53),
-        **{name: _number(path, name) for name in _DEVIATIONS},
-        distance_range_m=(float(nearest), math.inf if furthest is None else float(furthest)),
-    )
+def _fields(given: Any, kind: type, converters: dict[str, Callable[[Any], Any]]) -> dict[str, Any]:
+    """Of a `kind` or of its JSON object, in plain types. None is a value that is not known."""
+    if not isinstance(given, kind | dict):
+        raise ValueError(f"{given!r:.40} is no {kind.__name__}")
+    source, fields = given if isinstance(given, dict) else vars(given), {}
+    for name, convert in converters.items():
+        try:
+            if source.get(name) is not None:
+                fields[name] = convert(source[name])
+        except (AttributeError, TypeError, ValueError, OverflowError) as error:
+            raise ValueError(f"{name}: {error}") from None
+    return fields
+
+
+def _distance_range(ends: Any) -> tuple[float, float]:
+    nearest, furthest = ends if len(ends) else ANY_DISTANCE
+    return _real(nearest), math.inf if furthest is None else _real(furthest)
+
+
+def _paths(paths: Any) -> tuple[Path, ...]:
+    unknown = {"angle_rad": math.nan, "distance_m": math.inf, "power": math.nan}
+    return tuple(Path(**unknown | _fields(each, Path, _PATH_FIELDS)) for each in paths)  # type: ignore[arg-type]
+
+
+def _indices(values: Any) -> tuple[int, ...]:
+    return tuple(checks.whole("an index", each, 0, 65535) for each in values)
+
+
+_PATH_FIELDS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(Path.__dataclass_fields__, _real),
+    "track_id": lambda value: checks.whole("it", value, NO_TRACK, 2**53),
+    "distance_range_m": _distance_range,
+}
+_ESTIMATE_FIELDS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(STATISTICS, _real),
+    **dict.fromkeys(NOISY, _indices),
+    **dict.fromkeys(("paths", "interferers", "aimed_at"), _paths),
+    "poor_fit": bool,
+    "not_yet_known": lambda words: (words,) if isinstance(words, str) else tuple(map(str, words)),
+    "iq": lambda values: _fields(values, dict, dict.fromkeys(IQ_KEYS, _real)),
+}
+
+
+def plain_fields(estimate: Any) -> dict[str, Any]:
+    """Those of another program's `Estimate`, or its JSON, beside the channel and `slots_used`."""
+    return _fields(estimate, Estimate, _ESTIMATE_FIELDS)
 
 
 def from_json(details: Any, channel: np.ndarray, slots_used: int) -> Estimate:
     """The inverse of `to_json`. Another sender may leave out any key."""
     try:
-        fields: dict[str, Any] = {name: _number(details, name) for name in STATISTICS}
-        fields |= {
-            name: tuple(checks.whole(name, each, 0, 65535) for each in details.get(name) or ())
-            for name in NOISY
-        }
-        fields |= {
-            name: tuple(map(_path_from_json, details.get(name) or ()))
-            for name in ("paths", "interferers", "aimed_at")
-        }
-        iq = details.get("iq") or {}
-        fields["iq"] = {key: float(iq[key]) for key in IQ_KEYS if iq.get(key) is not None}
-        fields["not_yet_known"] = tuple(map(str, details.get("not_yet_known") or ()))
-    except (AttributeError, TypeError, ValueError, OverflowError) as error:
+        return Estimate(channel, slots_used=slots_used, **plain_fields(details))
+    except ValueError as error:
         raise ValueError(f"an estimate's JSON does not have the documented form: {error}") from None
-    return Estimate(
-        channel, poor_fit=bool(details.get("poor_fit")), slots_used=slots_used, **fields
-    )

@@ -7,7 +7,7 @@ import pytest
 from helpers import SMALL, change, db, frames, gaussian
 from own_estimator import Ridge
 
-from nfbpd_core import ChannelModel, Estimate, make_estimator, random_combiner, remove_pilots
+from nfbpd_core import ChannelModel, Estimate, Path, make_estimator, random_combiner, remove_pilots
 from nfbpd_core.methods.own import OwnEstimator
 from nfbpd_core.metrics import judged_nmse
 
@@ -90,6 +90,35 @@ def returning(result):
 def test_what_is_no_channel_is_refused(result, named):
     with pytest.raises(ValueError, match=f"returned {named}.* 48 x 64 complex"):
         returning(result)
+
+
+def test_numpy_values_and_none_in_an_estimate_become_plain():
+    path = Path(
+        np.float32(0.5), np.array(9.0), 1, None, track_id=np.int8(2), distance_range_m=np.ones(2)
+    )
+    fields = {"snr_db": np.float32(3), "noise_variance": None, "poor_fit": np.False_}
+    fields |= {"noisy_slots": np.arange(2), "slots_used": np.int64(7), "interferers": None}
+    made = returning(Estimate(np.ones(SMALL.channel_shape), [path], **fields))
+    plain = Path(0.5, 9.0, 1.0, track_id=2, distance_range_m=(1.0, 1.0))
+    expected = Estimate(made.channel, (plain,), snr_db=3.0, noisy_slots=(0, 1), slots_used=7)
+    assert repr(made) == repr(expected)
+    assert {type(made.snr_db), type(made.paths[0].angle_rad)} == {float}
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"paths": [None]}, "paths: None is no Path"),
+        ({"paths": [(0.5, 9, 1)]}, r"paths: \(0.5, 9, 1\) is no Path"),
+        ({"aimed_at": [Path(0.5, 9, 1j)]}, "aimed_at: power: 1j is not real"),
+        ({"snr_db": np.ones(3)}, "snr_db"),
+        ({"noisy_slots": [0.5]}, "noisy_slots"),
+        ({"slots_used": 9}, "slots_used"),
+    ],
+)
+def test_a_wrong_field_is_named(fields, cause):
+    with pytest.raises(ValueError, match=f"returned an Estimate with a fault in {cause}"):
+        returning(Estimate(np.ones(SMALL.channel_shape), **fields))
 
 
 def test_a_channel_with_nan_is_a_poor_fit():

@@ -9,13 +9,13 @@ import os
 import sys
 import traceback
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..config import SystemConfig, user_config
-from ..estimate import Estimate
+from ..estimate import Estimate, plain_fields
 from ..model.combiner import combiner_cycle
 from ..util import checks
 from ..util.caches import Recent
@@ -167,7 +167,9 @@ class OwnEstimator:
         return found
 
     def _checked(self, result: Any, slots: int) -> Estimate:
-        channel, shape = np.asarray(getattr(result, "channel", result)), self.config.channel_shape
+        with self._guard():  # a tensor, say, may refuse
+            channel = np.asarray(getattr(result, "channel", result))
+        shape = self.config.channel_shape
         if channel.shape != shape or channel.dtype.kind not in "iufc":
             came = checks.dimensions(channel.shape) + f" {channel.dtype}"
             raise ValueError(
@@ -177,7 +179,10 @@ class OwnEstimator:
         with np.errstate(over="ignore"):
             channel = np.array(channel, np.complex64, order="C")
         given = result if isinstance(result, Estimate) else Estimate(channel)
-        poor_fit = bool(given.poor_fit) or not np.isfinite(channel).all()
-        return replace(
-            given, channel=channel, poor_fit=poor_fit, slots_used=given.slots_used or slots
-        )
+        try:
+            fields = plain_fields(given)
+            used = checks.whole("slots_used", given.slots_used or slots, 0, self.config.num_slots)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{self._name} returned an Estimate with a fault in {error}") from None
+        fields["poor_fit"] = fields.get("poor_fit", False) or not np.isfinite(channel).all()
+        return Estimate(channel, slots_used=used, **fields)
