@@ -14,7 +14,7 @@ from helpers import SMALL, SMALL_FLAGS, change, db, frames, gaussian
 
 from nfbpd_core import SystemConfig, Trace, load_config, make_estimator, nmse, random_combiner
 from nfbpd_core.config import pilot_mask
-from nfbpd_core.files.arrays import load_array
+from nfbpd_core.files.arrays import open_array
 from nfbpd_core.model.combiner import check_combiner, combiner_checksum
 
 H = gaussian(0, 48, 64).astype(np.complex64)
@@ -256,7 +256,7 @@ def test_a_calibration_as_text(tmp_path, text, encoding):
         ("1,0\n1,n/a\n1,0", "line 2 has 'n/a'"),
         ("1,0\n(2),0\n1,0", r"line 2 has '\(2\)'"),
         ("n,real,imag\n0,1,\n1,1,\n2,1,", "line 2 has ''"),
-        ("1,0\n1\n1,0", "line 2 has 1 values"),
+        ("1,0.5\n1\n1,0", "line 2 has 1 values"),
     ],
 )
 def test_text_that_would_be_misread_is_refused(tmp_path, text, message):
@@ -351,9 +351,9 @@ def test_the_observations_give_m_to_settings_that_depend_on_it(nfbpd):
 def test_a_spreadsheets_errors_and_totals_are_refused_by_line(tmp_path, text):
     (tmp_path / "p.csv").write_text(text)
     with pytest.raises(ValueError, match=r"line \d has"):
-        load_array("p.csv")
+        open_array("p.csv")
 
 
 def test_comments_and_names_beside_positions(tmp_path):
     (tmp_path / "p.csv").write_text("#######\nname,x,y,z\nA1,0,0,0\n#A9,0,9,0\n# why?\nA2,0,1,0")
-    assert load_array("p.csv").tolist() == [[0, 0, 0], [0, 1, 0]]
+    assert open_array("p.csv").whole().tolist() == [[0, 0, 0], [0, 1, 0]]

@@ -7,16 +7,14 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from ..util import checks
 from .matlab_files import read_hdf5, read_matlab
 from .numpy_files import read_npy, read_npz
 from .path_lists import with_delays, with_snapshots
 from .sample_files import read_samples
 from .sigmf_files import is_sigmf, read_sigmf
-from .stored import Catalog, StoredArray, from_parts, reading, stacked
-from .text_files import TEXT_SUFFIXES, read_text
+from .stored import Catalog, StoredArray, ambiguous, from_parts, reading, stacked
+from .text_tables import TEXT_SUFFIXES, read_text
 
 log = logging.getLogger("nfbpd")
 
@@ -105,17 +103,28 @@ def split_name(source: str | os.PathLike[str]) -> tuple[Path, str | None]:
 
 
 def open_array(
-    source: str | os.PathLike[str],
-    name: str | None = None,
-    *,
-    usual_names: Sequence[str] = (),
-    has_flag: bool = True,
+    source: str | os.PathLike[str], name: str | None = None, *, usual_names: Sequence[str] = ()
 ) -> StoredArray:
     """Open one array of FILE or FILE:NAME. Nothing is unpickled.
 
     Without a name it is the one with a usual name, or else the only complex matrix, or the only
-    matrix. `has_flag` says whether --name would reach this file.
+    matrix.
     """
+    stored = _open(source, name, usual_names, has_flag=True)
+    if len(stored.readings) > 1:
+        raise ambiguous(stored.label, stored.readings)
+    return stored
+
+
+def open_setting(source: str | os.PathLike[str], usual_names: Sequence[str]) -> StoredArray:
+    """A small array, such as a combiner. The caller chooses among a table's `readings`."""
+    return _open(source, None, usual_names, has_flag=False)
+
+
+def _open(
+    source: str | os.PathLike[str], name: str | None, usual_names: Sequence[str], has_flag: bool
+) -> StoredArray:
+    """`has_flag` says whether --name would reach this file."""
     path, inline = split_name(source)
     name = inline or name
     with reading(path):
@@ -126,6 +135,7 @@ def open_array(
         listing = ", ".join(f"{k} ({checks.dimensions(v.shape)})" for k, v in catalog.items())
         listing = listing if len(listing) < 600 else f"{listing[:600]} and more"
         lists = with_delays(catalog)
+        vectors = {k: each for k, each in catalog.items() if sum(n > 1 for n in each.shape) < 2}
         if name is not None and "" not in catalog:
             key = name.lstrip("/") if name.lstrip("/") in catalog else name.replace(".", "/")
             if key in wholes:
@@ -133,7 +143,7 @@ def open_array(
             key = wholes.get(key, key)
             if key not in catalog:
                 raise ValueError(f"it has no numeric array {name!r}; it holds {listing}")
-            return (catalog | lists)[key]
+            return dataclasses.replace((catalog | lists)[key], beside=vectors)
         names = _choose(
             lists,
             [
@@ -146,9 +156,4 @@ def open_array(
         if len(names) > 1:
             how = "choose one with --name" if has_flag else f"choose one as {path}:NAME"
             raise ValueError(f"it holds several arrays: {listing}; {how}")
-        return lists[names[0]]
-
-
-def load_array(source: str | os.PathLike[str], *usual_names: str) -> np.ndarray:
-    """Read a small array, such as a combiner, whole."""
-    return open_array(source, usual_names=usual_names, has_flag=False).whole()
+        return dataclasses.replace(lists[names[0]], beside=vectors)

@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+import itertools
 import json
 import logging
 import math
 import os
 import re
 import tomllib
+from collections.abc import Callable
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,11 @@ from typing import Any
 import numpy as np
 
 from ..config import KEYS, SystemConfig
+from ..model.combiner import check_combiner
 from ..util import checks, limits
-from .arrays import load_array
+from .arrays import open_setting
 from .calibration_file import Calibration, is_calibration, read_calibration
+from .stored import StoredArray, ambiguous
 from .text_files import decode
 
 log = logging.getLogger("nfbpd")
@@ -52,16 +56,45 @@ def build_config(
     if isinstance(values.get("calibration"), Calibration):  # a key of its own wins over the file's
         values = values.pop("calibration")._asdict() | values
     try:
-        if "combiner" in values:
-            weights = _as_slots(values.pop("combiner"), values, fallbacks)
-            sizes = zip(
-                ("num_slots", "num_rf_chains", "num_antennas"), weights.shape[-3:], strict=True
-            )
-            values = dict(sizes) | _implied(values) | values | {"combiner_weights": weights}
-        return SystemConfig(**(fallbacks | _implied(fallbacks | values) | values))
+        return _only_reading(values, lambda chosen: _built(chosen, fallbacks))
     except ValueError as error:
         blamed = [sources[word] for word in re.findall(r"\w+", str(error)) if word in sources]
         raise ValueError(f"{blamed[0]}: {error}" if blamed else str(error)) from None
+
+
+def _built(values: dict[str, Any], fallbacks: dict[str, Any]) -> SystemConfig:
+    if "combiner" in values:
+        weights = _as_slots(values.pop("combiner"), values, fallbacks)
+        sizes = zip(("num_slots", "num_rf_chains", "num_antennas"), weights.shape[-3:], strict=True)
+        values = dict(sizes) | _implied(values) | values | {"combiner_weights": weights}
+    return SystemConfig(**(fallbacks | _implied(fallbacks | values) | values))
+
+
+def _only_reading(
+    values: dict[str, Any], build: Callable[[dict[str, Any]], SystemConfig]
+) -> SystemConfig:
+    """The config from these values, with the one reading of each file that fits it."""
+    files = {key: each for key, each in values.items() if isinstance(each, StoredArray)}
+    built: dict[SystemConfig, tuple[int, ...]] = {}
+    errors = []
+    for choice in itertools.product(*(range(len(each.readings) or 1) for each in files.values())):
+        arrays = {}
+        for (key, file), index in zip(files.items(), choice, strict=True):
+            array = file.readings[index].values if file.readings else file.whole()
+            arrays[key] = array if key == "combiner" else np.squeeze(array)
+        try:
+            config = build(values | arrays)
+            if "combiner" in files and len(files["combiner"].readings) > 1:
+                check_combiner(config, None)
+            built.setdefault(config, choice)
+        except ValueError as error:
+            errors.append(error)
+    if not built:
+        raise errors[0]
+    for file, indices in zip(files.values(), zip(*built.values(), strict=True), strict=True):
+        if len(set(indices)) > 1:
+            raise ambiguous(file.label, [file.readings[each] for each in sorted(set(indices))])
+    return next(iter(built))
 
 
 def _as_slots(combiner: Any, given: dict[str, Any], fallbacks: dict[str, Any]) -> np.ndarray:
@@ -130,7 +163,7 @@ def parse_quantity(name: str, text: str) -> float | int:
 
 
 def parse_value(key: str, value: Any, folder: Path) -> Any:
-    """Turn what was typed into what `SystemConfig` takes. Files are looked for in `folder`."""
+    """Turn what was typed into what `SystemConfig` takes, or open the file in `folder`."""
     if key in _ARRAYS:
         return _parse_array(key, value, folder)
     if not isinstance(value, str):
@@ -181,13 +214,18 @@ def _parse_array(key: str, value: Any, folder: Path) -> Any:
         return _parse_name(key, str(value))
     if key == "calibration" and is_calibration(folder / Path(value).expanduser()):
         return read_calibration(folder / Path(value).expanduser())
-    array = load_array(folder / Path(value).expanduser(), *_ARRAYS[key])
-    return array if key == "combiner" else np.squeeze(array)
+    return open_setting(folder / Path(value).expanduser(), _ARRAYS[key])
 
 
 def load_combiner(config: SystemConfig, path: str | os.PathLike[str]) -> np.ndarray:
-    """A combiner from a file, in the config's shape if it can be."""
-    return _as_slots(load_array(path, *_ARRAYS["combiner"]), vars(config), {})
+    """A combiner from a file, in the config's shape."""
+
+    def build(values: dict[str, Any]) -> SystemConfig:
+        weights = _as_slots(values["combiner"], vars(config), {})
+        return dataclasses.replace(config, combiner_weights=weights)
+
+    file = open_setting(path, _ARRAYS["combiner"])
+    return _only_reading({"combiner": file}, build).combiner_weights.values
 
 
 def config_to_json(config: SystemConfig) -> dict[str, Any]:
@@ -197,21 +235,28 @@ def config_to_json(config: SystemConfig) -> dict[str, Any]:
     values["srs"] = [dataclasses.asdict(each) for each in config.srs]
     for key in ("pilots", "calibration", "passband", "chain_gains", "beam_table"):
         if isinstance(values[key], tuple | np.ndarray):
-            array = np.array(values[key])
-            values[key] = {"real": array.real.tolist(), "imag": array.imag.tolist()}
+            values[key] = _parts(np.array(values[key]))
     return values
 
 
-def config_to_toml(config: SystemConfig) -> str:
+def _parts(array: np.ndarray) -> dict[str, Any]:
+    return {"real": array.real.tolist(), "imag": array.imag.tolist()}
+
+
+def config_to_toml(config: SystemConfig, combiner_file: str = "") -> str:
+    """An own combiner is written out, unless a file is named that holds it."""
+
     def literal(value: Any) -> str:
         if isinstance(value, dict):
             return "{" + ", ".join(f"{key} = {json.dumps(v)}" for key, v in value.items()) + "}"
         if isinstance(value, list):
             return "[" + ", ".join(map(literal, value)) + "]"
-        return json.dumps(value)
+        return json.dumps(value, ensure_ascii=False)
 
-    values = config_to_json(config).items()
-    return "".join(f"{key} = {literal(value)}\n" for key, value in values if value is not None)
+    values = config_to_json(config)
+    if config.combiner_weights:
+        values["combiner"] = combiner_file or _parts(config.combiner_weights.values)
+    return "".join(f"{k} = {literal(value)}\n" for k, value in values.items() if value is not None)
 
 
 def config_from_json(values: dict[str, Any]) -> SystemConfig:

@@ -31,6 +31,25 @@ class Segment(NamedTuple):
         return None if self.clock is None else self.clock + sample - self.start
 
 
+class Reading(NamedTuple):
+    """One way to read a table."""
+
+    how: str
+    values: np.ndarray
+
+    def __str__(self) -> str:
+        row = self.values[0]
+        start = ", ".join(f"{each:g}" for each in row[:3]) + (", ..." if len(row) > 3 else "")
+        return f"{self.how}, it is {checks.dimensions(self.values.shape)} and begins with {start}"
+
+
+def ambiguous(label: str, readings: Sequence[Reading]) -> ValueError:
+    return ValueError(
+        f"{label} can be read in more than one way: {'; '.join(map(str, readings))}. Give it a "
+        "header such as real,imag, write decimal points, and sort its rows; or save it as .npy"
+    )
+
+
 @dataclass(frozen=True)
 class StoredArray:
     """`read` takes a tuple of integers and slices, one per axis."""
@@ -46,6 +65,8 @@ class StoredArray:
     segments: tuple[Segment, ...] = ()
     date: str = ""  # of the first sample, if the file says
     is_raw: bool = False  # the file does not say how many channels it has
+    readings: tuple[Reading, ...] = ()  # of a table in text; `read` gives the first
+    beside: "Catalog" = dataclasses.field(default_factory=dict)  # the file's vectors
 
     @classmethod
     def of(cls, label: str, array: Any, **known: Any) -> "StoredArray":
