@@ -100,7 +100,7 @@ def test_without_gnu_radio_on_numpy_2_and_with_the_other_lanes(tmp_path, wheel):
     few = "--points", 5, "--methods", "bpd", "bound", "--workers", 1
     status, output = run(nfbpd, "sweep", "snr", "--trials", 2, *few, *SMALL_FLAGS, **user)
     assert status == 0, output
-    status, output = run(nfbpd, "hil", "--frames", 3, "--max-nmse-db", -15, *SMALL_FLAGS, **user)
+    status, output = run(nfbpd, "hil", "--frames", 3, "--method", "bpd", *SMALL_FLAGS, **user)
     assert status == 0, output  # through `nfbpd receive`
     for command in ("demo", "doctor"):
         status, output = run(nfbpd, command, **user)

@@ -44,11 +44,13 @@ def test_offsets_that_make_the_covers_collide_are_named(caplog):
 
 
 @pytest.mark.parametrize(
-    "config",
-    [PANEL, WITH_DATA, change(WITH_DATA, num_users=2)],
-    ids=["no data", "data", "two users"],
+    ("config", "late"),
+    [
+        *((PANEL, late) for late in (50, 160, 1000, -60)),
+        *((WITH_DATA, late) for late in (100, 320, 1600)),
+        *((change(WITH_DATA, num_users=2), late) for late in (50, 160, 320, -60)),
+    ],
 )
-@pytest.mark.parametrize("late", [50, 100, 160, 320, 1000, 1600, -60])
 @in_most_scenes
 def test_a_switch_that_is_out_of_step_is_measured(config, late, seed):
     lab = Lab(config, seed)

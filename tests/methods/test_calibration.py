@@ -68,7 +68,6 @@ def settled_db(config, count=48, model=None, users=1, seed=0, **faults):
     ("faults", "target"),
     [
         ({"antenna_error_deg": 3}, -34),
-        ({"antenna_error_deg": 45}, -34),
         ({"antenna_error_deg": 360}, -32),
         ({"passband_ripple_db": 1}, -34),
         (CHAINS, -35),

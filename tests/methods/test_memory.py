@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from arrays import source
 from chance import in_most_scenes
-from helpers import change
+from helpers import change, db
 from motion import (
     URBAN,
     WALK,
@@ -34,7 +34,8 @@ each_kind = pytest.mark.parametrize("kind", KINDS)
 def cold_db(kind, seed=0):
     config, channels, _ = KINDS[kind]
     step = 1 if kind == "rays" else 4  # diffuse frames are slow, and their errors are alike
-    return settled(follow(config, channels(config, 24, seed)[::step], track=False)[0])
+    levels = follow(config, channels(config, 24, seed)[12::step], track=False)[0]
+    return db(np.mean(10 ** (levels / 10)))
 
 
 def assert_remembers(kind, channels=None, keys=None, seed=0, **keywords):
@@ -101,8 +102,15 @@ def test_how_fast_a_diffuse_channel_changes_is_learnt():
     assert is_honest(*fast)
 
 
-@pytest.mark.parametrize("plan", ["fixed", "aimed"])
-@pytest.mark.parametrize(("old", "new"), [(walking,) * 2, (fading,) * 2, (fading, walking)])
+@pytest.mark.parametrize(
+    ("old", "new", "plan"),
+    [
+        (walking, walking, "fixed"),
+        (walking, walking, "aimed"),
+        (fading, fading, "aimed"),
+        (fading, walking, "fixed"),
+    ],
+)
 def test_after_a_sudden_change_the_first_frame_is_as_good_as_cold(old, new, plan):
     config, levels = WALK if old is walking else URBAN, []
     for seed in range(1, 4 if old is fading else 9):

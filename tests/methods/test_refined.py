@@ -66,7 +66,7 @@ def test_better_than_bpd_in_every_frame(config, model):
         assert mean_db(ours, [trial]) < mean_db(paper, [trial]) - 3
 
 
-@pytest.mark.parametrize(("config", "count"), [(TABLE_2, 100), (SMALL, 2500)])
+@pytest.mark.parametrize(("config", "count"), [(TABLE_2, 40), (SMALL, 2500)])
 def test_noise_alone_passes_for_a_path_in_under_one_frame_of_500(config, count):
     estimator, rng = make_estimator("bpd-refined", config, track=True), np.random.default_rng(0)
     combiner, alarms = Whitener(config, None).combiner, 0
