@@ -6,14 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from nfbpd_core import SystemConfig
-from nfbpd_core.files.output import check_output, replacing
+from nfbpd_core.files.output import writing
 from nfbpd_core.iq.equaliser import Decoder, Tally, describe
 
 
 class CapturedData:
-    def __init__(self, paths: list[Path], overwrite: bool) -> None:
-        for path in paths:
-            check_output(path, overwrite)
+    def __init__(self, paths: list[Path]) -> None:
         self._paths, self._tallies = paths, list[Tally]()
 
     def begin(self, config: SystemConfig) -> Callable[[np.ndarray], object] | None:
@@ -26,7 +24,7 @@ class CapturedData:
         self._tallies = decoder.tallies
         return decoder.decode
 
-    def finish(self) -> int:
+    def finish(self, overwrite: bool) -> int:
         """Print and write; return the exit status."""
         status = 0
         for user, tally in enumerate(self._tallies):
@@ -36,7 +34,7 @@ class CapturedData:
                 print(f"not all of {path} came; send it for longer, or with a lower modulation")
                 status = 1
                 continue
-            with replacing(path) as temporary:
-                temporary.write_bytes(tally.packets.file)
+            with writing([path], overwrite) as staged:
+                staged[path].write_bytes(tally.packets.file)
             print(f"wrote {path}: {len(tally.packets.file)} bytes")
         return status

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from nfbpd_core import SystemConfig
-from nfbpd_core.files.output import check_output, replacing
+from nfbpd_core.files.output import check_outputs, writing
 from nfbpd_core.iq.equaliser import describe
 from nfbpd_core.iq.packets import read_data
 from nfbpd_core.iq.transmitter import transmit
@@ -40,7 +40,7 @@ def run(args: options.Args) -> int:
     if args.rate is not None or args.beamformer:
         raise ValueError("--link runs free, with hybrid beams; leave out --rate and --beamformer")
     if args.output:
-        check_output(args.output, args.overwrite)
+        check_outputs([args.output], args.overwrite)
     if (given := options.config(args)).timing == "free" or given.srs:
         needs = "our own frame, and not srs" if given.srs else 'timing = "shared"'
         raise ValueError(f"--link sends data, which needs {needs}; try `nfbpd hil --iq`")
@@ -104,8 +104,8 @@ def run(args: options.Args) -> int:
         return 1
     print(f"file                 {len(data)} bytes came back whole")
     if args.output:
-        with replacing(args.output) as temporary:
-            temporary.write_bytes(b"".join(equaliser.files()))
+        with writing([args.output], args.overwrite) as staged:
+            staged[args.output].write_bytes(b"".join(equaliser.files()))
     return 0
 
 

@@ -1,12 +1,15 @@
 """The entry point: picks a command, and turns errors into one line and an exit status."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import importlib.metadata
 import logging
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 
 from .help_order import put_first
@@ -65,11 +68,21 @@ def _fail(status: int, message: object) -> int:
     return status
 
 
+def _repeat_lost_interrupt(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that is raised in a finaliser or in a callback from C."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.01, os.kill, (os.getpid(), signal.SIGTERM)).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     # The products here are small, and idle BLAS threads spin on the cores that workers need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    atexit.register(gc.freeze)  # or collecting all that Numba has loaded would take 0.3 s
+    sys.unraisablehook = _repeat_lost_interrupt
     if not log.handlers:
         handler = logging.StreamHandler()
         clear_line = "\r\033[K" if sys.stderr.isatty() else ""

@@ -13,6 +13,7 @@ from nfbpd_core.files.arrays import open_array, split_name
 from nfbpd_core.files.stored import StoredArray, framed, with_parts_joined
 from nfbpd_core.frames import Frame, FrameId, usable_slots
 from nfbpd_core.model.combiner_set import CombinerSet
+from nfbpd_core.sim.dataset import sample_names
 from nfbpd_core.util import checks
 
 from . import captures, options, stack_files
@@ -55,14 +56,13 @@ def open_observations(args: options.Args, decoder: Any = None) -> Observations:
         return Observations(
             config, combiner, recording.frames, recording.settings(), (len(recording.ids),)
         )
+    opened = split_name(args.observations[0])[0], stored
     stored, config, combiner = _as_frames(args, stored)
     leading = stored.shape[: -3 if stored.shape[-3:] == config.frame_shape else -2]
+    count = math.prod(leading)
+    names = sample_names(*opened, count)
     return Observations(
-        config,
-        combiner,
-        lambda: _frames(stored, config, leading),
-        [{}] * math.prod(leading),
-        leading,
+        config, combiner, lambda: _frames(stored, config, leading, names), [{}] * count, leading
     )
 
 
@@ -106,17 +106,20 @@ def _as_frames(
     return stored, config, combiner
 
 
-def _frames(stored: StoredArray, config: SystemConfig, leading: tuple[int, ...]) -> Iterator[Frame]:
+def _frames(
+    stored: StoredArray, config: SystemConfig, leading: tuple[int, ...], names: list[FrameId] | None
+) -> Iterator[Frame]:
     combiners = CombinerSet(config)
     rest = (slice(None),) * (len(stored.shape) - len(leading))
     for number, index in enumerate(np.ndindex(*leading)):
         values = stored.read((*index, *rest)).reshape(config.frame_shape)
         with np.errstate(over="ignore"):
             observations = np.array(values, np.complex64, order="C")
-        frame = Frame(FrameId(frame=number), observations, usable_slots(config, observations))
+        name = names[number] if names else FrameId(frame=number)
+        frame = Frame(name, observations, usable_slots(config, observations))
         if not frame.is_enough:
             frame.present[:] = False
         elif lost := len(frame.present) - frame.slots_used:
             text = "frame %d has NaN or infinity in %d of %d slots; they count as lost"
             log.warning(text, number, lost, len(frame.present))
-        yield frame.through(combiners.unless_first(combiners.of_frame(number)))
+        yield frame.through(combiners.unless_first(combiners.of_frame(name.frame)))

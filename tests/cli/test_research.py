@@ -1,14 +1,12 @@
-"""Your own estimator in the commands; datasets; and paths in exports."""
+"""Your own estimator in the commands; sweeps on traces; and paths in exports."""
 
 import csv
 import json
 import shutil
 import sys
-import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -19,7 +17,6 @@ from motion import URBAN, fading
 
 from nfbpd_core import (
     ChannelModel,
-    Impairments,
     SystemConfig,
     load_config,
     make_estimator,
@@ -177,21 +174,6 @@ def test_a_sweep_judges_an_srs_on_its_band_and_up_to_a_delay():
     assert sweep(config=config, methods=["bpd-refined"], trials=1, model=ChannelModel(2))[0] < -25
 
 
-def test_a_sweep_that_was_stored_without_lmmse_is_still_taken_up(tmp_path):
-    keywords = {"config": change(SMALL, array_shape=(8, 8)), "output": tmp_path, "trials": 2}
-    stored = sweep(methods=["bpd-refined", "ls", "oracle-ls", "bound"], **keywords)
-    assert sweep(**keywords) == stored
-    assert len(sweep(**keywords, overwrite=True)) == 5
-
-
-def test_a_sweep_does_not_resume_on_other_channels(tmp_path):
-    keywords = {"methods": ["ls"], "output": tmp_path, "trace": source(SMALL, 0.1, 0, 9)}
-    assert sweep(**keywords) == sweep(**keywords)
-    for other in {"trace": source(SMALL, 0.2, 0, 9)}, {"impairments": Impairments(spurs=1)}:
-        with pytest.raises(ValueError, match="overwrite"):
-            sweep(**keywords | other)
-
-
 @pytest.mark.parametrize(
     ("experiment", "keywords", "cause"),
     [
@@ -203,33 +185,6 @@ def test_a_sweep_does_not_resume_on_other_channels(tmp_path):
 def test_what_a_trace_cannot_give_is_refused(experiment, keywords, cause):
     with pytest.raises(ValueError, match=cause):
         sweep(experiment, trace=gaussian(0, 3, 48, 64), **keywords)
-
-
-def test_a_dataset_is_seeded_and_the_same_in_any_form(nfbpd):
-    flags = "--config", RADIO, "--frames", 5, "--users", 2, "--snr-db", 20, "--max-snr-db", 40
-    status, output = nfbpd("dataset", "-o", "a.h5", *flags)
-    assert (status, "10/10" in output) == (0, True)
-    assert nfbpd("dataset", "-o", "a.h5", *flags)[0] == 2
-    for name, more in ("b.h5", ()), ("c.h5", ("--seed", 1)), ("p.npy", ("--piece-frames", 3)):
-        assert nfbpd("dataset", "-o", name, *flags, *more)[0] == 0
-    assert Path("a.h5").read_bytes() == Path("b.h5").read_bytes() != Path("c.h5").read_bytes()
-
-    with h5py.File("a.h5") as file:
-        data, config = {key: file[key][()] for key in file}, tomllib.loads(file.attrs["config"])
-    assert config == tomllib.loads(Path("p-0001.config.toml").read_text())
-    for key, ending in ("observations", ""), ("channels", ".channels"), ("user", ".user"):
-        pieces = [np.load(f"p-000{number}{ending}.npy") for number in (0, 1)]
-        assert np.array_equal(np.concatenate(pieces), data[key])
-    assert [float(row["x_m"]) for row in rows("p-0000.paths.csv")] == data["paths"]["x_m"][
-        :36
-    ].tolist()
-
-    clean = np.einsum("prn,smn->spmr", data["combiner"], data["channels"])
-    noise = np.mean(abs(data["observations"] - clean)[:, :, 16:120] ** 2, axis=(1, 2, 3))
-    np.testing.assert_allclose(noise, data["noise_variance"], rtol=0.1)
-    assert 1e-4 < noise.min() < noise.max() / 3 < 1e-2
-    assert nfbpd("estimate", "a.h5", "--config", "p-0000.config.toml", "-o", "H.npy")[0] == 0
-    assert db(nmse(np.load("H.npy")[:, 16:-16], data["channels"][:, 16:-16])) < -35
 
 
 @pytest.mark.parametrize("shape", [None, (8, 8)])

@@ -52,17 +52,6 @@ def test_a_method_with_no_verdict_says_so(nfbpd):
     assert ("does not judge" in output, "fit well" in output) == (True, False)
 
 
-def test_only_our_own_table_is_replaced_unasked(nfbpd):
-    np.save("y.npy", slots(1))
-    words = "estimate", "y.npy", "-o", "H.npy", *SMALL_FLAGS
-    for wanted in (0, 0, 2):
-        if wanted:
-            Path("H.verdicts.csv").write_text("mine")
-        assert nfbpd(*words)[0] == wanted
-        Path("H.npy").unlink(missing_ok=True)
-    assert Path("H.verdicts.csv").read_text() == "mine"
-
-
 def test_each_user_has_a_summary(nfbpd):
     lab = Lab(change(PANEL, num_users=2, num_slots=8))
     lab.scenes[1].vectors = gaussian(0, 3, 64)

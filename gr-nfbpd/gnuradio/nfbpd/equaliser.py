@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nfbpd_core import SystemConfig
-from nfbpd_core.files.output import check_output, replacing
+from nfbpd_core.files.output import check_outputs, writing
 from nfbpd_core.iq.equaliser import Decoder, describe
 from nfbpd_core.util import checks
 
@@ -48,8 +48,7 @@ class data_equaliser(Block):
             raise ValueError(
                 f"files must be different names, one for each of {config.num_users} users"
             )
-        for path in self._unwritten.values():
-            check_output(path, overwrite)
+        check_outputs(self._unwritten.values(), overwrite)
         super().__init__(
             "Data Equaliser", [vector(data_shape(config))], optional(0, np.complex64, np.uint8)
         )
@@ -90,8 +89,9 @@ class data_equaliser(Block):
     def _write_files(self) -> None:
         for user, data in enumerate(self.files()):
             if data is not None and user in self._unwritten:
-                with replacing(self._unwritten.pop(user)) as temporary:
-                    temporary.write_bytes(data)
+                path = self._unwritten.pop(user)
+                with writing([path], overwrite=True) as staged:
+                    staged[path].write_bytes(data)
 
     def _print(self, after_s: float) -> None:
         if self._print_s and time.monotonic() >= self._printed_at + after_s:

@@ -11,7 +11,7 @@ import numpy as np
 from nfbpd_core import Path, SystemConfig
 from nfbpd_core.estimate import ANGLE
 from nfbpd_core.files.calibration_file import Calibration, write_calibration
-from nfbpd_core.files.output import check_distinct, check_output
+from nfbpd_core.files.output import writing
 from nfbpd_core.methods.calibration.offline import MAX_ERROR_DEG, Outcome, Position, calibrate
 from nfbpd_core.model.array import array_of
 from nfbpd_core.util import checks
@@ -53,13 +53,15 @@ def configure(parser: options.Parser) -> None:
 
 
 def run(args: options.Args) -> int:
-    plot, limit = (
-        args.plot or args.output.with_suffix(".png"),
-        checks.whole("--frames", args.frames, 1),
-    )
-    check_distinct(args.output, plot)
-    for path in (args.output, plot):
-        check_output(path, args.overwrite)
+    plot = args.plot or args.output.with_suffix(".png")
+    with writing([args.output, plot], args.overwrite) as staged:
+        _calibrate(args, staged[args.output], staged[plot])
+    print(f"wrote {args.output} and {plot}")
+    return 0
+
+
+def _calibrate(args: options.Args, output: pathlib.Path, plot: pathlib.Path) -> None:
+    limit = checks.whole("--frames", args.frames, 1)
     given = _given_positions(args)
     opened = [
         observations.open_observations(argparse.Namespace(**vars(args) | {"observations": files}))
@@ -80,11 +82,9 @@ def run(args: options.Args) -> int:
     outcome = calibrate(config, combiner, positions, most)
     print("\n".join(_describe(config, outcome)))
     notes = {"dead_antennas": outcome.dead_antennas, "not_yet_known": outcome.not_yet_known}
-    write_calibration(args.output, Calibration(*outcome[:4]), **notes)
+    write_calibration(output, Calibration(*outcome[:4]), **notes)
     others = f" and {len(given) - 1} more" * (len(given) > 1)
     plot_calibration(plot, f"Calibration from {given[0][0][0]}{others}", config, outcome)
-    print(f"wrote {args.output} and {plot}")
-    return 0
 
 
 def _given_positions(args: options.Args) -> list[tuple[list[str], list[float]]]:

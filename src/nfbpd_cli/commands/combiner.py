@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nfbpd_core.files.output import check_output, replacing
+from nfbpd_core.files.output import check_outputs, writing
 from nfbpd_core.model.combiner import combiner_checksum, combiner_cycle
 from nfbpd_core.util import checks
 
@@ -23,7 +23,7 @@ def configure(parser: options.Parser) -> None:
 def run(args: options.Args) -> int:
     if args.output:
         checks.choice("ending", args.output.suffix, _SUFFIXES)
-        check_output(args.output, args.overwrite)
+        check_outputs([args.output], args.overwrite)
     cycle = combiner_cycle(*options.system(args))
     for version, each in enumerate(cycle):
         name, checksum = f"version {version}: " * (len(cycle) > 1), combiner_checksum(each)
@@ -31,20 +31,21 @@ def run(args: options.Args) -> int:
         print(f"{name}{shape} complex64, checksum {checksum:#010x} ({checksum})")
     combiner = np.array(cycle) if len(cycle) > 1 else cycle[0]
     if args.output:
-        _write(args.output, combiner)
+        with writing([args.output], args.overwrite) as staged:
+            _write(staged[args.output], args.output.suffix, combiner)
         print(f"wrote {args.output}")
     return 0
 
 
-def _write(path: Path, combiner: np.ndarray) -> None:
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        if path.suffix == ".npy":
+def _write(path: Path, ending: str, combiner: np.ndarray) -> None:
+    with path.open("wb") as file:
+        if ending == ".npy":
             np.save(file, combiner)
-        elif path.suffix == ".mat":
+        elif ending == ".mat":
             import scipy.io
 
             scipy.io.savemat(file, {"A": combiner})
-        elif path.suffix == ".csv":  # nine digits bring back every bit of a float32
+        elif ending == ".csv":  # nine digits bring back every bit of a float32
             rows = combiner.reshape(-1, combiner.shape[-1])
             np.savetxt(file, rows, ",".join(["%.9g%+.9gj"] * rows.shape[1]))
         else:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from nfbpd_core.files.export import check_export, describe_export, export, exported_files
-from nfbpd_core.files.output import check_distinct
+from nfbpd_core.files.export import describe_export, export, exported_files
+from nfbpd_core.files.output import check_outputs, writing
 from nfbpd_core.frames import Result
 
 from .. import options, radio_options
@@ -30,11 +30,10 @@ def configure(parser: options.Parser) -> None:
 def run(args: options.Args) -> int:
     if args.data and not args.iq:
         raise ValueError("--data needs --iq")
-    check_distinct(*exported_files(args.output), *args.data)
-    data = CapturedData(args.data, args.overwrite)
+    check_outputs([*exported_files(args.output), *args.data], args.overwrite)
+    data = CapturedData(args.data)
     config, combiner, frames, recorded, leading = open_observations(args, data.begin)
     shape = (*leading, *config.channel_shape)
-    check_export(args.output, shape, args.overwrite)
     summary = Summary(config, combiner)
 
     def results() -> Iterator[Result]:
@@ -48,6 +47,7 @@ def run(args: options.Args) -> int:
                 f"{args.observations[0]}: every frame has NaN or infinity in most of its slots"
             )
 
-    export(args.output, config, shape, results())
+    with writing(exported_files(args.output), args.overwrite) as staged:
+        export(args.output, staged, config, shape, results())
     print(describe_export(args.output, shape), *summary.lines(), sep="\n")
-    return data.finish()
+    return data.finish(args.overwrite)

@@ -1,7 +1,8 @@
 """`nfbpd export`."""
 
 from nfbpd_core import Recording
-from nfbpd_core.files.export import check_export, describe_export, export
+from nfbpd_core.files.export import describe_export, export, exported_files
+from nfbpd_core.files.output import writing
 
 from .. import options
 
@@ -20,8 +21,8 @@ def run(args: options.Args) -> int:
         users = sorted({name.user for name in recording.ids})
         raise ValueError(f"{args.recording} has no such estimates; its users are {users}")
     shape = (count, *recording.config.channel_shape)
-    check_export(args.output, shape, args.overwrite)
     results = (each for each in recording.results() if args.user in (None, each.id.user))
-    export(args.output, recording.config, shape, results)
+    with writing(exported_files(args.output), args.overwrite) as staged:
+        export(args.output, staged, recording.config, shape, results)
     print(describe_export(args.output, shape))
     return 0

@@ -3,9 +3,10 @@
 import contextlib
 import math
 from pathlib import Path
+from typing import Any
 
 from nfbpd_core import Emulator
-from nfbpd_core.files.output import check_distinct, check_output
+from nfbpd_core.files.output import writing
 from nfbpd_core.model.combiner import stacked
 from nfbpd_core.sim.orientation import check_orientation
 from nfbpd_core.stream import wire
@@ -100,23 +101,11 @@ def run(args: options.Args) -> int:
             (args.plot, ".png", report.write_plot),
         )
     ]
-    paths = [path for path, _ in writers if path]
-    check_distinct(*paths)
-    for path in paths:
-        check_output(path, args.overwrite)
-    if not args.iq:
-        radio_options.refuse_faults(args, "--iq")
-    config, combiner = options.system(radio_options.with_users(args) if args.iq else args)
-    emulator = Emulator(config, combiner, **options.channel(args, config, args.iq))
-
-    result = report.judge(
-        _play(args, emulator), limits, args.trace or "simulated channel", args.snr_db
-    )
-    if emulator.trace and not result["passed"] and emulator.trace.first_with_power():
-        result["hint"] = check_orientation(emulator.trace, config).hint
-    for path, write in writers:
-        if path:
-            write(path, result)
+    with writing((path for path, _ in writers if path), args.overwrite) as staged:
+        result = _judged(args, limits)
+        for path, write in writers:
+            if path:
+                write(staged[path], result)
     for check in result["checks"]:
         print(f"{'ok  ' if check['passed'] else 'FAIL'} {check['message']}")
     if result["hint"]:
@@ -124,6 +113,19 @@ def run(args: options.Args) -> int:
     verdict = "PASS" if result["passed"] else "FAIL"
     print(f"{verdict}: {result['frames_received']} of {result['frames_expected']} frames")
     return 0 if result["passed"] else 1
+
+
+def _judged(args: options.Args, limits: report.Limits) -> dict[str, Any]:
+    if not args.iq:
+        radio_options.refuse_faults(args, "--iq")
+    config, combiner = options.system(radio_options.with_users(args) if args.iq else args)
+    emulator = Emulator(config, combiner, **options.channel(args, config, args.iq))
+    result = report.judge(
+        _play(args, emulator), limits, args.trace or "simulated channel", args.snr_db
+    )
+    if emulator.trace and not result["passed"] and emulator.trace.first_with_power():
+        result["hint"] = check_orientation(emulator.trace, config).hint
+    return result
 
 
 def _play(args: options.Args, emulator: Emulator) -> Run:

@@ -12,7 +12,7 @@ from nfbpd_core import Recording, SystemConfig, Trace
 from nfbpd_core.config import KEYS
 from nfbpd_core.files.arrays import open_array, split_name
 from nfbpd_core.files.axes import guess_sizes
-from nfbpd_core.files.output import check_output
+from nfbpd_core.files.output import check_outputs, writing
 from nfbpd_core.files.path_lists import guess_antennas
 from nfbpd_core.files.stored import StoredArray, part_axes
 from nfbpd_core.metrics import decibels, total_power
@@ -39,7 +39,7 @@ def configure(parser: options.Parser) -> None:
 
 def run(args: options.Args) -> int:
     if args.plot:
-        check_output(args.plot, args.overwrite)
+        check_outputs([args.plot], args.overwrite)
     stored = open_array(args.trace, args.name)
     print(f"{stored.label}: {checks.dimensions(stored.shape)} {stored.dtype}")
     config, channel = _recording(args) if stored.axes else _trace(args, stored)
@@ -47,7 +47,8 @@ def run(args: options.Args) -> int:
     if plot.exists() and not args.overwrite:
         print(f"no plot: {plot} exists; pass --overwrite, or --plot with another name")
     else:
-        plot_channel(plot, Path(args.trace).name, config, channel)
+        with writing([plot], args.overwrite) as staged:
+            plot_channel(staged[plot], Path(args.trace).name, config, channel)
         print(f"wrote {plot}")
     return 0
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from nfbpd_core import Recording, SystemConfig
-from nfbpd_core.files.output import check_output, replacing
+from nfbpd_core.files.output import check_outputs, writing
 from nfbpd_core.stream.monitor_state import MonitorState
 from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS
 from nfbpd_core.util import checks
@@ -37,7 +37,7 @@ def configure(parser: options.Parser) -> None:
 def run(args: options.Args) -> int:
     signals.exit_at_once()
     if args.snapshot:
-        check_output(args.snapshot, args.overwrite)
+        check_outputs([args.snapshot], args.overwrite)
     ends_after_s = args.seconds is not None and checks.positive("--seconds", args.seconds)
     recording = None if "://" in args.source else Recording(args.source)
     config = options.config(args) if recording is None else options.recorded(args, recording)[0]
@@ -71,8 +71,8 @@ def run(args: options.Args) -> int:
     application.exec_()
     feed.close()
     if args.snapshot:
-        with replacing(args.snapshot) as temporary:
-            if not feed.window.snapshot().save(str(temporary), "PNG"):
+        with writing([args.snapshot], args.overwrite) as staged:
+            if not feed.window.snapshot().save(str(staged[args.snapshot]), "PNG"):
                 raise OSError(f"cannot write {args.snapshot}")
         print(f"wrote {args.snapshot}")
     return int(not feed.is_well())

@@ -6,9 +6,11 @@ import re
 import signal
 import subprocess
 import sys
-import tempfile
 import threading
 from pathlib import Path
+
+from nfbpd_core.files.output import scratch_folder
+from nfbpd_core.util.processes import end_with_parent
 
 from .. import desktop
 from ..flowgraph import import_blocks
@@ -29,8 +31,8 @@ def run(args: argparse.Namespace) -> int:
     if not args.file.is_file():
         raise ValueError(f"there is no file {args.file}; `nfbpd companion --examples` copies ours")
     import_blocks()
-    with tempfile.TemporaryDirectory(prefix="nfbpd-") as folder:
-        graph, program = compile_flowgraph(args.file, Path(folder))
+    with scratch_folder() as folder:
+        graph, program = compile_flowgraph(args.file, folder)
         if args.parameters and not graph.get_parameters():
             raise ValueError(f"{args.file} has no Parameter block, so it takes no arguments")
         if graph.get_option("generate_options") == "qt_gui":
@@ -46,7 +48,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _watch(command: list[str], settings: dict[str, str]) -> int:
     """Pass signals on, and end the program if one of its blocks fails."""
-    with subprocess.Popen(command, stderr=subprocess.PIPE, env=os.environ | settings) as child:
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, env=os.environ | settings, preexec_fn=end_with_parent
+    ) as child:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, lambda *_: child.terminate())
         assert child.stderr

@@ -9,7 +9,7 @@ import numpy as np
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.beamforming.hybrid import shifter_codes
-from nfbpd_core.files.output import check_output, replacing
+from nfbpd_core.files.output import check_outputs, writing
 from nfbpd_core.iq import make_waveform
 from nfbpd_core.iq.nr.waveform import NrWaveform
 from nfbpd_core.model.combiner import table_indices
@@ -37,7 +37,7 @@ def configure(parser: options.Parser) -> None:
 
 
 def run(args: options.Args) -> int:
-    check_output(args.output, args.overwrite)
+    check_outputs([args.output], args.overwrite)
     config, combiner = options.system(args)
     wave, bits = make_waveform(config), args.shifter_bits or config.combiner_bits
     if args.aim:
@@ -86,7 +86,7 @@ def _write(
     spans, antennas = _spans(config), range(config.num_antennas)
     columns = ["beam"] if config.beam_table else [f"antenna_{index}" for index in antennas]
     columns += ["version", "checksum"] * is_named
-    with replacing(path) as temporary, temporary.open("w", newline="") as file:
+    with writing([path], overwrite=True) as staged, staged[path].open("w", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow(["slot", "first_sample", "samples", "start_s", "rf_chain", *columns])
         for version, (weights, checksum, _) in enumerate(cycle):

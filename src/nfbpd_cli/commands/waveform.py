@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nfbpd_core.files.waveform_files import check_samples_output, write_samples
+from nfbpd_core.files.waveform_files import write_samples
 from nfbpd_core.iq import make_waveform
 from nfbpd_core.iq.transmitter import transmit
 from nfbpd_core.util import checks
@@ -28,7 +28,6 @@ def configure(parser: options.Parser) -> None:
 
 
 def run(args: options.Args) -> int:
-    check_samples_output(args.output, args.overwrite)
     config = options.config(args)
     wave, peak = make_waveform(config), 0.0
     sent = transmit(wave, args.user, args.data, args.amplitude)
@@ -41,7 +40,7 @@ def run(args: options.Args) -> int:
             yield frame
 
     length = len(wave.samples(args.user))
-    write_samples(args.output, config, count * length, frames())
+    write_samples(args.output, args.overwrite, config, count * length, frames())
     print(
         f"wrote {args.output}: {count} x {length} samples at {config.bandwidth_hz:g} Hz, "
         f"peak {peak:.2f}\n{wave.describe()}"

@@ -1,12 +1,9 @@
 """Our own receiver as the device under test: a process of its own, behind real sockets."""
 
 import contextlib
-import ctypes
 import re
-import signal
 import subprocess
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,14 +12,9 @@ import numpy as np
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.files.config_file import config_to_toml
+from nfbpd_core.files.output import scratch_folder
 from nfbpd_core.stream.sockets import ANY_PORT
-
-_PR_SET_PDEATHSIG = 1
-
-
-def _die_with_parent() -> None:
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+from nfbpd_core.util.processes import end_with_parent
 
 
 @contextlib.contextmanager
@@ -30,9 +22,9 @@ def own_receiver(
     config: SystemConfig, combiner: np.ndarray, slots_address: str, flags: list[str]
 ) -> Iterator[dict[str, str]]:
     """Run `nfbpd receive`; once it is ready, give the addresses of its estimates and combiners."""
-    with tempfile.TemporaryDirectory() as folder:
+    with scratch_folder() as folder:
         settings, matrix = Path(folder, "system.toml"), Path(folder, "combiner.npy")
-        settings.write_text(config_to_toml(config))
+        settings.write_text(config_to_toml(config, matrix.name))
         np.save(matrix, combiner)
         command = [
             *(sys.executable, "-P", "-m", "nfbpd_cli", "receive", "--status-s", "0"),
@@ -40,7 +32,7 @@ def own_receiver(
             *("--input", slots_address, "--output", ANY_PORT, *flags),
         ]
         process = subprocess.Popen(
-            command, stderr=subprocess.PIPE, text=True, preexec_fn=_die_with_parent
+            command, stderr=subprocess.PIPE, text=True, preexec_fn=end_with_parent
         )
         lines = process.stderr
         assert lines

@@ -8,7 +8,6 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from nfbpd_core.files.output import replacing
 from nfbpd_core.files.plots import new_figure, plain, save_figure
 from nfbpd_core.metrics import decibels
 
@@ -97,8 +96,7 @@ def judge(run: Run, limits: Limits, source: str, snr_db: float) -> dict[str, Any
 
 
 def write_json(path: Path, report: dict[str, Any]) -> None:
-    with replacing(path) as temporary:
-        temporary.write_text(json.dumps(report, indent=1, allow_nan=False) + "\n")
+    path.write_text(json.dumps(report, indent=1, allow_nan=False) + "\n")
 
 
 def _printable(text: str) -> str:
@@ -120,8 +118,7 @@ def write_junit(path: Path, report: dict[str, Any]) -> None:
             ElementTree.SubElement(case, "failure", message=check["message"]).text = report["hint"]
         ElementTree.SubElement(case, "system-out").text = check["message"]
     ElementTree.indent(root)
-    with replacing(path) as temporary:
-        ElementTree.ElementTree(root).write(temporary, "utf-8", xml_declaration=True)
+    ElementTree.ElementTree(root).write(path, "utf-8", xml_declaration=True)
 
 
 def write_plot(path: Path, report: dict[str, Any]) -> None:

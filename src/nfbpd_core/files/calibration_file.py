@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..util import checks, limits
-from .output import replacing
 
 FORMAT = 1
 _MARK = "nfbpd:calibration"
@@ -30,8 +29,7 @@ def write_calibration(path: Path, calibration: Calibration, **notes: Any) -> Non
         parts = {"real": values.real.tolist(), "imag": values.imag.tolist()}
         entries[key] = parts if np.iscomplexobj(values) else parts["real"]
     lines = (f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in entries.items())
-    with replacing(path) as temporary:
-        temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def is_calibration(path: Path) -> bool:

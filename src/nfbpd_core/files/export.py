@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -12,9 +12,8 @@ from ..config import SystemConfig
 from ..frames import Result
 from ..util import checks
 from . import path_table
-from .output import check_output, replacing
+from .matlab_files import MATLAB_5_BYTES, as_columns
 
-_MATLAB_5_BYTES = 2**31
 _VERDICTS: dict[str, type] = {
     "user": np.uint16,
     "frame": np.uint64,
@@ -33,21 +32,9 @@ def _tables(path: Path) -> dict[str, Path]:
 
 
 def exported_files(path: Path) -> list[Path]:
-    return [path, *_tables(path).values()]
-
-
-def check_export(path: Path, shape: tuple[int, ...], overwrite: bool) -> None:
     if path.suffix not in (".npy", ".mat", ".csv"):
         raise ValueError(f"{path} must end in .npy or .mat, or in .csv for the paths alone")
-    if path.suffix == ".mat" and 8 * math.prod(shape) >= _MATLAB_5_BYTES:
-        raise ValueError(f"{path} would pass the 2 GiB limit of a MATLAB v5 array; write .npy")
-    check_output(path, overwrite)
-    tables = _tables(path)
-    for name, table in tables.items():
-        # Tables that have outlived their array describe nothing. Paths with no verdicts beside
-        # them were exported alone, and are kept.
-        is_left_over = _has_header(table, name) and _has_header(tables["verdicts"], "verdicts")
-        check_output(table, overwrite or is_left_over)
+    return [path, *_tables(path).values()]
 
 
 def describe_export(path: Path, shape: tuple[int, ...]) -> str:
@@ -57,27 +44,25 @@ def describe_export(path: Path, shape: tuple[int, ...]) -> str:
     return f"wrote {path}: {checks.dimensions(shape)} complex64{beside}"
 
 
-def _has_header(table: Path, name: str) -> bool:
-    header = ",".join(_TABLES[name]).encode()
-    if not table.is_file():
-        return False
-    with table.open("rb") as file:
-        return file.read(len(header)) == header
-
-
 def _verdict(result: Result) -> list[Any]:
     known = result.id._asdict() | vars(result.estimate)
     return [kind(known[name]) for name, kind in _VERDICTS.items()]
 
 
 def export(
-    path: Path, config: SystemConfig, shape: tuple[int, ...], results: Iterable[Result]
+    path: Path,
+    staged: Mapping[Path, Path],
+    config: SystemConfig,
+    shape: tuple[int, ...],
+    results: Iterable[Result],
 ) -> None:
-    """Write channels as one complex64 array of this shape: (M, N) or (frames, M, N)."""
+    """Write the `exported_files` under their `staged` names. `shape` is (M, N) or (..., M, N)."""
+    if path.suffix == ".mat" and 8 * math.prod(shape) >= MATLAB_5_BYTES:
+        raise ValueError(f"{path} would pass the 2 GiB limit of a MATLAB v5 array; write .npy")
     with contextlib.ExitStack() as stack:
 
         def opened(target: Path, mode: str) -> Any:
-            return stack.enter_context(stack.enter_context(replacing(target)).open(mode))
+            return stack.enter_context(staged[target].open(mode))
 
         def table(target: Path, name: str) -> TextIO:
             print(*_TABLES[name], sep=",", file=(file := opened(target, "w")))
@@ -99,7 +84,6 @@ def export(
             rounded = (f"{x:.6g}" if type(x) is float else x for x in _verdict(result))
             path_table.write_rows(verdicts, [rounded])
             path_table.write_rows(paths, path_table.path_rows(config, result))
-        file.flush()
 
 
 def _write_matlab(
@@ -107,14 +91,12 @@ def _write_matlab(
 ) -> None:
     import scipy.io
 
-    def columns(kinds: dict[str, type], rows: Sequence[list[Any]]) -> dict[str, np.ndarray]:
-        return {
-            name: np.array([row[index] for row in rows], kind)
-            for index, (name, kind) in enumerate(kinds.items())
-        }
+    def records(kinds: dict[str, type], rows: Iterable[list[Any]]) -> np.ndarray:
+        return np.array(list(map(tuple, rows)), list(kinds.items()))
 
     channels = np.array([each.estimate.channel for each in results], np.complex64).reshape(shape)
-    rows = [row for each in results for row in path_table.path_rows(config, each)]
-    paths = {name: values[:, None] for name, values in columns(path_table.COLUMNS, rows).items()}
-    verdicts = columns(_VERDICTS, list(map(_verdict, results)))
-    scipy.io.savemat(file, {"H": channels, **verdicts, "paths": paths})
+    rows = (row for each in results for row in path_table.path_rows(config, each))
+    verdicts = records(_VERDICTS, map(_verdict, results))
+    others = {name: verdicts[name] for name in _VERDICTS}
+    paths = as_columns(records(path_table.COLUMNS, rows))
+    scipy.io.savemat(file, {"H": channels, **others, "paths": paths})

@@ -17,6 +17,12 @@ from ..util import limits
 from .stored import Catalog, StoredArray, is_numeric, reversed_axes, stacked
 
 _DEEPEST = 16  # links and references can make a loop
+MATLAB_5_BYTES = 2**31  # that one array may have
+
+
+def as_columns(records: np.ndarray) -> dict[str, np.ndarray]:
+    """For `scipy.io.savemat`: a struct that `struct2table` takes."""
+    return {name: records[name][:, None] for name in records.dtype.names or ()}
 
 
 def _fields(members: Iterable[tuple[str, Catalog]]) -> Catalog:

@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from .output import replacing
-
 
 def new_figure(width_in: float, height_in: float) -> Any:
     from matplotlib.figure import Figure
@@ -18,5 +16,4 @@ def plain(text: str) -> str:
 
 
 def save_figure(figure: Any, path: Path) -> None:
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format="png", metadata={"Software": None})
+    figure.savefig(path, format="png", metadata={"Software": None})

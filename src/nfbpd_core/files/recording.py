@@ -25,7 +25,7 @@ from ..model.combiner import check_combiner, combiner_checksum
 from ..util import checks, limits
 from ..util.caches import Recent
 from .config_file import config_from_json, config_to_json
-from .output import check_output, replacing
+from .output import check_outputs, writing
 from .sigmf_files import base_name, open_dataset
 from .stored import reading
 
@@ -57,8 +57,7 @@ class Recorder:
         overwrite: bool = False,
     ) -> None:
         self._meta, self._data, self._journal = _files(path)
-        for file in (self._meta, self._data, self._journal):
-            check_output(file, overwrite)
+        check_outputs([self._meta, self._data, self._journal], overwrite)
         self._metadata = _describe(content, config, combiner)
         self._samples = math.prod(_item_shape(content, config))
         self._streams: list[BinaryIO] = []
@@ -67,8 +66,8 @@ class Recorder:
     def open(self) -> None:
         """Begin, or go on after `close`."""
         if not self.frames:
-            with replacing(self._meta) as temporary:
-                temporary.write_text(json.dumps(self._metadata, indent=1))
+            with writing([self._meta, self._data, self._journal], overwrite=True) as staged:
+                staged[self._meta].write_text(json.dumps(self._metadata, indent=1))
         mode = "ab" if self.frames else "wb"
         self._streams = [open(path, mode, buffering=0) for path in (self._journal, self._data)]  # type: ignore[misc]  # noqa: SIM115
 
@@ -127,7 +126,7 @@ class Recorder:
     def _fold_journal(self) -> None:
         earlier = json.loads(self._meta.read_bytes())["annotations"]
         head = json.dumps({key: self._metadata[key] for key in ("global", "captures")}, indent=1)
-        with replacing(self._meta) as temporary, temporary.open("w") as out:
+        with writing([self._meta], overwrite=True) as staged, staged[self._meta].open("w") as out:
             out.write(f'{head[:-2]},\n "annotations": [')
             with self._journal.open() as journal:
                 lines = (line for source in (map(json.dumps, earlier), journal) for line in source)

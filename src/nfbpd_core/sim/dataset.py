@@ -2,112 +2,154 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+import io
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..config import SystemConfig, user_config
+from ..files.arrays import open_array
 from ..files.config_file import config_to_toml
-from ..files.output import replacing
+from ..files.hdf5_layout import lay_out
+from ..files.matlab_files import as_columns
 from ..files.path_table import PATH, path_values, write_rows
-from ..model.combiner import remove_pilots, stacked
-from .emulator import EmulatedFrame, Emulator
+from ..files.stored import StoredArray
+from ..frames import FrameId
+from ..model.combiner import combiner_cycle, remove_pilots, stacked
+from ..util import checks, limits
+from .emulator import EmulatedFrame
 
-_HDF5 = (".h5", ".hdf5")
 _PATH_ROW = np.dtype([("sample", "<i8"), *((name, "<f8") for name in PATH)])
 _BESIDE = ("channels", "noise_variance", "user", "frame", "combiner")
+
+_Forms = dict[str, tuple[tuple[int, ...], np.dtype]]  # each array's shape and type
+_Writers = dict[str, Callable[[np.ndarray], Any]]  # each takes an array's next values
 
 
 def dataset_files(path: Path) -> dict[str, Path]:
     """By what each holds."""
-    if path.suffix in _HDF5:
-        return {"all": path}
+    if path.suffix not in _FORMATS:
+        raise ValueError(f"{path} must end in .h5, .hdf5, .npy or .mat")
     if path.suffix != ".npy":
-        raise ValueError(f"{path} must end in .h5, .hdf5 or .npy")
+        return {"all": path}
     arrays = {name: path.with_suffix(f".{name}.npy") for name in _BESIDE}
     others = {"paths": path.with_suffix(".paths.csv"), "config": path.with_suffix(".config.toml")}
     return {"observations": path, **arrays, **others}
 
 
-def _arrays(config: SystemConfig) -> dict[str, tuple[tuple[int, ...], str]]:
-    """The shape and the type of one sample's part of each."""
+def sample_names(path: Path, observations: StoredArray, count: int) -> list[FrameId] | None:
+    """Each sample's user and frame, if these are a dataset's observations."""
+    with contextlib.suppress(KeyError, ValueError):
+        files = dataset_files(path)
+        users, frames = (
+            (open_array(files[name]) if name in files else observations.beside[name]).whole().flat
+            for name in ("user", "frame")
+        )
+        return [
+            FrameId(checks.whole("user", user, 0, 65535), checks.whole("frame", frame, 0))
+            for user, frame, _ in zip(users, frames, range(count), strict=True)
+        ]
+    return None
+
+
+def _forms(config: SystemConfig, count: int, paths: int) -> _Forms:
+    """Of `count` samples with so many paths each."""
     return {
-        "observations": (config.frame_shape, "<c8"),
-        "channels": (config.channel_shape, "<c8"),
-        "noise_variance": ((), "<f8"),
-        "user": ((), "<i8"),
-        "frame": ((), "<i8"),
+        "observations": ((count, *config.frame_shape), np.dtype("<c8")),
+        "channels": ((count, *config.channel_shape), np.dtype("<c8")),
+        "noise_variance": ((count,), np.dtype("<f8")),
+        "user": ((count,), np.dtype("<i8")),
+        "frame": ((count,), np.dtype("<i8")),
+        "paths": ((count * paths,), _PATH_ROW),
     }
 
 
-def sample_bytes(config: SystemConfig) -> int:
-    return sum(np.empty(*each).nbytes for each in _arrays(config).values())
+def sample_bytes(config: SystemConfig, paths: int) -> int:
+    forms = _forms(config, 1, paths).values()
+    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in forms)
 
 
 def write_dataset(
-    path: Path, emulator: Emulator, frames: Iterator[EmulatedFrame], count: int
+    path: Path,
+    staged: Mapping[Path, Path],
+    config: SystemConfig,
+    frames: Iterator[EmulatedFrame],
+    count: int,
 ) -> None:
-    """So many of the emulator's `frames`, one at a time. The files appear once they are whole."""
-    config, cycle = emulator.config, [each.weights for each in emulator.combiners.cycle]
-    text = config_to_toml(dataclasses.replace(config, pilots="ones"))
+    """Write so many `frames`, one at a time, to the `staged` names of the `dataset_files`."""
+    files, first = dataset_files(path), next(frames)
+    combiner = stacked(combiner_cycle(config)).astype("<c8")
+    forms = _forms(config, count, len(first.paths)) | {"combiner": (combiner.shape, combiner.dtype)}
+    names = {key: staged[each] for key, each in files.items()}
+    with _FORMATS[path.suffix](names, forms, _config_text(config, files)) as writers:
+        writers["combiner"](combiner)
+        for index, frame in zip(range(count), itertools.chain([first], frames), strict=False):
+            sample = {
+                "observations": remove_pilots(user_config(config, frame.user), frame.observations),
+                "channels": frame.channel,
+                "noise_variance": frame.noise_variance,
+                "user": frame.user,
+                "frame": frame.frame,
+                "paths": [(index, *path_values(config, each)) for each in frame.paths],
+            }
+            for name, values in sample.items():
+                writers[name](np.ascontiguousarray(values, forms[name][1]))
+
+
+def _config_text(config: SystemConfig, files: Mapping[str, Path]) -> str:
+    """In a lone file, which may be renamed, an own combiner is written out if a config holds it."""
+    config = dataclasses.replace(config, pilots="ones")
+    if "combiner" in files:
+        return config_to_toml(config, files["combiner"].name)
+    text = config_to_toml(config)
+    if len(text) > limits.MAX_CONFIG_BYTES:
+        return config_to_toml(config, f"{files['all'].name}:combiner")
+    return text
+
+
+@contextlib.contextmanager
+def _hdf5(files: dict[str, Path], forms: _Forms, config: str) -> Iterator[_Writers]:
     with contextlib.ExitStack() as stack:
-        files = {
-            key: stack.enter_context(replacing(each)) for key, each in dataset_files(path).items()
-        }
-        kind = _Hdf5 if path.suffix in _HDF5 else _Numpy
-        writer = kind(stack, files, stacked(cycle), text)
-        for name, (shape, dtype) in _arrays(config).items():
-            writer.begin(name, (count, *shape), dtype)
-        for index, frame in zip(range(count), frames, strict=False):
-            observations = remove_pilots(user_config(config, frame.user), frame.observations)
-            values = vars(frame) | {"observations": observations, "channels": frame.channel}
-            for name, (_, dtype) in _arrays(config).items():
-                writer.add(name, index, np.asarray(values[name], dtype))
-            writer.add_paths([(index, *path_values(config, each)) for each in frame.paths])
+        writers: _Writers = {}
+        for name, offset in lay_out(files["all"], forms, config=config).items():
+            file = stack.enter_context(files["all"].open("r+b"))
+            file.seek(offset)
+            writers[name] = file.write  # type: ignore[assignment]
+        yield writers
 
 
-class _Hdf5:
-    def __init__(
-        self, stack: contextlib.ExitStack, files: dict[str, Path], combiner: np.ndarray, config: str
-    ) -> None:
-        import h5py
-
-        self._file = stack.enter_context(h5py.File(files["all"], "w"))
-        self._file.attrs["config"] = config
-        self._file.create_dataset("combiner", data=combiner, track_times=False)
-        self.begin("paths", (0,), _PATH_ROW, maxshape=(None,))
-
-    def begin(self, name: str, shape: tuple[int, ...], dtype: Any, **keywords: Any) -> None:
-        self._file.create_dataset(name, shape, dtype, track_times=False, **keywords)
-
-    def add(self, name: str, index: int, values: np.ndarray) -> None:
-        self._file[name][index] = values
-
-    def add_paths(self, rows: list[tuple[float, ...]]) -> None:
-        if rows:
-            table = self._file["paths"]
-            table.resize((len(table) + len(rows),))
-            table[-len(rows) :] = np.array(rows, _PATH_ROW)
+@contextlib.contextmanager
+def _numpy(files: dict[str, Path], forms: _Forms, config: str) -> Iterator[_Writers]:
+    files["config"].write_text(config, "utf-8")
+    with contextlib.ExitStack() as stack:
+        table = stack.enter_context(files["paths"].open("w"))
+        write_rows(table, [_PATH_ROW.names or ()])
+        writers: _Writers = {"paths": lambda rows: write_rows(table, rows.tolist())}
+        for name in forms.keys() - writers.keys():
+            file, (shape, dtype) = stack.enter_context(files[name].open("wb")), forms[name]
+            header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            writers[name] = file.write  # type: ignore[assignment]
+        yield writers
 
 
-class _Numpy:
-    def __init__(
-        self, stack: contextlib.ExitStack, files: dict[str, Path], combiner: np.ndarray, config: str
-    ) -> None:
-        files.pop("config").write_text(config)
-        self._paths = stack.enter_context(files.pop("paths").open("w"))
-        self._files = {name: stack.enter_context(each.open("wb")) for name, each in files.items()}
-        print(*_PATH_ROW.names or (), sep=",", file=self._paths)
-        np.save(self._files["combiner"], combiner)
+@contextlib.contextmanager
+def _matlab(files: dict[str, Path], forms: _Forms, config: str) -> Iterator[_Writers]:
+    """The format has the first axis fastest, so all samples are gathered in memory."""
+    import scipy.io
 
-    def begin(self, name: str, shape: tuple[int, ...], dtype: str) -> None:
-        header = {"descr": dtype, "fortran_order": False, "shape": shape}
-        np.lib.format.write_array_header_1_0(self._files[name], header)
+    held = {name: io.BytesIO() for name in forms}
+    yield {name: each.write for name, each in held.items()}  # type: ignore[misc]
+    arrays = {
+        name: np.frombuffer(held[name].getbuffer(), dtype).reshape(shape)
+        for name, (shape, dtype) in forms.items()
+    }
+    others = {"paths": as_columns(arrays["paths"]), "config": config}
+    scipy.io.savemat(str(files["all"]), arrays | others, oned_as="column")
 
-    def add(self, name: str, index: int, values: np.ndarray) -> None:
-        self._files[name].write(values.tobytes())
 
-    def add_paths(self, rows: list[tuple[float, ...]]) -> None:
-        write_rows(self._paths, rows)
+_FORMATS = {".h5": _hdf5, ".hdf5": _hdf5, ".npy": _numpy, ".mat": _matlab}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..config import SystemConfig, judged_rows
-from ..methods import make_estimator
+from ..methods import METHODS, make_estimator
 from ..methods.aiming import aim_combiner
 from ..methods.own import Factory, OwnEstimator
 from ..metrics import judged_nmse, total_power
@@ -65,7 +65,7 @@ class Plan:
     snr_db: float = 5.0
     impairments: Impairments = dataclasses.field(default_factory=Impairments)
     warm_up: int = 0  # frames before each batch, which are estimated but not judged
-    trace_checksum: int | None = None
+    trace_checksum: str = ""
 
     @property
     def batch_sizes(self) -> list[int]:
@@ -94,8 +94,7 @@ def run_batch(
     """Each method's NMSE, as ratios. A batch has the same draws at every point of the sweep."""
     # BLAS sums in another order on more threads, and the workers use all cores already.
     with threadpool_limits(1):
-        trials = _Batch(plan, point, batch, excerpt)
-        return {name: trials.ratios(name, own.get(name)) for name in plan.methods}
+        return _Batch(plan, point, batch, excerpt).ratios(own)
 
 
 class _Batch:
@@ -114,26 +113,35 @@ class _Batch:
             self._combiner,
             snr_db=self._snr_db,
             model=self._model,
-            trace=excerpt and np.array(excerpt.channels),
+            trace=excerpt and excerpt.trace(self._config),
             impairments=plan.impairments,
             seed=seed,
         )
-        count = plan.warm_up + plan.batch_sizes[batch]
-        self._frames = list(itertools.islice(self._new_emulator(), count))
+        self._count = plan.warm_up + plan.batch_sizes[batch]
 
-    def ratios(self, name: str, factory: Factory | None) -> list[float]:
-        """Of the frames that are judged and have a channel."""
-        config, first, frames = self._config, self._plan.warm_up, self._frames
-        if name == AIMED and not factory:
-            ratios = list(self._aimed())[first:]
-        elif name in (ORACLE, BOUND, LMMSE) and not factory:
-            ratios = list(map(self._baseline(name), frames[first:]))
-        else:
-            estimator = self._estimator(name, factory)
-            remembers = factory or name == TRACKED or config.self_calibrate
-            seen = frames[0 if remembers else first :]
-            ratios = [self._score(estimator, each) for each in seen][first - len(frames) :]
-        return [ratio for ratio in ratios if ratio is not None]
+    def ratios(self, own: Mapping[str, Factory]) -> dict[str, list[float]]:
+        """Each method's, of the frames that are judged and have a channel."""
+        plan, stream = self._plan, itertools.islice(self._new_emulator(), self._count)
+        remembering = {
+            name: self._estimator(name, own.get(name))
+            for name in plan.methods
+            if name in own or name == TRACKED or (name in METHODS and self._config.self_calibrate)
+        }
+        for frame in itertools.islice(stream, plan.warm_up):
+            for estimator in remembering.values():
+                estimator.estimate(frame.observations, None, self._own_combiner(frame))
+        frames = list(stream)
+
+        def scores(name: str) -> Iterable[float | None]:
+            if name in remembering:
+                return map(partial(self._score, remembering.pop(name)), frames)
+            if name == AIMED:
+                return itertools.islice(self._aimed(), plan.warm_up, None)
+            if name in METHODS:
+                return map(partial(self._score, self._estimator(name)), frames)
+            return map(self._baseline(name), frames)
+
+        return {name: [each for each in scores(name) if each is not None] for name in plan.methods}
 
     def _estimator(self, name: str, factory: Factory | None = None) -> Any:
         config, combiner = self._config, self._combiner
@@ -153,7 +161,7 @@ class _Batch:
 
     def _aimed(self) -> Iterator[float | None]:
         emulator, estimator = self._new_emulator(), self._estimator(AIMED)
-        for frame in itertools.islice(emulator, len(self._frames)):
+        for frame in itertools.islice(emulator, self._count):
             yield self._score(estimator, frame)
             emulator.obey(aim_combiner(self._seeded, [estimator]))
 

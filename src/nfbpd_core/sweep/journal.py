@@ -1,52 +1,83 @@
-"""Finished batches on disk, so that a sweep can resume."""
+"""Finished batches on disk, so that a sweep can resume if it is known to be the same work."""
 
 import dataclasses
+import hashlib
 import json
+import site
+import sys
+import sysconfig
+import uuid
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from ..files.config_file import config_to_json
-from ..sim.impairments import Impairments
-from ..sim.scene import ChannelModel
-from .experiments import WARM_UP, Plan
+from ..kernels.runtime.cache import KERNELS, source_digest
+from ..methods.own import Factory, Named
+from .experiments import Plan
 
 Batches = dict[tuple[float, int], dict[str, list[float]]]
 
+_OURS = str(KERNELS.parent), str(KERNELS.parent.with_name("nfbpd_cli"))
+_STANDARD = sysconfig.get_path("stdlib")
 
-def _heading(plan: Plan) -> str:
-    """What a plan has left as usual is not named."""
-    described = dataclasses.asdict(plan) | {"config": config_to_json(plan.config)}
-    usual = {
-        "model": ChannelModel(),
-        "snr_db": Plan.snr_db,
-        "impairments": Impairments(),
-        "warm_up": WARM_UP * (plan.experiment == "tracking"),
-        "trace_checksum": None,
+
+class Journal(NamedTuple):
+    work: str  # a digest of the plan, and of our own source
+    code: str  # of the user's estimators
+    batches: Batches
+    is_finished: bool = False  # the table and the figure were written
+
+
+def _digest(parts: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"".join(hashlib.sha256(each).digest() for each in parts)).hexdigest()
+
+
+def work_digest(plan: Plan) -> str:
+    settings = json.dumps(dataclasses.asdict(plan), default=repr)
+    return _digest([settings.encode(), source_digest(KERNELS.parent).encode()])
+
+
+def code_digest(own: Mapping[str, Factory], trial: Mapping[str, list[float]]) -> str:
+    """Of their packages and all loaded modules that are not installed, and of a `trial`'s results.
+
+    Those results show a change in the files that an estimator loads.
+    """
+    factories = (each.load() if isinstance(each, Named) else each for each in own.values())
+    modules = {getattr(each, "func", each).__module__ for each in factories}
+    files = {name: getattr(each, "__file__", None) for name, each in sys.modules.copy().items()}
+    if not all(map(files.get, modules)):  # typed, or in a notebook: no other run is known to match
+        return uuid.uuid4().hex
+    packages = {each.partition(".")[0] for each in modules}
+    installed = (*_OURS, *site.getsitepackages(), site.getusersitepackages(), _STANDARD)
+    sources = {
+        Path(file)
+        for name, file in files.items()
+        if isinstance(file, str)
+        and (name.partition(".")[0] in packages or not file.startswith(installed))
     }
-    for name, value in usual.items():
-        if getattr(plan, name) == value:
-            del described[name]
-    return json.dumps({"format": 1, **described}) + "\n"
+    levels = [f"{ratio:.5g}".encode() for each in trial.values() for ratio in each]
+    return _digest([*(each.read_bytes() for each in sorted(sources) if each.is_file()), *levels])
 
 
-def read(path: Path, plan: Plan) -> Batches | None:
-    """What has been done of this very plan; None if the file is missing or of another plan."""
-    lines = path.read_text(errors="replace").splitlines(keepends=True) if path.is_file() else []
-    if lines[:1] != [_heading(plan)]:
-        return None
-    batches: Batches = {}
-    for line in lines[1:]:
+def read(path: Path) -> Journal:
+    lines = path.read_text(errors="replace").splitlines() if path.is_file() else []
+    journal = Journal("", "", {})
+    for line in lines:
         try:
             entry = json.loads(line)
-            batches[entry["point"], entry["batch"]] = entry["nmse"]
+            if "nmse" in entry:
+                journal.batches[entry["point"], entry["batch"]] = entry["nmse"]
+            else:
+                journal = journal._replace(**entry)
         except (ValueError, KeyError, TypeError):
             continue  # cut off by the interruption; that batch runs again
-    return batches
+    return journal
 
 
-def begin(path: Path, plan: Plan) -> None:
-    path.write_text(_heading(plan))
+def begin(path: Path, work: str, code: str) -> None:
+    path.write_text(json.dumps({"work": work, "code": code}))
 
 
-def append(path: Path, point: float, batch: int, values: dict[str, list[float]]) -> None:
+def append(path: Path, **entry: Any) -> None:
     with path.open("a") as file:
-        file.write("\n" + json.dumps({"point": point, "batch": batch, "nmse": values}))
+        file.write("\n" + json.dumps(entry))

@@ -1,17 +1,16 @@
-"""Running a sweep's batches on an executor."""
+"""A sweep, from its settings to its table and figure."""
 
 import contextlib
 import dataclasses
 import logging
 import os
-import signal
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import Executor, as_completed
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
 from ..config import SystemConfig, check_config, user_config
-from ..files.output import check_output
+from ..files.output import check_outputs, scratch_folder, writing
 from ..files.traces import Trace, as_trace
 from ..methods import METHODS, methods_for
 from ..methods.own import Factory
@@ -22,6 +21,7 @@ from ..sim.scene import MOVING, ChannelModel
 from ..stream.admission import available_cores
 from ..util import checks
 from . import journal, traces
+from .batches import Batches
 from .experiments import (
     AIMED,
     BATCH,
@@ -32,7 +32,6 @@ from .experiments import (
     TRACKED,
     WARM_UP,
     Plan,
-    run_batch,
 )
 from .table import BAND_DRAWS, Row, summarise, write_csv, write_png
 
@@ -138,40 +137,42 @@ def run_sweep(
     plan = dataclasses.replace(plan, methods=_method_names(plan, methods, own, trace, training))
     cores = available_cores() if workers is None else checks.whole("workers", workers, 1, 4096)
 
-    excerpts = {}
-    if trace:
-        parts = traces.excerpts(
-            trace, config, plan.batch_sizes, warm_up, LMMSE in plan.methods, training
-        )
-        excerpts = dict(enumerate(parts))
-        plan = dataclasses.replace(plan, trace_checksum=traces.checksum(parts))
-    batches = range(len(plan.batch_sizes))
-    tasks = [(point, batch) for batch in batches for point in plan.points]
     stem = None if output is None else Path(output, f"{experiment}-{grid}")
-    if stem and methods is None:  # a sweep that was begun without the baseline goes on without it
-        fewer = tuple(name for name in plan.methods if name != LMMSE or name in own)
-        begun = dataclasses.replace(plan, methods=fewer)
-        if not overwrite and journal.read(stem.with_suffix(".journal"), begun) is not None:
-            plan = begun
-    done = _resume(stem, plan, len(tasks), overwrite, bool(own)) if stem else {}
-    todo = [task for task in tasks if task not in done]
-    for task, errors in _execute(plan, own, excerpts, todo, len(tasks), executor, cores, progress):
-        done[task] = errors
-        if stem:
-            journal.append(stem.with_suffix(".journal"), *task, errors)
+    with contextlib.ExitStack() as stack:
+        excerpts = {}
+        if trace:
+            copy = stack.enter_context(scratch_folder()) / "channels.npy"
+            parts = traces.excerpts(trace, plan.config, plan.batch_sizes, warm_up, copy)
+            if LMMSE in plan.methods:
+                parts = traces.with_covariances(parts, trace, training)
+            plan = dataclasses.replace(plan, trace_checksum=traces.checksum(parts))
+            excerpts = dict(enumerate(each.portable() if executor else each for each in parts))
+        batches = stack.enter_context(Batches(plan, own, excerpts, executor, cores))
+        state = (
+            _resume(stem, plan, own, batches, overwrite) if stem else journal.Journal("", "", {})
+        )
+        done = state.batches
+        for (point, batch), errors in batches.run(set(done), progress):
+            done[point, batch] = errors
+            if stem:
+                journal.append(stem.with_suffix(".journal"), point=point, batch=batch, nmse=errors)
 
     alike = BATCH if warm_up else 1  # the frames of one scene
+    numbers = range(len(plan.batch_sizes))
     rows = [
-        summarise(
-            point, name, [ratio for batch in batches for ratio in done[point, batch][name]], alike
-        )
+        summarise(point, name, [ratio for k in numbers for ratio in done[point, k][name]], alike)
         for point in plan.points
         for name in plan.methods
     ]
-    if stem and (todo or not stem.with_suffix(".csv").exists()):
-        write_csv(stem.with_suffix(".csv"), experiment, rows)
-    if stem and (todo or not stem.with_suffix(".png").exists()):
-        write_png(stem.with_suffix(".png"), experiment, rows, _title(plan, trace, alike), alike)
+    if stem:
+        table, figure = stem.with_suffix(".csv"), stem.with_suffix(".png")
+        wanted = [each for each in (table, figure) if not (state.is_finished and each.exists())]
+        with writing(wanted, overwrite=True) as staged:
+            if table in staged:
+                write_csv(staged[table], experiment, rows)
+            if figure in staged:
+                write_png(staged[figure], experiment, rows, _title(plan, trace, alike), alike)
+        journal.append(stem.with_suffix(".journal"), is_finished=True)
     return rows
 
 
@@ -225,63 +226,25 @@ def _method_names(
     return (*dict.fromkeys(name for name in names if name not in own), *own)
 
 
-def _resume(stem: Path, plan: Plan, tasks: int, overwrite: bool, own: bool) -> journal.Batches:
+def _resume(
+    stem: Path, plan: Plan, own: Mapping[str, Factory], batches: Batches, overwrite: bool
+) -> journal.Journal:
+    """What is known to be done of this very sweep."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     path = stem.with_suffix(".journal")
-    done = journal.read(path, plan)
-    # Finished results are not reused for a user's estimator, whose code may have changed.
-    if done is not None and (len(done) < tasks or not (overwrite or own)):
-        log.info("%d of %d batches are in %s already", len(done), tasks, path)
-        return done
-    for suffix in (".csv", ".png", ".journal"):
-        check_output(stem.with_suffix(suffix), overwrite)
-    journal.begin(path, plan)
-    return {}
-
-
-@contextlib.contextmanager
-def _local_executor(plan: Plan, workers: int) -> Iterator[Executor]:
-    import loky  # unlike multiprocessing, it carries lambdas and needs no __main__ guard
-
-    # One trial here compiles the kernels once, and not once in every worker.
-    ours = tuple(name for name in plan.methods if name in METHODS)
-    run_batch(dataclasses.replace(plan, trials=1, methods=ours, warm_up=0), {}, plan.points[0], 0)
-    pool = loky.ProcessPoolExecutor(
-        workers, timeout=30, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN)
-    )
-    try:
-        yield pool
-    except BaseException:
-        pool.shutdown(kill_workers=True)
-        raise
-    pool.shutdown()
-
-
-def _execute(
-    plan: Plan,
-    own: Mapping[str, Factory],
-    excerpts: Mapping[int, traces.Excerpt],
-    todo: list[tuple[float, int]],
-    total: int,
-    executor: Executor | None,
-    workers: int,
-    progress: bool,
-) -> Iterator[tuple[tuple[float, int], dict[str, list[float]]]]:
-    from tqdm import tqdm
-
-    if not todo:
-        return
-    with (
-        contextlib.nullcontext(executor) if executor else _local_executor(plan, workers) as pool,
-        tqdm(None, plan.experiment, total, initial=total - len(todo), disable=not progress) as bar,
-    ):
-        futures = {
-            pool.submit(run_batch, plan, own, *task, excerpts.get(task[1])): task for task in todo
-        }
-        try:
-            for future in as_completed(futures):
-                yield futures[future], future.result()
-                bar.update()
-        finally:
-            for future in futures if executor else ():
-                future.cancel()
+    found, work = journal.read(path), journal.work_digest(plan)
+    goes_on = found.work == work and not (found.is_finished and (overwrite or own))
+    if path.is_file() and found.work != work and not overwrite:
+        raise ValueError(
+            f"{path} is of other settings, other channels or another version of gr-nfbpd; "
+            "choose another folder, or pass --overwrite"
+        )
+    check_outputs(map(stem.with_suffix, (".csv", ".png", ".journal")), overwrite or goes_on)
+    code = journal.code_digest(own, batches.try_own()) if own else ""
+    if goes_on and found.code == code:
+        log.info("%d of %d batches are in %s already", len(found.batches), len(batches.tasks), path)
+        return found
+    if goes_on:
+        log.info("your estimator is not known to be the one in %s, so the sweep starts anew", path)
+    journal.begin(path, work, code)
+    return journal.Journal(work, code, {})

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from ..files.output import replacing
 from ..files.plots import new_figure, plain, save_figure
 from ..metrics import decibels
 from .experiments import AIMED, BOUND, EXPERIMENTS, LMMSE, ORACLE, TRACKED
@@ -62,7 +61,7 @@ def summarise(point: float, method: str, ratios: Sequence[float], alike: int = 1
 
 
 def write_csv(path: Path, experiment: str, rows: Sequence[Row]) -> None:
-    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+    with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([EXPERIMENTS[experiment].column, *Row._fields[1:]])
         for point, method, *levels, trials in rows:

@@ -1,12 +1,14 @@
 """Which channels of a trace each batch of a sweep takes."""
 
-import zlib
-from functools import cache
+import dataclasses
+import hashlib
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..config import SystemConfig, ascending_rows
+from ..files.stored import StoredArray
 from ..files.traces import Trace
 from .lmmse import Covariance, learn
 
@@ -14,10 +16,30 @@ TRAINING_CHANNELS = 200  # at most
 
 
 class Excerpt(NamedTuple):
-    """It is read where the sweep starts, so that workers need no access to the file."""
+    """A batch's channels. They are copied where the sweep starts, and read one at a time."""
 
-    channels: list[np.ndarray]  # subcarriers ascending
-    covariances: list[Covariance | None]  # that `lmmse` is to use for each
+    source: Path | np.ndarray  # (any, M, N), subcarriers ascending
+    rows: list[int]  # of that, for each frame
+    indices: list[int]  # of the same in the trace
+    covariances: tuple[Covariance | None, ...] = ()  # that `lmmse` is to use for each
+
+    def portable(self) -> "Excerpt":
+        """For workers that may not see the file. Pickling takes its channels along."""
+        first = min(self.rows)
+        source = self._mapped()[first : max(self.rows) + 1]
+        return self._replace(source=source, rows=[row - first for row in self.rows])
+
+    def trace(self, config: SystemConfig) -> Trace:
+        whole = StoredArray.of("the trace", self._mapped())
+        ordered = dataclasses.replace(
+            whole,
+            shape=(len(self.rows), *whole.shape[1:]),
+            read=lambda index: whole.read((self.rows[index[0]], *index[1:])),
+        )
+        return Trace(ordered, config, axes="frame,subcarrier,antenna")
+
+    def _mapped(self) -> np.ndarray:
+        return np.load(self.source, "r") if isinstance(self.source, Path) else self.source
 
 
 def _spread(count: int, total: int) -> list[int]:
@@ -56,44 +78,49 @@ def _sequences(trace: Trace, sizes: list[int], warm_up: int) -> list[list[int]]:
 
 
 def excerpts(
-    trace: Trace,
-    config: SystemConfig,
-    sizes: list[int],
-    warm_up: int,
-    learns: bool,
-    training: Trace | None,
+    trace: Trace, config: SystemConfig, sizes: list[int], warm_up: int, copy: Path
 ) -> list[Excerpt]:
-    """One for each batch of so many trials.
-
-    With no `training` trace, a channel's covariance is learnt from the half of the trace that it is
-    not in.
-    """
-    total, rows = trace.frames * trace.users, ascending_rows(config)
+    """One for each batch of so many trials. The channels go to the file `copy`."""
     if warm_up:
         batches = _sequences(trace, sizes, warm_up)
     else:
-        indices = iter(_spread(sum(sizes), total))
+        indices = iter(_spread(sum(sizes), trace.frames * trace.users))
         batches = [[next(indices) for _ in range(size)] for size in sizes]
-    learnt: list[Covariance | None] = [None, None]
-    if learns and training:
-        learnt = [_learnt(training, range(training.frames * training.users))] * 2
-    elif learns:
-        learnt = [_learnt(trace, half) for half in (range(total // 2, total), range(total // 2))]
-    if learns and not all(learnt):
-        raise ValueError("lmmse has no channel to learn from; give a training trace")
-    read = cache(lambda index: _channel(trace, index)[rows])
-    if not any(read(index).any() for batch in batches for index in batch[warm_up:]):
+    if not any(_channel(trace, index).any() for batch in batches for index in batch[warm_up:]):
         raise ValueError("all channels that the sweep would judge are zeros")
+    used, ascending = np.unique(np.concatenate(batches)), ascending_rows(config)
+    with copy.open("wb") as file:
+        shape = len(used), *config.channel_shape
+        header = {"descr": "<c8", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for index in used.tolist():
+            file.write(_channel(trace, index)[ascending].astype("<c8").tobytes())
+    return [Excerpt(copy, used.searchsorted(batch).tolist(), batch) for batch in batches]
+
+
+def with_covariances(parts: list[Excerpt], trace: Trace, training: Trace | None) -> list[Excerpt]:
+    """With no `training`, a channel's is learnt from the half of the trace that it is not in."""
+    total = trace.frames * trace.users
+    if training:
+        learnt = [_learnt(training, range(training.frames * training.users))] * 2
+    else:
+        learnt = [_learnt(trace, half) for half in (range(total // 2, total), range(total // 2))]
+    if not all(learnt):
+        raise ValueError("lmmse has no channel to learn from; give a training trace")
     return [
-        Excerpt(list(map(read, batch)), [learnt[index >= total // 2] for index in batch])
-        for batch in batches
+        part._replace(covariances=tuple(learnt[index >= total // 2] for index in part.indices))
+        for part in parts
     ]
 
 
-def checksum(parts: list[Excerpt]) -> int:
+def checksum(parts: list[Excerpt]) -> str:
     """For a journal, which must not resume with other channels."""
-    result = 0
-    for part in parts:
-        for values in (*part.channels, *(part.covariances[-1] or ())):
-            result = zlib.crc32(np.ascontiguousarray(values).data, result)
-    return result
+    copy = parts[0].source
+    assert isinstance(copy, Path)
+    with copy.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256")
+    digest.update(repr([part.indices for part in parts]).encode())
+    for covariance in {id(each): each for part in parts for each in part.covariances}.values():
+        for values in covariance or ():
+            digest.update(np.ascontiguousarray(values).data)
+    return digest.hexdigest()

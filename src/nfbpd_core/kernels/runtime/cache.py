@@ -27,7 +27,7 @@ def _warn(text: str) -> None:
 
 def source_digest(root: Path) -> str:
     """A hash of the names and contents of all Python files below `root`, at any depth."""
-    digest = hashlib.sha256(bytes([WIDE]))
+    digest = hashlib.sha256()
     for source in sorted(root.rglob("*.py")):
         digest.update(source.relative_to(root).as_posix().encode() + source.read_bytes())
     return digest.hexdigest()[:16]
@@ -37,7 +37,7 @@ def source_digest(root: Path) -> str:
 def _folder() -> str:
     """One folder per version of the kernels: Numba does not notice edits in a callee's file."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(numba.config.CACHE_DIR or home, "nfbpd", source_digest(KERNELS))
+    folder = Path(numba.config.CACHE_DIR or home, "nfbpd", f"{source_digest(KERNELS)}-{WIDE}")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for each in (folder, *filter(Path.is_dir, folder.iterdir())):
