@@ -106,6 +106,18 @@ def test_any_one_file_of_a_set_needs_overwrite(nfbpd, words, other):
     assert (status, f"{other} exists" in output, contents()) == (2, True, before)
 
 
+@pytest.mark.parametrize("edited", [[], ["paths"], ["verdicts"], ["paths", "verdicts"]], ids=str)
+def test_tables_without_their_array_are_replaced_only_if_untouched(nfbpd, edited):
+    np.save("y.npy", frames(SMALL, 1)[0].observations)
+    words = "estimate", "y.npy", "-o", "H.npy", *SMALL_FLAGS
+    assert nfbpd(*words)[0] == 0
+    os.remove("H.npy")
+    for table in (Path(f"H.{name}.csv") for name in edited):
+        table.write_text(table.read_text().replace(",0,", ",7,", 1))
+    before = contents()
+    assert (nfbpd(*words)[0], contents() == before) == ((2, True) if edited else (0, False))
+
+
 def test_a_failed_plot_leaves_no_report(nfbpd, monkeypatch):
     def fail(*_):
         raise OSError("no font")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from nfbpd_core.files.export import describe_export, export, exported_files
+from nfbpd_core.files.export import describe_export, export, exported_files, is_left_over
 from nfbpd_core.files.output import check_outputs, writing
 from nfbpd_core.frames import Result
 
@@ -30,7 +30,9 @@ def configure(parser: options.Parser) -> None:
 def run(args: options.Args) -> int:
     if args.data and not args.iq:
         raise ValueError("--data needs --iq")
-    check_outputs([*exported_files(args.output), *args.data], args.overwrite)
+    overwrite = args.overwrite or is_left_over(args.output)
+    check_outputs([*exported_files(args.output), *args.data], overwrite)
+    check_outputs(args.data, args.overwrite)
     data = CapturedData(args.data)
     config, combiner, frames, recorded, leading = open_observations(args, data.begin)
     shape = (*leading, *config.channel_shape)
@@ -47,7 +49,7 @@ def run(args: options.Args) -> int:
                 f"{args.observations[0]}: every frame has NaN or infinity in most of its slots"
             )
 
-    with writing(exported_files(args.output), args.overwrite) as staged:
+    with writing(exported_files(args.output), overwrite) as staged:
         export(args.output, staged, config, shape, results())
     print(describe_export(args.output, shape), *summary.lines(), sep="\n")
     return data.finish(args.overwrite)

@@ -1,7 +1,7 @@
 """`nfbpd export`."""
 
 from nfbpd_core import Recording
-from nfbpd_core.files.export import describe_export, export, exported_files
+from nfbpd_core.files.export import describe_export, export, exported_files, is_left_over
 from nfbpd_core.files.output import writing
 
 from .. import options
@@ -22,7 +22,8 @@ def run(args: options.Args) -> int:
         raise ValueError(f"{args.recording} has no such estimates; its users are {users}")
     shape = (count, *recording.config.channel_shape)
     results = (each for each in recording.results() if args.user in (None, each.id.user))
-    with writing(exported_files(args.output), args.overwrite) as staged:
+    overwrite = args.overwrite or is_left_over(args.output)
+    with writing(exported_files(args.output), overwrite) as staged:
         export(args.output, staged, recording.config, shape, results)
     print(describe_export(args.output, shape))
     return 0

@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+import os
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TextIO
@@ -35,6 +37,15 @@ def exported_files(path: Path) -> list[Path]:
     if path.suffix not in (".npy", ".mat", ".csv"):
         raise ValueError(f"{path} must end in .npy or .mat, or in .csv for the paths alone")
     return [path, *_tables(path).values()]
+
+
+def is_left_over(path: Path) -> bool:
+    """Whether the array is gone, and its tables are as we wrote them."""
+    tables = _tables(path).values()
+    if path.exists() or not tables or not all(map(Path.is_file, tables)):
+        return False
+    stamp, other = (each.stat().st_mtime_ns for each in tables)
+    return stamp == other and stamp % 10**9 == 0
 
 
 def describe_export(path: Path, shape: tuple[int, ...]) -> str:
@@ -84,6 +95,10 @@ def export(
             rounded = (f"{x:.6g}" if type(x) is float else x for x in _verdict(result))
             path_table.write_rows(verdicts, [rounded])
             path_table.write_rows(paths, path_table.path_rows(config, result))
+    # Both get the same whole second as their time of change, which any edit undoes.
+    second = int(time.time())
+    for target in filter(Path.is_file, map(staged.__getitem__, _tables(path).values())):
+        os.utime(target, (second, second))
 
 
 def _write_matlab(
