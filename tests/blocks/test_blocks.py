@@ -318,7 +318,7 @@ def test_the_info_port_alone(lost):
 
 def test_counters_have_the_commands_names_and_the_older_ones():
     emulator = nfbpd.channel_emulator(
-        SMALL, frames=6, faults=LinkFaults(corrupt=0.1, duplicate=0.1)
+        SMALL, frames=6, faults=LinkFaults(corrupt=0.2, duplicate=0.2)
     )
     sink = nfbpd.zmq_slot_sink(SMALL, ANY_PORT, lossless=True)
     source = nfbpd.zmq_slot_source(SMALL, sink.address, lossless=True, idle_s=0.5)

@@ -162,7 +162,7 @@ def test_receive_publishes_where_the_switch_should_be(tmp_path, seed):
     [
         (
             {"num_users": 4, "dwell_samples": None},
-            ("--linewidth-hz", 50, "--switch-late", 1234, "--seed", 2),
+            ("--linewidth-hz", 50, "--switch-late", 1234),
         ),
         (
             {"correct_slot_timing": True, "switch_start_sample": 9000, "swap_iq": True},
@@ -175,10 +175,11 @@ def test_receive_publishes_where_the_switch_should_be(tmp_path, seed):
     ],
     ids=["four free users", "jitter and swapped", "two oscillators"],
 )
-def test_hil_plays_a_labs_conditions(nfbpd, tmp_path, keys, flags):
+@in_most_scenes
+def test_hil_plays_a_labs_conditions(nfbpd, tmp_path, keys, flags, seed):
     (tmp_path / "c.toml").write_text(config_to_toml(change(FREE, **keys)))
     common = "--config", tmp_path / "c.toml", "--frames", 5, "--snr-db", 15, "--paths", 3
-    status, output = nfbpd("hil", "--iq", *common, *flags, "--max-nmse-db", -33)
+    status, output = nfbpd("hil", "--iq", *common, *flags, "--seed", seed, "--max-nmse-db", -33)
     assert status == 0, output
 
 

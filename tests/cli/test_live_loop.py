@@ -10,6 +10,7 @@ import numpy as np
 import peer
 import pytest
 import zmq
+from chance import in_most_scenes
 from helpers import change, db, run_nfbpd
 from motion import WALK, observe, settled, walking
 
@@ -138,12 +139,15 @@ def test_a_cycle_in_the_schedule_the_combiner_file_and_stored_observations(nfbpd
     ],
     ids=["slots", "shared timing", "free timing"],
 )
-def test_hil_gains_by_aiming(nfbpd, tmp_path, flags):
+@in_most_scenes
+def test_hil_gains_by_aiming(nfbpd, tmp_path, flags, seed):
     config = change(WALK, num_subcarriers=128, carrier_hz=28e9, bandwidth_hz=400e6)
     system, levels = flags_for(config, tmp_path), []
     for other in (("--combiner-cycle", 4), ("--aim",)):
         report = "--report", tmp_path / "R.json", "--overwrite", "--warm-up", 10, "--turnover", 0
-        status, output = nfbpd("hil", *system, *flags, *other, *report, "--snr-db", 10)
+        status, output = nfbpd(
+            "hil", *system, *flags, *other, *report, "--snr-db", 10, "--frames", 8, "--seed", seed
+        )
         assert status == 0, output
         judged = json.loads((tmp_path / "R.json").read_text())["frames"]
         levels.append(np.median([each["nmse_db"] for each in judged]))

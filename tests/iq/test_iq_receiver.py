@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from bench_radio import LINK, Bench, mean
+from chance import in_most_scenes
 from helpers import change, gaussian
 
 from nfbpd_core.iq.equaliser import Decoder, Tally, describe
@@ -65,9 +66,10 @@ def test_other_configs(changes):
     assert mean(levels_db(bench, frames)) < -22
 
 
-def test_pieces_of_any_length_give_the_same_slots():
+@in_most_scenes
+def test_pieces_of_any_length_give_the_same_slots(seed):
     capture = Bench(LINK).frames(12, offset=0.2)
-    cuts = np.sort(np.random.default_rng(0).integers(0, len(capture), 200))
+    cuts = np.sort(np.random.default_rng(seed).integers(0, len(capture), 200))
     whole, parts = heard(LINK, capture), heard(LINK, *np.split(capture, cuts))
     assert len(whole) == 12
     np.testing.assert_allclose([f.slots for f in parts], [f.slots for f in whole], atol=1e-4)

@@ -110,9 +110,10 @@ def test_with_nothing_known_it_is_the_seeded_combiner(methods):
     assert np.array_equal(aim_combiner(WALK, estimators), random_combiner(WALK))
 
 
-def test_tracks_in_doubt_are_not_aimed_at():
+@in_most_scenes
+def test_tracks_in_doubt_are_not_aimed_at(seed):
     estimator = make_estimator("bpd-refined", WALK, track=True)
-    follow(WALK, [walking(WALK, 1, seed)[0] for seed in range(4)], "aimed", estimator)
+    follow(WALK, [walking(WALK, 1, 4 * seed + k)[0] for k in range(4)], "aimed", estimator)
     assert estimator.uncertainty().confidence < 0.2
     assert tracker(WALK).uncertainty().confidence == pytest.approx(1)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 from arrays import ARRAYS, HALF, SIZES, arc, modules, panel, source
+from chance import in_most_scenes
 from helpers import TABLE_2, change, db, frames, gaussian, mean_db
 
 from nfbpd_core import (
@@ -72,10 +73,11 @@ def test_every_kind_of_array_comes_near_the_bound(name):
 
 @pytest.mark.parametrize("layout", ["subarrays", "digital", "dft"])
 @pytest.mark.parametrize("name", ["line", "panel"])
-def test_every_layout_comes_near_the_bound(name, layout):
+@in_most_scenes
+def test_every_layout_comes_near_the_bound(name, layout, seed):
     sizes = {"digital": {"num_rf_chains": 64, "num_slots": 1}, "dft": {"num_slots": 16}}
     config = change(SIZES, **ARRAYS[name], combiner_layout=layout, **sizes.get(layout, {}))
-    assert excess_db(config, frames(config, 20, model=ChannelModel(3), snr_db=15)) < 1.5
+    assert excess_db(config, frames(config, 20, model=ChannelModel(3), snr_db=15, seed=seed)) < 1.5
 
 
 def test_layouts():

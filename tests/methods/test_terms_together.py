@@ -52,10 +52,11 @@ def test_tracking_is_no_worse_when_the_envelope_changes(name, scene):
     assert tracked < cold + 1
 
 
-def test_a_new_scene_starts_cold():
+@in_most_scenes
+def test_a_new_scene_starts_cold(seed):
     tracker, cold = (make_estimator("bpd-refined", CONFIG, track=on) for on in (True, False))
-    tracker.estimate(frame(["taper"], 0, 0)[1])
-    observations = frame(["taper"], 0, 1)[1] + frame([], 5, 1, snr_db=99)[1]
+    tracker.estimate(frame(["taper"], seed, 0)[1])
+    observations = frame(["taper"], seed, 1)[1] + frame([], seed + 50, 1, snr_db=99)[1]
     ours, theirs = (each.estimate(observations).channel for each in (tracker, cold))
     assert np.allclose(ours, theirs, atol=1e-3)
 
