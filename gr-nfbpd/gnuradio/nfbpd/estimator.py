@@ -33,7 +33,7 @@ from .tags import COMBINER, Item, SlotNames, frame_info, numbers, write_item
 from .zmq_sinks import zmq_estimate_sink
 
 _INFO = pmt.intern("info")
-_POLL_S = 0.001  # a worker cannot wake the scheduler, so the block waits and looks in turn
+_POLL_S = 0.001  # a worker cannot wake the scheduler, so the block polls for input and estimates
 _OLDER_NAMES = {
     "slots": "received",
     "partial": "partial_estimates",

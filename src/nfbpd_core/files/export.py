@@ -15,6 +15,7 @@ from ..frames import Result
 from ..util import checks
 from . import path_table
 from .matlab_files import MATLAB_5_BYTES, as_columns
+from .numpy_files import begin_npy
 
 _VERDICTS: dict[str, type] = {
     "user": np.uint16,
@@ -87,8 +88,7 @@ def export(
         if path.suffix == ".mat":
             _write_matlab(file, config, shape, list(results))
             return
-        header = {"descr": "<c8", "fortran_order": False, "shape": shape}
-        np.lib.format.write_array_header_1_0(file, header)
+        begin_npy(file, shape)
         verdicts, paths = (table(target, name) for name, target in _tables(path).items())
         for result in results:
             file.write(result.estimate.channel.astype("<c8").tobytes())

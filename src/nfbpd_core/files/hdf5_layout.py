@@ -14,12 +14,14 @@ import numpy as np
 from ..util.processes import uninterrupted
 
 # Octave reads complex values only from fields named real and imag, h5py only from r and i, and
-# Octave gives zeros for those. It stops at this first entry, which it takes for a damaged range,
-# and prints its name.
+# Octave gives zeros for those. Its `load` fails at a record of three doubles, and prints the
+# entry's name. This one sorts first.
 _STOPS_OCTAVE = "Octave_needs_the_mat_format", np.dtype([(name, "<f8") for name in "abc"])
 
 
-class _LateErrors(io.FileIO):
+class _DeferredErrorFile(io.FileIO):
+    """A failed write does not raise; its error is kept for the caller."""
+
     error: OSError | None = None
 
     def write(self, data: Any) -> int:
@@ -47,7 +49,7 @@ def lay_out(
 
     contiguous = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     contiguous.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    with uninterrupted(), _LateErrors(path, "w+") as raw, h5py.File(raw, "w") as file:
+    with uninterrupted(), _DeferredErrorFile(path, "w+") as raw, h5py.File(raw, "w") as file:
         file.attrs.update(attributes)
         file.create_dataset(_STOPS_OCTAVE[0], (1,), _STOPS_OCTAVE[1], track_times=False)
         offsets = {

@@ -97,3 +97,9 @@ def read_npz(path: Path) -> Catalog:
     if not usable and any(each.dtype.hasobject for each in members.values()):
         raise ValueError(_PICKLED)
     return {name: StoredArray.of(f"{path}:{name}", each) for name, each in usable.items()}
+
+
+def begin_npy(file: IO[bytes], shape: tuple[int, ...], dtype: str = "<c8") -> None:
+    """Write the header of a .npy. The caller appends the values, in C order."""
+    header = {"descr": dtype, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file, header)

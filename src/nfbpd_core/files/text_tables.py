@@ -93,8 +93,9 @@ class _Table:
                 headers.append((cells, is_comment))
             elif not is_comment:
                 # A comment is a header only if it has a word for each column.
-                for names in (h for h, has_mark in headers if not has_mark or len(h) == len(cells)):
-                    self._name(names, len(cells))
+                usable = [h for h, has_mark in headers if not has_mark or len(h) == len(cells)]
+                if usable:
+                    self._name(usable[-1], len(cells))
                 headers.clear()
                 self._add(number, cells)
         if not self._rows:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..config import SystemConfig
 from ..util import checks
+from .numpy_files import begin_npy
 from .output import scratch_folder, writing
 from .sample_files import RAW_SUFFIXES
 from .sigmf_files import SUFFIXES, base_name
@@ -37,8 +38,7 @@ def write_samples(
 def _write_plain(path: Path, ending: str, count: int, pieces: Iterable[np.ndarray]) -> None:
     with path.open("wb") as file:
         if ending == ".npy":
-            header = {"descr": "<c8", "fortran_order": False, "shape": (count,)}
-            np.lib.format.write_array_header_1_0(file, header)
+            begin_npy(file, (count,))
         for piece in pieces:
             values = piece.astype("<c8")
             if RAW_SUFFIXES.get(ending) == "sc16":

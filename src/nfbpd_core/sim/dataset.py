@@ -16,6 +16,7 @@ from ..files.arrays import open_array
 from ..files.config_file import config_to_toml
 from ..files.hdf5_layout import lay_out
 from ..files.matlab_files import as_columns
+from ..files.numpy_files import begin_npy
 from ..files.path_table import PATH, path_values, write_rows
 from ..files.stored import StoredArray
 from ..frames import FrameId
@@ -131,8 +132,7 @@ def _numpy(files: dict[str, Path], forms: _Forms, config: str) -> Iterator[_Writ
         writers: _Writers = {"paths": lambda rows: write_rows(table, rows.tolist())}
         for name in forms.keys() - writers.keys():
             file, (shape, dtype) = stack.enter_context(files[name].open("wb")), forms[name]
-            header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
+            begin_npy(file, shape, dtype.str)
             writers[name] = file.write  # type: ignore[assignment]
         yield writers
 

@@ -13,18 +13,17 @@ from typing import Any, NamedTuple
 
 from ..kernels.runtime.cache import KERNELS, source_digest
 from ..methods.own import Factory, Named
+from .batches import Task
 from .experiments import Plan
 
-Batches = dict[tuple[float, int], dict[str, list[float]]]
-
 _OURS = str(KERNELS.parent), str(KERNELS.parent.with_name("nfbpd_cli"))
-_STANDARD = sysconfig.get_path("stdlib")
+_STDLIB = sysconfig.get_path("stdlib")
 
 
 class Journal(NamedTuple):
     work: str  # a digest of the plan, and of our own source
     code: str  # of the user's estimators
-    batches: Batches
+    batches: dict[Task, dict[str, list[float]]]
     is_finished: bool = False  # the table and the figure were written
 
 
@@ -45,10 +44,10 @@ def code_digest(own: Mapping[str, Factory], trial: Mapping[str, list[float]]) ->
     factories = (each.load() if isinstance(each, Named) else each for each in own.values())
     modules = {getattr(each, "func", each).__module__ for each in factories}
     files = {name: getattr(each, "__file__", None) for name, each in sys.modules.copy().items()}
-    if not all(map(files.get, modules)):  # typed, or in a notebook: no other run is known to match
+    if not all(map(files.get, modules)):  # defined interactively, so its source is not known
         return uuid.uuid4().hex
     packages = {each.partition(".")[0] for each in modules}
-    installed = (*_OURS, *site.getsitepackages(), site.getusersitepackages(), _STANDARD)
+    installed = (*_OURS, *site.getsitepackages(), site.getusersitepackages(), _STDLIB)
     sources = {
         Path(file)
         for name, file in files.items()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..config import SystemConfig, ascending_rows
+from ..files.numpy_files import begin_npy
 from ..files.stored import StoredArray
 from ..files.traces import Trace
 from .lmmse import Covariance, learn
@@ -91,8 +92,7 @@ def excerpts(
     used, ascending = np.unique(np.concatenate(batches)), ascending_rows(config)
     with copy.open("wb") as file:
         shape = len(used), *config.channel_shape
-        header = {"descr": "<c8", "fortran_order": False, "shape": shape}
-        np.lib.format.write_array_header_1_0(file, header)
+        begin_npy(file, shape)
         for index in used.tolist():
             file.write(_channel(trace, index)[ascending].astype("<c8").tobytes())
     return [Excerpt(copy, used.searchsorted(batch).tolist(), batch) for batch in batches]
