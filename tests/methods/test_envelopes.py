@@ -6,11 +6,9 @@ from arrays import panel, source
 from chance import in_most_scenes
 from helpers import TABLE_2, accuracy_db, change, db, frames, gaussian, mean_db
 
-from nfbpd_core import ChannelModel, PolarGrid, SystemConfig, make_estimator, nmse
+from nfbpd_core import ChannelModel, SystemConfig, make_estimator, nmse
 from nfbpd_core.methods import ray_fitter
-from nfbpd_core.methods.base import Options
-from nfbpd_core.methods.refined import Refined, fitting
-from nfbpd_core.model.whitening import Whitener
+from nfbpd_core.methods.refined import fitting
 
 PANEL = SystemConfig(256, 4, 64, 16, 28e9, 2e9, array_shape=(16, 16))
 ROW, COLUMN = np.divmod(np.arange(256), 16)
@@ -19,11 +17,8 @@ ROW, COLUMN = np.divmod(np.arange(256), 16)
 def both(config, channel, snr_db, seed=0):
     """The estimate with envelopes, its NMSE, and that of rays alone."""
     (trial,) = frames(config, 1, trace=channel, snr_db=snr_db, seed=seed)
-    whitener, grid = Whitener(config, None), PolarGrid.default(config)
-    shaped, rays = (
-        Refined(whitener, Options(grid, None, 1, False, only_rays)).estimate(trial.observations)
-        for only_rays in (False, True)
-    )
+    shaped = make_estimator("bpd-refined", config).estimate(trial.observations)
+    rays = ray_fitter(config, None, 256).estimate(trial.observations)
     return shaped, db(nmse(shaped.channel, trial.channel)), db(nmse(rays.channel, trial.channel))
 
 

@@ -11,7 +11,7 @@ from scenes import CONFIG, frame
 from truth import covered, pairs
 
 from nfbpd_core import ChannelModel, SystemConfig, make_estimator, random_combiner
-from nfbpd_core.methods.refined.report import distance_range
+from nfbpd_core.methods.refined.path_units import distance_range
 
 PANEL = SystemConfig(64, 4, 32, 8, 28e9, 1e9, array_shape=(8, 8), combiner_bits=3)
 CONFIGS = {"line": SMALL, "panel": PANEL, "arc": change(SIZES, **ARRAYS["arc"])}

@@ -44,7 +44,7 @@ def test_most_frames_take_it_and_as_good_as_cold_ones(config, outcomes):
 @pytest.mark.parametrize("turnover", [0, 0.08])
 def test_it_reports_what_the_general_loop_does(turnover, outcomes):
     quick, general = tracker_of(TABLE_2), tracker_of(TABLE_2)
-    general.fitter._may_take_fast_path = lambda: False
+    general.fitter._fast_path.run = lambda _: (False, None)
     seen, births = set(), 0
     for trial in frames(TABLE_2, 40, model=change(MOVING, turnover=turnover)):
         outcomes.clear()
@@ -63,7 +63,7 @@ def test_steady_tracks_are_predicted_and_seldom_scanned(outcomes):
     tracker = tracker_of(TABLE_2)
     assert mean_db(tracker, frames(TABLE_2, 40, model=STEADY)) < -35
     assert 8 <= sum(outcome[4] for outcome in outcomes) < 24
-    assert tracker.fitter.tracker.track_state.next.is_coarse[:6].sum() <= 2  # the weakest
+    assert tracker.history.tracks.track_state.next.is_coarse[:6].sum() <= 2  # the weakest
 
 
 def test_a_clear_birth_is_taken_in_the_same_call(outcomes):
@@ -85,7 +85,7 @@ def test_tracks_are_predicted_across_dropped_frames():
     tracker.skip(3)
     assert mean_db(tracker, trials[15:]) < -33
     assert set(paths.state.track_ids[paths.live]) == before
-    assert (tracker.fitter.tracker.track_state.posterior.shares[:3, DELAY] > 0).all()  # none lost
+    assert (tracker.history.tracks.track_state.posterior.shares[:3, DELAY] > 0).all()  # none lost
 
 
 def shadowed(edges):
@@ -103,7 +103,7 @@ def test_a_steady_shadow_is_held_between_refits(outcomes):
 def test_a_held_shadow_is_refitted_in_the_frame_in_which_its_edge_moves(edge):
     trials, tracker = shadowed([70] * 9 + [edge]), tracker_of(scenes.CONFIG)
     scenes.level_db(tracker, trials[:-1])
-    assert tracker.fitter.holding.frames
+    assert tracker.history.holding.is_on
     assert scenes.level_db(tracker, trials[-1:]) < -33
 
 

@@ -140,17 +140,17 @@ def test_a_new_ray_in_a_diffuse_channel_is_not_missed():
 def test_a_reset_forgets_the_diffuse_channel():
     channels, estimator = fading(URBAN, 6), make_estimator("bpd-refined", URBAN, track=True)
     first = follow(URBAN, channels, "aimed", estimator)
-    assert estimator.is_rich
+    assert estimator.history.field.is_selected
     estimator.reset()
     assert np.array_equal(follow(URBAN, channels, "aimed", estimator), first)
 
 
-def test_a_filter_that_does_not_help_rests():
+def test_a_filter_that_does_not_help_backs_off():
     shadowed = [each * (np.arange(128) < 70) for each in walking(WALK, 10, paths=1)]
     estimator, was_filtered = make_estimator("bpd-refined", WALK, track=True), []
     for channel in shadowed:
         assert follow(WALK, [channel], estimator=estimator, snr_db=20)[0] < -30
-        was_filtered.append(estimator._field.work > 0)
+        was_filtered.append(estimator.history.field.work > 0)
     assert was_filtered[0]
     assert not was_filtered[-1]
 
@@ -165,7 +165,7 @@ def test_a_frame_of_zeros_does_no_harm():
 def test_a_limit_on_the_work_holds_for_the_filter_too():
     estimator = make_estimator("bpd-refined", WALK, track=True, max_work=1)
     true, _ = follow(WALK, fading(WALK, 10), "aimed", estimator)
-    assert 0 < estimator._field.work <= 0.5
+    assert 0 < estimator.history.field.work <= 0.5
     assert true[-1] < true[0] - 3
 
 
@@ -179,6 +179,6 @@ def test_the_filter_keeps_a_doubt_that_it_cannot_settle():
         frames = Emulator(config, snr_db=30, model=model, impairments=faults, seed=seed)
         for frame in itertools.islice(frames, 6):
             estimate = estimator.estimate(frame.observations)
-            led += [estimate.poor_fit] * estimator.is_rich
+            led += [estimate.poor_fit] * estimator.history.field.is_selected
     assert len(led) > 3
     assert np.mean(led) > 0.7

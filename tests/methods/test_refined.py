@@ -206,7 +206,7 @@ estimator.estimate(next(n.Emulator(config, trace=shadowed)).observations, np.ara
 plain = n.make_estimator("bpd-refined", small := n.SystemConfig(64, 4, 48, 8, 7e9, 5e7), track=True)
 for trial, _ in zip(n.Emulator(small, model=n.ChannelModel(rays=30, motion_m=0.001)), range(4)):
     plain.estimate(trial.observations)
-assert plain._field.work
+assert plain.history.field.work
 print(before, sum(len(f.signatures) for f in kernels))
 """
     status, output = run(sys.executable, "-c", program)

@@ -106,7 +106,7 @@ def test_tracked_clusters_take_less_work_and_lose_nothing():
         work.append([each.fitter.paths.budget.spent for each in (tracker, cold)])
     assert np.diff(np.mean(levels, axis=0)) > -0.5
     assert np.divide(*np.mean(work, axis=0)) < 0.6
-    assert not tracker._field.work  # these clusters have more taps than its filter
+    assert not tracker.history.field.work  # these clusters have more taps than its filter
 
 
 def test_max_work_limits_a_frame_and_repeats_exactly():

@@ -16,7 +16,7 @@ from .footprint import check_footprint, grid_bytes, refined_bytes, whitening_byt
 from .linear import LeastSquares
 from .ongrid.assisted import Assisted
 from .ongrid.pursuit import Pursuit
-from .refined import Refined
+from .refined import Rays, Refined
 
 log = logging.getLogger("nfbpd")
 
@@ -89,7 +89,7 @@ def make_estimator(
     @cache
     def of_config(own: SystemConfig) -> Method:
         estimator = _build(method, own, combiner, options)
-        estimator.others = lambda user: of_config(user_config(config, user))
+        estimator.share_with(lambda user: of_config(user_config(config, user)))
         return estimator
 
     return of_config(user_config(config, 0)).clone()
@@ -128,5 +128,5 @@ def _positive(name: str, value: Any, least: float) -> float | None:
 def ray_fitter(config: SystemConfig, combiner: Any, count: int) -> Method:
     """For judging how a frame is read: a few rays, with no term to make up for a wrong reading."""
     check_footprint(DEFAULT_METHOD, refined_bytes(config))
-    options = Options(PolarGrid.default(config), count, 1, False, only_rays=True)
-    return Refined(Whitener(user_config(config, 0), combiner), options)
+    options = Options(PolarGrid.default(config), count, 1, False)
+    return Rays(Whitener(user_config(config, 0), combiner), options)

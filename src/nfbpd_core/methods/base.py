@@ -25,7 +25,6 @@ class Options:
     max_paths: int | None
     threads: int
     track: bool
-    only_rays: bool = False  # keeps `bpd-refined` from envelopes and from a diffuse term
     noise_variance: float | None = None
     max_work: float | None = None
 
@@ -45,6 +44,8 @@ class Method(ABC):
     Attributes:
         others: if users differ in their pilots, it gives the estimator to clone for each.
     """
+
+    _warns_of_unknown_noise = True
 
     def __init__(self, whitener: Whitener, options: Options) -> None:
         self._whitener, self._options, self.config = whitener, options, whitener.config
@@ -101,6 +102,9 @@ class Method(ABC):
         twin._allocate()
         return twin
 
+    def share_with(self, others: Callable[[int], "Method"]) -> None:
+        self.others = others
+
     def for_user(self, user: int) -> "Method":
         """A fresh estimator for this user's pilots. Only with `srs` do users differ in them."""
         return (self.others(user) if self.others else self).clone()
@@ -128,7 +132,7 @@ class Method(ABC):
         """`signal` and `noise` are powers per antenna, in the frame's scaled units."""
         known = self._known_noise(frame)
         noise = noise if known is None else known
-        if math.isnan(noise) and not self._told.is_set() and not self._options.only_rays:
+        if math.isnan(noise) and not self._told.is_set() and self._warns_of_unknown_noise:
             self._told.set()
             log.warning(
                 "noise cannot be told from the channel in these observations, so its level is "

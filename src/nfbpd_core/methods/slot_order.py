@@ -11,12 +11,12 @@ import scipy.fft
 from ..config import SystemConfig
 from ..metrics import total_power
 from ..model.combiner import pilot_symbols
-from ..model.grid import PolarGrid
 from ..model.whitening import Whitened, Whitener
-from .base import Options
-from .refined import Refined
+from .refined.fitting import PathFitter
+from .refined.plan import only_rays
 from .refined.search.chains import ChainSearch
 from .refined.search.powers import PowerSearch
+from .refined.tables import Tables
 
 _CLEAR = 0.75  # of the best score, that no other may reach
 _CLEAR_OF_BEAMS = 0.4  # a sweep that is shifted looks much like a path that is
@@ -52,7 +52,7 @@ class SlotOrder:
     def warm(self) -> None:
         slots = np.ones(self._whitener.config.frame_shape, np.complex64)
         self.find(slots, [0])
-        self._rays.estimate(slots)
+        self._misfit(self._whiten(slots))
 
     def find(self, slots: np.ndarray, presumed: Sequence[int] = ()) -> tuple[int, bool]:
         """Where slot 0 is among these (P, M, N_RF), and whether that is sure.
@@ -142,24 +142,26 @@ class SlotOrder:
 
     def _misfit(self, frame: Whitened) -> float:
         whole = total_power(frame.values)
-        self._rays.fitter.fit(frame)
-        return self._rays.fitter.residual.energy / whole
+        return self._fitter.fit(frame, only_rays()).paths.residual.energy / whole
 
     def _whiten(self, slots: np.ndarray) -> Whitened:
-        return self._whitener.apply(slots, None, self._rays.fitter.residual.observed)
+        return self._whitener.apply(slots, None, self._fitter.buffer)
 
     @cached_property
-    def _rays(self) -> Refined:
-        grid = PolarGrid.default(self._whitener.config)
-        return Refined(self._whitener, Options(grid, _RAYS, 1, False, only_rays=True))
+    def _tables(self) -> Tables:
+        return Tables(self._whitener)
+
+    @cached_property
+    def _fitter(self) -> PathFitter:
+        return PathFitter(self._tables, _RAYS)
 
     @cached_property
     def _powers(self) -> PowerSearch:
-        return PowerSearch(self._whitener, self._rays.tables.scan)
+        return PowerSearch(self._whitener, self._tables.scan)
 
     @cached_property
     def _chains(self) -> ChainSearch:
-        return ChainSearch(self._whitener, self._rays.tables.scan)
+        return ChainSearch(self._whitener, self._tables.scan)
 
 
 class SlotOrders:

@@ -6,11 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...config import chain_response
 from ...estimate import ANGLE, ANTENNAS, GAINS
 from ...model.array import array_of
 from ...model.whitening import Hardware, Whitener
 from ..refined.paths.frequency_basis import FrequencyBasis
+from .gains import (
+    DIRECTIONS_NEEDED,
+    FEWEST_ANTENNAS,
+    SMALLEST,
+    Gains,
+    at_least,
+    is_distinct,
+    smooth_passband,
+)
 from .kalman import KalmanFilter
 from .measurement import Measurement, tilts
 
@@ -18,36 +26,20 @@ _FIRST_MEASUREMENTS, _AFTER_A_CHANGE = 40, 8  # frames in a row that are learnt 
 # Powers of a step: too large for a fine fit, and for other measurements.
 _LARGE_STEP, _DOMINANT_STEP = 0.01, 0.05
 _UNSETTLED = 0.25  # of the last step's power, that is taken to be still wrong
-_SMALLEST = 0.02  # an antenna's gain, so that a dead one can come back
-_DEEPEST = 0.1  # the passband's; noise is raised by its inverse
-_PASSBAND_LLR = 3.5  # log likelihood
 _RADIANS_A_TAP = math.pi / math.sqrt(3)  # rms over the band
 _FEWEST_TILTS, _TILTS, _TILT_SIGMAS = 6, 64, 5.0  # rays, and standard deviations
 _BY_MEDIAN = 1.5  # a standard deviation, over the median deviation
-_QUARTER_BEAM, _DISTINCT_RAD = 0.45, 3.6  # radians rms; the second is two beams
-FEWEST_ANTENNAS, _OWN_GAINS = 4, 9.0  # on a chain; and times what their scatter gives
+_QUARTER_BEAM = 0.45  # radians rms
+_OWN_GAINS = 9.0  # times what the scatter of a chain's antennas gives
 _LEVELLING_STEPS = 4
-_DIRECTIONS_NEEDED = 3  # of strongest paths, for antennas to be told from the channel
 
 
 class CalibrationState(NamedTuple):
-    """A calibration on top of the stored one. None is no error."""
-
+    gains: Gains
     hardware: Hardware
-    antennas: np.ndarray | None  # (N,)
-    passband: np.ndarray | None  # (M,), in a slot's order
-    both: np.ndarray | None  # their product, as a channel's shape allows
-    chain_gains: np.ndarray
-    chain_skews_s: np.ndarray
+    in_channel: np.ndarray | None  # the antennas' and the passband's gains; None if they are 1
     error: float  # the NMSE that it causes
     not_yet_known: tuple[str, ...]
-
-
-class InitialGains(NamedTuple):
-    """Gains to begin anew from. None keeps what is known."""
-
-    antennas: np.ndarray | None = None
-    chains: np.ndarray | None = None
 
 
 class Calibrator:
@@ -70,17 +62,19 @@ class Calibrator:
         self._passband = KalmanFilter(np.ones(whitener.num_pilots))
         self.has_large_error, self.since_large_error, self.large_steps = False, math.inf, 0
         self._wiring, self._largest = whitener.wiring, 0.0
-        self.restart(InitialGains(np.ones(config.num_antennas), np.ones(config.num_rf_chains)))
+        self.restart(np.ones(config.num_antennas), np.ones(config.num_rf_chains))
 
-    def restart(self, initial: InitialGains) -> None:
-        if initial.chains is not None:
-            self._chains = KalmanFilter(np.append(initial.chains, np.zeros(len(initial.chains))))
-        if initial.antennas is not None:
-            self._antennas, self._tilt = KalmanFilter(initial.antennas), np.zeros(len(self._shapes))
+    def restart(self, antennas: np.ndarray | None = None, chains: np.ndarray | None = None) -> None:
+        """Begin anew from these gains. None keeps what is known."""
+        if chains is not None:
+            self._chains = KalmanFilter(np.append(chains, np.zeros(len(chains))))
+        if antennas is not None:
+            self._antennas = KalmanFilter(antennas)
+            self._tilt = np.zeros(len(self._shapes))
             self._directions: list[np.ndarray] = []
             self._tilts: list[tuple[np.ndarray, float]] = []
             self._tilt_precision = self._equations = 0.0
-            self._unproven = _AFTER_A_CHANGE * (initial.antennas != 1).any()
+            self._unproven = _AFTER_A_CHANGE if (antennas != 1).any() else 0
         self.eager, self.large_steps = _FIRST_MEASUREMENTS, self.large_steps + 1
         self.known = self._make_state()
 
@@ -90,10 +84,20 @@ class Calibrator:
         twin._antennas, twin._passband, twin._chains = filters
         return twin
 
-    def trial(self, initial: InitialGains) -> Hardware:
+    def trial(
+        self, antennas: np.ndarray | None = None, chains: np.ndarray | None = None
+    ) -> Hardware:
+        """What `restart` would give."""
         twin = copy.copy(self)
-        twin.restart(initial)
+        twin.restart(antennas, chains)
         return twin.known.hardware
+
+    def note_large_error(self) -> None:
+        self.since_large_error = 0
+
+    def pass_over(self) -> None:
+        """A frame that has no measurement to give."""
+        self.eager = max(self.eager - 1, 0)
 
     def learn(self, measurement: Measurement) -> None:
         """From a frame that had the `known` calibration."""
@@ -132,15 +136,12 @@ class Calibrator:
 
     def _learn_passband(self, measurement: Measurement) -> None:
         if step := measurement.passband():
-            whitener, own = self._whitener, self.known.passband
-            measured = (1 + step.change) * (
-                1 if own is None else own[whitener.rows][whitener.has_pilot]
-            )
+            measured = (1 + step.change) * self.known.gains.passband[self._whitener.has_pilot]
             self._update(self._passband, _unit(measured), step.power, step.variance)
 
     def _learn_antennas(self, measurement: Measurement) -> None:
         rotations = np.exp(1j * self._tilt @ self._shapes)
-        own = self._applied
+        own = self.known.gains.antennas
         if step := measurement.antennas(own, self._antennas.measurements < self._unproven):
             self._update(
                 self._antennas, _unit((own + step.change) / rotations), step.power, step.variance
@@ -170,28 +171,18 @@ class Calibrator:
 
     def _note_direction(self, measurement: Measurement) -> None:
         array, position = array_of(self._whitener.config), measurement.positions[0]
-        if all(array.radians_apart(position, other) > _DISTINCT_RAD for other in self._directions):
-            self._directions = [*self._directions, position][:_DIRECTIONS_NEEDED]
+        if is_distinct(array, position, self._directions):
+            self._directions = [*self._directions, position][:DIRECTIONS_NEEDED]
             self._equations += measurement.equations
 
     def _make_state(self) -> CalibrationState:
-        whitener, config = self._whitener, self._whitener.config
-        best = at_least(self._antennas.best, _SMALLEST) * np.exp(1j * self._tilt @ self._shapes)
-        self._applied, antennas = best, None if (best == 1).all() else best
-        gains, skews = np.split(self._chains.best, 2)
-        gains, skews_s = (
-            at_least(gains, _SMALLEST),
-            skews.real / _RADIANS_A_TAP / config.bandwidth_hz,
-        )
-        passband, chains = self._smooth_passband(), chain_response(config, gains, skews_s)
-        hardware = whitener.hardware(antennas, 1.0 if passband is None else passband, chains)
-        if antennas is not None and self._wiring is not None:
-            gains = _common_gains(antennas, self._wiring)
-            antennas = antennas / (1 + (gains - 1) @ self._wiring)
-        antennas = None if antennas is None else antennas.astype(np.complex64)
+        antennas = at_least(self._antennas.best, SMALLEST) * np.exp(1j * self._tilt @ self._shapes)
+        chains, skews = np.split(self._chains.best, 2)
+        passband = self._smooth_passband()
+        gains = Gains(antennas, passband, at_least(chains, SMALLEST), skews.real / _RADIANS_A_TAP)
         is_unknown = {
             GAINS: self.eager > 0,
-            ANTENNAS: len(self._directions) < _DIRECTIONS_NEEDED,
+            ANTENNAS: len(self._directions) < DIRECTIONS_NEEDED,
             ANGLE: self._tilt_precision < _QUARTER_BEAM**-2,
         }
         error = self._antennas.variance if self._antennas.is_significant else 0.0
@@ -203,23 +194,24 @@ class Calibrator:
         )
         error += _UNSETTLED * self._largest
         unknown = tuple(name for name, value in is_unknown.items() if value)
-        both = (
-            antennas
-            if passband is None
-            else passband[:, None] * (1 if antennas is None else antennas)
-        )
-        return CalibrationState(hardware, antennas, passband, both, gains, skews_s, error, unknown)
+        hardware = gains.hardware(self._whitener)
+        if self._wiring is not None and (antennas != 1).any():
+            gains = gains._replace(chains=_common_gains(antennas, self._wiring))
+            antennas = antennas / (1 + (gains.chains - 1) @ self._wiring)
+        in_channel = None if (antennas == 1).all() else antennas.astype(np.complex64)
+        if (passband != 1).any():
+            by_row = passband[np.argsort(self._whitener.rows), None]
+            in_channel = by_row if in_channel is None else by_row * in_channel
+        return CalibrationState(gains, hardware, in_channel, error, unknown)
 
-    def _smooth_passband(self) -> np.ndarray | None:
-        whitener, kalman = self._whitener, self._passband
-        raw = np.zeros((1, len(whitener.rows)), np.complex64)
-        raw[0, whitener.has_pilot] = kalman.mean
-        fit = self._band.smooth(raw, np.zeros(1), np.array([1 / max(kalman.variance, 1e-12)]))
-        if not (fit.llr[0] > _PASSBAND_LLR and kalman.measurements > 1):
-            return None
-        passband = np.empty_like(raw[0])
-        passband[whitener.rows] = at_least(fit.gains[0], _DEEPEST)
-        return passband
+    def _smooth_passband(self) -> np.ndarray:
+        kalman = self._passband
+        raw = np.zeros(len(self._whitener.rows), np.complex64)
+        raw[self._whitener.has_pilot] = kalman.mean
+        smooth = smooth_passband(self._band, raw, 1 / max(kalman.variance, 1e-12))
+        if smooth is None or kalman.measurements < 2:
+            return np.ones(len(raw), np.float32)
+        return smooth.astype(np.complex64)
 
 
 def _levelled(
@@ -247,12 +239,8 @@ def _common_gains(antennas: np.ndarray, wiring: np.ndarray) -> np.ndarray:
         or abs(means[first]) ** 2 * counts[first] < _OWN_GAINS * scatter
     ):
         return np.ones(len(means), complex)
-    return np.where(heard, at_least(means / means[first], _SMALLEST), 1)
+    return np.where(heard, at_least(means / means[first], SMALLEST), 1)
 
 
 def _unit(values: np.ndarray) -> np.ndarray:
     return values / max(np.sqrt(np.mean(np.abs(values) ** 2)), 1e-30)
-
-
-def at_least(values: np.ndarray, size: float) -> np.ndarray:
-    return np.where(np.abs(values) < size, size * np.exp(1j * np.angle(values)), values)

@@ -1,6 +1,5 @@
 """`bpd-refined` behind a calibration that is learnt from its own frames."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,17 @@ from ...config import follows_slots
 from ...estimate import Estimate, with_more_error
 from ...model.whitening import Hardware, Whitened, Whitener
 from ..base import Method, Options, Uncertainty
-from ..noise_level import Taps
 from ..refined import Refined
+from ..refined.fitting import PathFitter
 from ..refined.miscalibration import Miscalibration
+from ..refined.plan import only_rays
 from ..refined.search.chains import ChainSearch
-from .calibrator import FEWEST_ANTENNAS, CalibrationState, InitialGains
-from .initialisation import initial_antenna_gains, initial_chain_gains
+from .calibrator import CalibrationState
+from .gains import FEWEST_ANTENNAS
 from .measurement import MOST_RAYS, Measurement
 from .schedule import Assignment, Schedule
 from .sharing import Conflicts
+from .starts import antenna_phases, chain_phases
 
 _RAY_FIT_WORK = 2.5
 # Shares of the channel that rays explain: below the first, initialise anew; below the second, fit
@@ -40,11 +41,8 @@ class Calibrating(Method):
     """
 
     def __init__(self, whitener: Whitener, options: Options) -> None:
-        self._main, self._taps = Refined(whitener, options), Taps(whitener)
-        few = replace(
-            options, max_paths=MOST_RAYS, track=False, only_rays=True, max_work=_RAY_FIT_WORK
-        )
-        self._ray_fit, self.schedule = self._main.with_options(few), Schedule(whitener)
+        self._main = Refined(whitener, options)
+        self.schedule = Schedule(whitener)
         # Only one frame at a time is measured, so clones can share it.
         # Chains of a few antennas each would take a path's direction for their phases.
         is_digital = (
@@ -75,8 +73,7 @@ class Calibrating(Method):
             if own := self._conflicts.before(
                 shared, lambda c: self._measure_rays(c.known.hardware).missed
             ):
-                self.schedule = Schedule(self._whitener)
-                self.schedule.calibrator = own
+                self.schedule = Schedule(self._whitener, own)
             estimate = self._learn_first() if self.schedule.needs_ray_fit else self._learn_after()
             self._conflicts.after(self.schedule, not self.schedule.needs_ray_fit)
             return estimate
@@ -107,70 +104,56 @@ class Calibrating(Method):
         self._conflicts = Conflicts()
 
     def _allocate(self) -> None:
-        self._main, self._ray_fit, self._assignment = (
-            self._main.clone(),
-            self._ray_fit.clone(),
-            None,
-        )
+        self._main = self._main.clone()
+        self._fitter = PathFitter(self._main.tables, MOST_RAYS, self._options.threads)
+        self._assignment = None
         self._conflicts = Conflicts()
 
     def _estimate(self, frame: Whitened) -> Estimate:
         return self._main._estimate(frame)
 
-    def _whiten(self, method: Refined, hardware: Hardware) -> Whitened:
+    def _whiten(self, fitter: PathFitter, hardware: Hardware) -> Whitened:
         observations, present, combiner = self._frame
         whitener = self._whitener.for_combiner(combiner)
-        return whitener.apply(observations, present, method._whitened, hardware)
+        return whitener.apply(observations, present, fitter.buffer, hardware)
 
-    def _measure(self, method: Refined) -> Measurement:
-        return Measurement(method.fitter.residual.whitener, self._taps, method.fitter.paths)
+    def _measure(self, fitter: PathFitter) -> Measurement:
+        return Measurement(fitter.residual.whitener, self._main.tables.taps, fitter.paths)
 
-    def _measure_rays(self, hardware: Hardware) -> Measurement:
-        self._last = self._whiten(self._ray_fit, hardware)
-        self._ray_fit.fitter.fit(self._last)
-        return self._measure(self._ray_fit)
+    def _measure_rays(self, hardware: Hardware, min_share: float = 0.0) -> Measurement:
+        frame = self._whiten(self._fitter, hardware)
+        self._rays = self._fitter.fit(frame, only_rays(min_share, _RAY_FIT_WORK))
+        return self._measure(self._fitter)
 
     def _estimate_with(self, known: CalibrationState) -> Estimate:
-        self._last = self._whiten(self._main, known.hardware)
-        return _through(known, self._estimate(self._last))
+        return _through(known, self._estimate(self._whiten(self._main.fitter, known.hardware)))
 
     def _learn_after(self) -> Estimate:
-        schedule = self.schedule
-        estimate = self._estimate_with(schedule.calibrator.known)
-        if self._main.fitter.was_sparse:
-            measurement = self._measure(self._main)
+        calibrator = self.schedule.calibrator
+        estimate = self._estimate_with(calibrator.known)
+        if was_sparse := self._main.history.past.was_sparse:
+            measurement = self._measure(self._main.fitter)
         else:
-            measurement = self._measure_rays(schedule.calibrator.known.hardware)
+            measurement = self._measure_rays(calibrator.known.hardware)
         if measurement.explained:
-            schedule.calibrator.learn(measurement)
-        schedule.needs_ray_fit = (
-            not self._main.fitter.was_sparse or schedule.calibrator.has_large_error
-        )
+            calibrator.learn(measurement)
+        self.schedule.note_fit(not was_sparse or calibrator.has_large_error)
         return estimate
 
     def _learn_first(self) -> Estimate:
         schedule, calibrator = self.schedule, self.schedule.calibrator
-        initial, schedule.initial = schedule.initial, None
-        trial = None if initial is None else self._measure_rays(calibrator.trial(initial))
+        is_rich = self._main.history.field.is_selected
+        start = schedule.swap_start(None)
+        trial = None if start is None else self._measure_rays(calibrator.trial(start))
         measurement = self._measure_rays(calibrator.known.hardware)
-        if self._main.is_rich and measurement.share < _STALLED_SHARE:
-            calibrator.eager = max(calibrator.eager - 1, 0)  # what rays leave is no fault
+        if is_rich and measurement.share < _STALLED_SHARE:  # what rays leave is no fault
+            calibrator.pass_over()
             return self._estimate_with(calibrator.known)
-        if initial is not None and trial and _is_better(trial, measurement):
-            calibrator.restart(initial)
-            calibrator.since_large_error = 0
+        if trial and _is_better(trial, measurement):
+            calibrator.restart(start)
+            calibrator.note_large_error()
             measurement = self._measure_rays(calibrator.known.hardware)
-        is_stalled = (
-            measurement.share < _STALLED_SHARE and schedule.measurements % _STALLED_EVERY == 0
-        )
-        if (
-            self._chain_search
-            and (schedule.measurements == 1 or is_stalled)
-            and measurement.has_signal
-        ):
-            measurement = self._try_chain_phases(self._chain_search, measurement)
-        if measurement.has_signal and (measurement.share < _REINITIALISE_SHARE or is_stalled):
-            measurement = self._initialise(measurement)
+        measurement = self._try_starts(measurement)
         known = calibrator.known
         if measurement.explained:
             calibrator.learn(measurement)
@@ -183,39 +166,37 @@ class Calibrating(Method):
             calibrator.since_large_error < _TRANSIENT and measurement.share < _CONVERGED_SHARE
         )
         is_spoilt = measurement.explained and (calibrator.has_large_error or is_early)
-        if has_no_rays or (is_spoilt and not self._main.is_rich):
+        if has_no_rays or (is_spoilt and not is_rich):
             fault = Miscalibration(None, measurement.missed, measurement.floor)
-            return _through(known, self._ray_fit.rays_estimate(self._last, fault))
+            return _through(known, self._main.estimate_spoilt(self._rays._replace(fault=fault)))
         estimate = self._estimate_with(calibrator.known)
-        schedule.needs_ray_fit = not self._main.fitter.was_sparse
+        schedule.note_fit(not self._main.history.past.was_sparse)
         return estimate
 
-    def _try_chain_phases(self, search: ChainSearch, own: Measurement) -> Measurement:
-        """Slots with phases of their own hide the chains' from `initial_chain_gains`."""
-        calibrator, fitter = self.schedule.calibrator, self._ray_fit.fitter
-        gains = calibrator.known.chain_gains * search.match(self._last)[1]
-        for share in _FIRST_SHARES:  # weak rays would hold the chains' errors in place
-            fitter.least_share = share
-            found = self._measure_rays(calibrator.trial(InitialGains(chains=gains))).chains()
-            gains = gains * (found[0] if found else 1)
-        initial, fitter.least_share = InitialGains(chains=gains), 0.0
-        if self._measure_rays(calibrator.trial(initial)).missed * _BETTER < own.missed:
-            calibrator.restart(initial)
-        return self._measure_rays(calibrator.known.hardware)
-
-    def _initialise(self, measurement: Measurement) -> Measurement:
-        """Initial chain gains are taken at once. Those of the antennas must fit another frame."""
-        calibrator, plain = (
-            self.schedule.calibrator,
-            self._last.whitener.sensing.of_slots(measurement.sensing.present),
-        )
-        if (chains := initial_chain_gains(measurement.sensing, measurement.observed)) is not None:
-            calibrator.restart(InitialGains(chains=calibrator.known.chain_gains * chains))
+    def _try_starts(self, measurement: Measurement) -> Measurement:
+        """The chains' phases are taken at once. Those of the antennas must fit another frame."""
+        calibrator, count = self.schedule.calibrator, self.schedule.measurements
+        is_stalled = measurement.share < _STALLED_SHARE and count % _STALLED_EVERY == 0
+        if self._chain_search and (count == 1 or is_stalled) and measurement.has_signal:
+            measurement = self._match_chains(self._chain_search, measurement)
+        if not (measurement.has_signal and (measurement.share < _REINITIALISE_SHARE or is_stalled)):
+            return measurement
+        if (chains := chain_phases(measurement.sensing, measurement.observed)) is not None:
+            calibrator.restart(chains=calibrator.known.gains.chains * chains)
             measurement = self._measure_rays(calibrator.known.hardware)
-        self.schedule.initial = InitialGains(
-            initial_antenna_gains(self.config, plain.adjoint.apply(measurement.observed))
-        )
+        self.schedule.swap_start(antenna_phases(self._rays.frame))
         return measurement
+
+    def _match_chains(self, search: ChainSearch, own: Measurement) -> Measurement:
+        """Slots with phases of their own hide the chains' from `chain_phases`."""
+        calibrator = self.schedule.calibrator
+        gains = calibrator.known.gains.chains * search.match(self._rays.frame)[1]
+        for share in _FIRST_SHARES:  # weak rays would hold the chains' errors in place
+            found = self._measure_rays(calibrator.trial(chains=gains), share).chains()
+            gains = gains * (found[0] if found else 1)
+        if self._measure_rays(calibrator.trial(chains=gains)).missed * _BETTER < own.missed:
+            calibrator.restart(chains=gains)
+        return self._measure_rays(calibrator.known.hardware)
 
 
 def _is_better(trial: Measurement, own: Measurement) -> bool:
@@ -227,7 +208,7 @@ def _is_better(trial: Measurement, own: Measurement) -> bool:
 
 def _through(known: CalibrationState, estimate: Estimate) -> Estimate:
     """A beam passes through the antennas and the passband too, so their errors go back in."""
-    if known.both is not None:
-        estimate.channel[:] *= known.both
+    if known.in_channel is not None:
+        estimate.channel[:] *= known.in_channel
     unknown = tuple(dict.fromkeys(estimate.not_yet_known + known.not_yet_known))
     return with_more_error(estimate, known.error, not_yet_known=unknown)

@@ -5,45 +5,31 @@ rays are let in at first, and weaker ones as the errors go.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from ...config import chain_response
 from ...frames import Frame
-from ...model.grid import PolarGrid
 from ...model.whitening import Whitener
-from ..base import Options
-from ..noise_level import Taps, noise_floor
-from ..refined import Refined
-from ..refined.slots.starts import Start
-from .calibrator import at_least
+from ..noise_level import noise_floor
+from ..refined.fitting import Fit, PathFitter
+from ..refined.plan import only_rays
+from ..refined.search.detection import LOCK_ENERGY
+from ..refined.slots.starts import Alignment
+from ..refined.tables import Tables
+from .gains import FEWEST_ANTENNAS, SMALLEST, Gains, at_least, smooth_passband
 from .measurement import MOST_RAYS, tilts
 from .normal_equations import normal_equations, sampled_share
 
 # Of a frame's energy, for a ray to be let in at each stage.
 STAGES = (1.0, 1.0, 0.06, 0.02, 0.006, 2e-3, 6e-4, 2e-4, 1e-5)
 _FIRST_VARIANCE, _LEAST_VARIANCE = 0.3, 1e-8  # of the antennas' gains
-_SMALLEST, _DEEPEST = 0.02, 0.1  # an antenna's gain, and the passband's
 _CHAIN_PRECISION, _FIXED = 1.0, 1e14  # of a chain's step, and of one that is held
 _COMMON = 1e3  # times the prior's precision
-_FEWEST_ANTENNAS = 4  # on a chain, for its gain to be told from theirs
 # Rays that were searched for take more than their degrees of freedom; but never all there is.
 _GREEDY, _LEAST_SPARE = 1.5, 0.15
-_LEAST_ENERGY = 100.0  # noise variances; the gains could make a weaker ray out of noise
-_PASSBAND_LLR = 8.0
 _SAME_PLACE_RAD = 1.0  # rms
-
-
-class Gains(NamedTuple):
-    """On top of the config's own."""
-
-    antennas: np.ndarray  # (N,)
-    passband: np.ndarray  # (M,), ascending
-    chains: np.ndarray  # (captures, N_RF)
-    skews: np.ndarray  # (N_RF,), in taps
 
 
 class Sample(NamedTuple):
@@ -73,10 +59,12 @@ class JointFit:
     """
 
     def __init__(self, whitener: Whitener, samples: Sequence[Sample]) -> None:
-        options = Options(PolarGrid.default(whitener.config), MOST_RAYS, 1, False, only_rays=True)
-        self._whitener, self._samples, self._taps = whitener, samples, Taps(whitener)
-        self.rays, self._shapes = Refined(whitener, options), tilts(whitener)
-        self._alignments: dict[int, Start] = {}
+        self._whitener = whitener
+        self._samples = samples
+        self.tables = Tables(whitener)
+        self._fitter = PathFitter(self.tables, MOST_RAYS)
+        self._shapes = tilts(whitener)
+        self._alignments: dict[int, Alignment | None] = {}
         self.begin()
 
     def begin(self) -> None:
@@ -88,12 +76,12 @@ class JointFit:
         size = 2 * count + chains * (2 * len(gains.chains) + 1)
         information, gradient = np.zeros((size, size)), np.zeros(size)
         band, earlier, self.seen = np.zeros((2, len(gains.passband)), complex), self.seen, []
-        for number, capture in self._fitted(gains, least_share, every):
-            paths = self.rays.fitter.paths
+        for number, capture, fit in self._fitted(gains, least_share, every):
+            paths = fit.paths
             position = paths.state.positions[paths.strongest(1)[0]].copy()
             apart = [whitener.array.radians_apart(position, each.position) for each in earlier]
             repeats = max(np.count_nonzero(np.less(apart, _SAME_PLACE_RAD)), 1)
-            misfit, level = self._misfit(repeats / max(len(earlier), 1))
+            misfit, level = self._misfit(fit, repeats / max(len(earlier), 1))
             whole = paths.residual.energy + paths.state.energies[paths.live].sum()
             self.seen.append(
                 Seen(
@@ -129,38 +117,34 @@ class JointFit:
         )
         return moved
 
-    def _fitted(self, gains: Gains, least_share: float, every: int) -> Iterator[tuple[int, int]]:
-        whitener, fitter, config = self._whitener, self.rays.fitter, self._whitener.config
-        passband, fitter.least_share = gains.passband[np.argsort(whitener.rows)], least_share
-        responses = (
-            chain_response(config, each, gains.skews / config.bandwidth_hz) for each in gains.chains
-        )
-        hardware = [whitener.hardware(gains.antennas, passband, each) for each in responses]
+    def _fitted(
+        self, gains: Gains, least_share: float, every: int
+    ) -> Iterator[tuple[int, int, Fit]]:
+        """Each frame's number, capture and rays. The gains could make weak rays out of noise."""
+        whitener, fitter = self._whitener, self._fitter
+        hardware = [gains._replace(chains=each).hardware(whitener) for each in gains.chains]
         for number, (capture, frame) in list(enumerate(self._samples))[::every]:
-            buffer = fitter.residual.observed
-            fitter.start = self._alignments.get(number) if least_share < 1 else None
-            own = whitener.for_combiner(frame.combiner)
-            fitter.fit(own.apply(frame.observations, frame.present, buffer, hardware[capture]))
-            if slots := fitter.slots:
-                self._alignments[number] = partial(slots.begin, slots.radians, slots.taps)
-            if (
-                fitter.paths.state.energies[fitter.paths.live].sum()
-                > _LEAST_ENERGY * fitter.paths.noise
-            ):
-                yield number, capture
+            known = self._alignments.get(number) if least_share < 1 else None
+            given = frame.observations, frame.present, fitter.buffer, hardware[capture]
+            whitened = whitener.for_combiner(frame.combiner).apply(*given)
+            fit = fitter.fit(whitened, only_rays(least_share)._replace(alignment=known))
+            self._alignments[number] = fit.alignment
+            if fit.paths.state.energies[fit.paths.live].sum() > LOCK_ENERGY * fit.paths.noise:
+                yield number, capture, fit
 
-    def _misfit(self, share: float) -> tuple[float, float]:
+    def _misfit(self, fit: Fit, share: float) -> tuple[float, float]:
         """The energy left above the noise; and that in a row at each delay which has some, before
         the fit took its part. This frame's place has such a `share` of all frames.
         """
-        residual, rows = self.rays.fitter.residual, self.rays.fitter.paths.sensing.num_rows
-        values = (residual.values / np.sqrt(residual.colour)[:, None])[self._taps.comb]
-        profile = self._taps.powers(values, tapered=True).sum(axis=1, dtype=float) / rows
+        paths, residual, taps = fit.paths, fit.paths.residual, self.tables.taps
+        rows = paths.sensing.num_rows
+        values = (residual.values / np.sqrt(residual.colour)[:, None])[taps.comb]
+        profile = taps.powers(values, tapered=True).sum(axis=1, dtype=float) / rows
         floor = float(noise_floor(profile, rows)[0])
         excess = (profile - floor) * (profile > floor * (1 + 4 / np.sqrt(rows)))
-        level, paths = 2 * excess @ excess / max(excess.sum(), 1e-300), self.rays.fitter.paths
+        level = 2 * excess @ excess / max(excess.sum(), 1e-300)
         used = _GREEDY * paths.state.dof[paths.live].sum() + share * len(paths.sensing.gains)
-        used += len(paths.sensing.live) / 2 * bool(self.rays.fitter.slots)
+        used += len(paths.sensing.live) / 2 if fit.slots else 0
         spare = 1 - used * level / max(excess.sum() * rows, 1e-300)
         return float(excess.sum() * rows), float(level / max(spare, _LEAST_SPARE))
 
@@ -169,12 +153,12 @@ class JointFit:
         whitener, own, count = self._whitener, gains.antennas, len(gains.antennas)
         live, wiring = whitener.live_rows.any(axis=0), whitener.wiring
         is_free = live & (np.arange(len(live)) != live.argmax())
-        has_gain = is_free & (wiring is None or wiring.sum(axis=1).min() >= _FEWEST_ANTENNAS)
+        has_gain = is_free & (wiring is None or wiring.sum(axis=1).min() >= FEWEST_ANTENNAS)
         held = np.where(
             [*[has_gain] * (2 * len(gains.chains)), is_free], _CHAIN_PRECISION, _FIXED
         ).ravel()
-        turns = np.hstack([np.diag(-own.imag), np.diag(own.real)])  # a step for each phase
-        slopes = self._shapes[:-1] @ turns
+        by_phase = np.hstack([np.diag(-own.imag), np.diag(own.real)])  # a step for each phase
+        slopes = self._shapes[:-1] @ by_phase
         self.slope_information = float(
             np.linalg.eigvalsh(slopes @ information[: 2 * count, : 2 * count] @ slopes.T)[0]
         )
@@ -194,14 +178,14 @@ class JointFit:
         scatter = np.var(own + change[:count] + 1j * change[count : 2 * count])
         told = max(1 - np.trace(antennas) / count / self.variance, 0.05)
         self.variance = min(max(float(scatter / told), _LEAST_VARIANCE, self.variance / 100), 2.0)
-        turns /= np.abs(own)[:, None].clip(0.5) * np.abs(own)[:, None]
-        self.covariance = turns @ antennas @ turns.T
+        by_phase /= np.abs(own)[:, None].clip(0.5) * np.abs(own)[:, None]
+        self.covariance = by_phase @ antennas @ by_phase.T
         return change
 
     def _moved(self, gains: Gains, change: np.ndarray) -> Gains:
         own, count = gains.antennas, len(gains.antennas)
         step = change[:count] + 1j * change[count : 2 * count]
-        # A tilt of any size is a turn, which a sum would give only while it is small.
+        # A tilt of any size is a rotation, which a sum would give only while it is small.
         sizes = np.abs(own)
         tilt = (
             np.linalg.lstsq((self._shapes * sizes).T, (step * own.conj()).imag / sizes, rcond=None)[
@@ -210,17 +194,17 @@ class JointFit:
             @ self._shapes
         )
         antennas = (own + step - 1j * tilt * own) * np.exp(1j * tilt)
-        antennas = at_least(antennas / np.sqrt(np.mean(np.abs(antennas) ** 2)), _SMALLEST)
+        antennas = at_least(antennas / np.sqrt(np.mean(np.abs(antennas) ** 2)), SMALLEST)
         by_chain, skews = np.split(change[2 * count :], [-len(gains.skews)])
         levels, phases = by_chain.reshape(len(gains.chains), 2, -1).transpose(1, 0, 2)
-        chains = at_least(gains.chains * (1 + levels + 1j * phases), _SMALLEST)
+        chains = at_least(gains.chains * (1 + levels + 1j * phases), SMALLEST)
         return Gains(antennas, gains.passband, chains, gains.skews + skews.clip(-0.5, 0.5))
 
     def _passband(self, own: np.ndarray, matches: np.ndarray, powers: np.ndarray) -> np.ndarray:
         has_pilot, powers = self._whitener.has_pilot, powers.real
-        raw = (own * (1 + matches / powers.clip(1e-300)) * has_pilot).astype(np.complex64)
-        fit = self.rays.tables.basis.smooth(raw[None], np.zeros(1), powers[has_pilot].mean()[None])
-        if not fit.llr[0] > _PASSBAND_LLR:
+        raw = own * (1 + matches / powers.clip(1e-300)) * has_pilot
+        smooth = smooth_passband(self.tables.basis, raw, powers[has_pilot].mean())
+        if smooth is None:
             return np.ones_like(own)
-        smooth = at_least(fit.gains[0].astype(complex), _DEEPEST)
+        smooth = smooth.astype(complex)
         return smooth / np.sqrt(np.mean(np.abs(smooth[has_pilot]) ** 2))

@@ -16,7 +16,8 @@ from ...model.geometry import response
 from ...model.whitening import Whitener
 from ..footprint import check_footprint, refined_bytes, whitening_bytes
 from ..refined.search.chains import ChainSearch
-from .joint import STAGES, Gains, JointFit, Sample, Seen
+from .gains import DIRECTIONS_NEEDED, Gains, is_distinct
+from .joint import STAGES, JointFit, Sample, Seen
 from .measurement import tilts
 from .starts import starts
 
@@ -26,7 +27,6 @@ _TRIAL_STEPS, _BETTER = 3, 0.7  # a later start must leave this much of an earli
 _MOST_STEPS, _CONVERGED = 4, 0.01  # of a stage; the second is of the stage's share
 _HOPELESS = 0.05  # a misfit, when weak rays are in and the steps are still large
 _DEAD = 0.25  # of the median gain
-_DISTINCT_RAD, _DIRECTIONS_NEEDED = 3.6, 3  # rms: two beams
 _PLACES_AGREE = 0.09  # in direction cosines: 5 degrees
 _TESTED_DIRECTIONS, _BY_CHANCE = 4096, 5.0  # for a plane wave in the gains; log-likelihood
 
@@ -95,7 +95,7 @@ def calibrate(
         )
     antennas = gains.antennas * np.exp(1j * _tilt_to_sources(whitener, fit.seen, sources))
     is_unknown = {
-        ANTENNAS: directions < _DIRECTIONS_NEEDED and not sources,
+        ANTENNAS: directions < DIRECTIONS_NEEDED and not sources,
         ANGLE: fit.slope_information < math.radians(max_error_deg / 2) ** -2 and not sources,
     }
     return Outcome(
@@ -144,7 +144,7 @@ def _best_start(
     whitener: Whitener, fit: JointFit, samples: Sequence[Sample], source: Path | None
 ) -> Gains:
     search, every = (
-        ChainSearch(whitener, fit.rays.tables.scan),
+        ChainSearch(whitener, fit.tables.scan),
         max(len(samples) // _TRIAL_SAMPLES, 1),
     )
     best, least = None, math.inf
@@ -176,7 +176,7 @@ def _refined(fit: JointFit, gains: Gains) -> Gains:
 def _count_directions(array: Array, seen: Sequence[Seen]) -> int:
     found: list[np.ndarray] = []
     for each in seen:
-        if all(array.radians_apart(each.position, other) > _DISTINCT_RAD for other in found):
+        if is_distinct(array, each.position, found):
             found.append(each.position)
     return len(found)
 
@@ -226,7 +226,7 @@ def _error_deg(
     free = scipy.linalg.orth(np.vstack([own, shapes[: len(shapes) - (not has_distance)]]).T)
     variance = (np.trace(fit.covariance) - np.trace(free.T @ fit.covariance @ free)) / count
     variance += fit.moved / 2  # it has not converged any closer
-    if directions < _DIRECTIONS_NEEDED:
+    if directions < DIRECTIONS_NEEDED:
         variance += _hidden_path(whitener, gains.antennas, fit.seen[0].position) / 2
     return math.degrees(math.sqrt(max(variance, 0)))
 
@@ -249,9 +249,9 @@ def _hidden_path(whitener: Whitener, antennas: np.ndarray, position: np.ndarray)
 
 
 def _cause(directions: int, misfit: float) -> str:
-    if directions < _DIRECTIONS_NEEDED:
+    if directions < DIRECTIONS_NEEDED:
         return (
-            f"the strongest path came from only {directions} of the {_DIRECTIONS_NEEDED} or more "
+            f"the strongest path came from only {directions} of the {DIRECTIONS_NEEDED} or more "
             "directions that tell the antennas from the channel; move the user by two beams"
         )
     if misfit > 0.01:

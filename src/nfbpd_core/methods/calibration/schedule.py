@@ -10,8 +10,10 @@ import threading
 import time
 from typing import NamedTuple
 
+import numpy as np
+
 from ...model.whitening import Whitener
-from .calibrator import CalibrationState, Calibrator, InitialGains
+from .calibrator import CalibrationState, Calibrator
 
 # Frames between later measurements; they vary, so that round-robin users are all sampled.
 _GAPS = (13, 14, 16)
@@ -28,17 +30,17 @@ class Schedule:
 
     Attributes:
         needs_ray_fit: the last frame that was measured was not just a few rays.
-        initial: gains for the next such frame to try.
         clean_fits: how many measured frames were just a few rays, and showed no large error.
     """
 
-    def __init__(self, whitener: Whitener) -> None:
+    def __init__(self, whitener: Whitener, calibrator: Calibrator | None = None) -> None:
         self._whitener, self._lock, self._updated = whitener, threading.Lock(), threading.Event()
-        self.forget()
+        self.forget(calibrator)
 
-    def forget(self) -> None:
-        self.calibrator, self.needs_ray_fit = Calibrator(self._whitener), True
-        self.initial: InitialGains | None = None
+    def forget(self, calibrator: Calibrator | None = None) -> None:
+        self.calibrator = calibrator or Calibrator(self._whitener)
+        self.needs_ray_fit = True
+        self._start: np.ndarray | None = None
         self.measurements = self.clean_fits = self._since = self._lag = 0
         self._known, self._began_at = self.calibrator.known, 0.0
         self._updated.set()
@@ -61,6 +63,17 @@ class Schedule:
                     self.measurements += 1
                     return Assignment(self._known, True)
             return Assignment(self._known, False)
+
+    def note_fit(self, needs_ray_fit: bool) -> None:
+        self.needs_ray_fit = needs_ray_fit
+
+    def count_clean_fit(self) -> None:
+        self.clean_fits += 1
+
+    def swap_start(self, antennas: np.ndarray | None) -> np.ndarray | None:
+        """Leave gains for the next measured frame to try, and take those that were left."""
+        earlier, self._start = self._start, antennas
+        return earlier
 
     def finish(self) -> None:
         self._updated.set()

@@ -39,5 +39,6 @@ class Conflicts:
         """Its large errors count against sharing while others' frames show none."""
         is_large = schedule.calibrator.large_steps != self._steps
         self._weight = _MEMORY * self._weight + (is_large and schedule.clean_fits > self._clean)
-        schedule.clean_fits += is_clean and not is_large
+        if is_clean and not is_large:
+            schedule.count_clean_fit()
         self._own, self._clean = schedule.calibrator.copy(), schedule.clean_fits

@@ -4,33 +4,38 @@ They have no notion of delay or of slot phase. So `bpd-refined` supplies each sl
 subcarriers and hops without a pilot, and the chosen method estimates the rest.
 """
 
-from dataclasses import replace
+import math
 
 import numpy as np
 
 from ...estimate import Estimate
 from ...model.whitening import Whitened, Whitener
 from ..base import Method, Options
-from ..refined import Refined
+from ..refined.fitting import PathFitter
+from ..refined.models import cold_channel
+from ..refined.plan import Plan
+from ..refined.tables import Tables
 
 
 class Assisted(Method):
     def __init__(self, whitener: Whitener, options: Options, method: Method) -> None:
         self._method = method
-        self._assistant = Refined(whitener, replace(options, max_paths=None, track=False))
+        self._tables = Tables(whitener)
         super().__init__(whitener, options)
 
     def warm(self) -> None:
-        self._assistant.warm()
+        self._fitter.warm()
 
     def _allocate(self) -> None:
         super()._allocate()
-        self._method, self._assistant = self._method.clone(), self._assistant.clone()
+        self._method = self._method.clone()
+        self._fitter = PathFitter(self._tables, None, self._options.threads)
 
     def _estimate(self, frame: Whitened) -> Estimate:
-        filler = self._assistant.channel(frame)
-        if slots := self._assistant.fitter.slots:
-            filler *= np.complex64(np.exp(1j * slots.common))
+        plan = Plan(self._options.max_work or math.inf, self._known_noise(frame))
+        filler, fit = cold_channel(self._tables, self._fitter, frame, plan)
+        if slots := fit.slots:
+            filler = filler * np.complex64(np.exp(1j * slots.common))
             frame.values[:] *= slots.correction().repeat(self.config.num_rf_chains, axis=1)
         if frame.sounded is not None:
             sensed = frame.sensing.forward.apply(filler[self._whitener.rows] / frame.scale)

@@ -1,5 +1,5 @@
 """`bpd-refined`: bilinear pattern detection, then off-grid refinement."""
 
-from .estimator import Refined
+from .estimator import Rays, Refined
 
-__all__ = ["Refined"]
+__all__ = ["Rays", "Refined"]

@@ -10,10 +10,11 @@ from ...model.whitening import Whitener
 from .hardware_scores import antenna_scores
 from .paths.pathset import PathSet
 from .paths.uncertainty import covariances
-from .report import Report
 
-# With as many paths in each decade of energy, those under the threshold hold 1 / ln 4 of it for
-# each that is under four times it. One such path alone is half a sign of that.
+Table = list[list[float]]  # of paths, as `synthesise` writes it
+
+# Suppose that each decade of energy has as many paths. For each path between the threshold and four
+# times it, the undetected ones then hold 1 / ln 4 of the threshold. Chance gives half such a path.
 _MARGINAL_RATIO, _MISSED_ENERGY, _CHANCE_COUNT = 4.0, 0.72, 0.5
 # Standard deviations, at which an excess counts half; or at all.
 _POOLED_SIGMAS, _SINGLE_SIGMAS = 2.5, 3.5
@@ -21,15 +22,15 @@ _UNSEEN = 1e-4  # of the best antenna's information
 _PATHS_TESTED = 8  # paths that are looked along
 
 
-def fitting_error(whitener: Whitener, paths: PathSet, fit: Report, noise: float) -> float:
+def fitting_error(whitener: Whitener, paths: PathSet, table: Table, noise: float) -> float:
     """What the paths have taken up of the noise, and of channel that looks like them."""
-    sensing, rays = paths.sensing, fit.table
+    sensing = paths.sensing
     unseen = max(1 - sensing.num_rows / whitener.config.num_antennas, 0.0)
     level = min(noise, paths.noise) + max(paths.noise - noise, 0) * unseen
-    shares = [level * ray[DOF] / (ray[ENERGY] + 1e-300) for ray in rays]
+    shares = [level * ray[DOF] / (ray[ENERGY] + 1e-300) for ray in table]
     if whitener.blind_share:
         shares = np.maximum(shares, _cramer_rao_shares(paths, level)).tolist()
-    errors = [min(share, 1) * ray[POWER] for share, ray in zip(shares, rays, strict=True)]
+    errors = [min(share, 1) * ray[POWER] for share, ray in zip(shares, table, strict=True)]
     for row, fitted in paths.envelopes.items():  # its fit has cross-validated it
         error = fitted.posterior.error / sensing.num_pilots / fitted.posterior.view.norms.sum()
         errors[paths.live.tolist().index(row)] = error
@@ -70,10 +71,10 @@ def _spans(taps: np.ndarray) -> np.ndarray:
     return np.maximum(np.ptp(taps, axis=1), 1.0)
 
 
-def undetected_error(paths: PathSet, fit: Report, threshold: float) -> float:
+def undetected_error(paths: PathSet, table: Table, threshold: float) -> float:
     """Paths too weak to find, judged by those that barely passed."""
     least, sensing = threshold * paths.noise, paths.sensing
-    barely = sum(ray[ENERGY] < _MARGINAL_RATIO * least for ray in fit.table)
+    barely = sum(ray[ENERGY] < _MARGINAL_RATIO * least for ray in table)
     if not barely:
         return 0.0
     return (

@@ -1,53 +1,39 @@
 """The usual tracked frame, which takes one call of a kernel."""
 
-from collections.abc import Callable
-
 from ...kernels import fast_path
 from ...kernels.fast_path import DONE, LOST, UNTOUCHED
 from ...model.sensing import Sensing
-from ...model.whitening import Whitener
 from .budget import RAY, RAY_STEP, TRIAL
+from .history.tracks import SCAN_EVERY, Tracker
 from .noise.covariance import RAW_OUTLIER, RESIDUAL_OUTLIER, NoiseCovariance
-from .paths.pathset import PathSet, Synthesis
+from .paths.pathset import Synthesis
+from .search.detection import KEEP, LOCK_ENERGY
 from .search.search import Search
-from .tracking import Tracker
-
-_SCAN_EVERY = 4  # frames among strong tracks; a path too weak to raise its block may wait
+from .tables import Tables
 
 
 class FastPath:
-    """For frames that have all their slots, after one of a few steady paths and even noise.
-
-    Args:
-        threshold: gives the kernel's for a frame's sensing.
-        keep, tracking: as in the kernel's `FastPath`.
-    """
+    """For frames that have all their slots, after one of a few steady paths and even noise."""
 
     def __init__(
-        self,
-        whitener: Whitener,
-        paths: PathSet,
-        tracks: Tracker,
-        search: Search,
-        covariance: NoiseCovariance,
-        threshold: Callable[[Sensing], float],
-        keep: float,
-        tracking: float,
+        self, tables: Tables, tracks: Tracker, search: Search, covariance: NoiseCovariance
     ) -> None:
-        self._paths, self._tracker, self._unscanned = paths, tracks, 0
-        self._search, self._marginals = search, covariance.marginals
-        self._threshold, self._rules = threshold, (keep, tracking)
-        self._norms = search.norms(whitener)
+        self._paths = tracks.paths
+        self._tracker = tracks
+        self._search = search
+        self._marginals = covariance.marginals
+        self._detector = tables.detector
+        self._norms = search.norms(tables.whitener)
         self._weights = self._norms.far_weights.copy()
-        self._state = self._new_state(whitener.sensing)
+        self._state = self._new_state(tables.whitener.sensing)
 
     def _new_state(self, sensing: Sensing) -> fast_path.FastPath:
-        paths, threshold = self._paths, self._threshold(sensing)
+        paths, threshold = self._paths, self._detector.threshold(sensing)
         detector, born = self._search.detector(sensing, self._weights), paths.new_candidates(1)
         born.needed[:] = threshold
         parts = paths.fitting, detector, self._tracker.track_state, self._marginals, born
         levels = float(sensing.num_samples), RAW_OUTLIER, RESIDUAL_OUTLIER, threshold
-        return fast_path.FastPath(*parts, *levels, *self._rules)
+        return fast_path.FastPath(*parts, *levels, KEEP, LOCK_ENERGY)
 
     def _follow_combiner(self) -> None:
         residual = self._paths.residual
@@ -55,9 +41,6 @@ class FastPath:
             self._norms, self._weights[:] = norms, norms.far_weights
         if residual.sensing.num_samples != self._state.samples:
             self._state = self._new_state(residual.sensing)
-
-    def forget(self) -> None:
-        self._unscanned = 0
 
     def warm(self) -> None:
         """After a frame."""
@@ -69,7 +52,7 @@ class FastPath:
         self._follow_combiner()
         if tracks.expects_a_jump:
             tracks.synchronise()
-        may_skip_scan = tracks.are_strong and self._unscanned + 1 < _SCAN_EVERY
+        may_skip_scan = tracks.are_strong and not tracks.scan.is_due
         paths.budget.spend((RAY + TRIAL) * tracks.count)
         colour, scale = paths.residual.colour, paths.residual.scale
         history = tracks.count, tracks.age, baseline_noise, tracks.are_strong, may_skip_scan
@@ -82,7 +65,9 @@ class FastPath:
             return False, None
         paths.adopt(count, noise, whole)
         tracks.take_as_added()
-        self._unscanned = (self._unscanned + 1) * (stage == DONE and not scanned)
+        tracks.scan.count()
+        if scanned or stage != DONE:
+            tracks.scan.start(SCAN_EVERY - 1)
         if stage != DONE:
             return True, None
         tracks.note(least, mean)

@@ -13,6 +13,7 @@ from .error_prediction import loads
 from .miscalibration import Miscalibration
 from .paths.pathset import PathSet
 
+STRICT_SHARE = 0.03  # of the frame's energy, for a ray of a strict fit
 _SAFE_LOAD = 0.3  # of the rows at one delay; rays that use fewer cannot fit whatever is there
 _HIDDEN_POWER = 1.5  # times what the frame shows
 _BLIND_SHARE = 0.7  # beyond it, true paths are mostly hidden too
@@ -20,34 +21,29 @@ _DIMMEST = 0.25  # of the combiner's gain
 _APART_RAD = 1.8  # rms: one beam
 
 
-class NarrowBeams:
-    def __init__(self, paths: PathSet) -> None:
-        self._paths, self.is_strict = paths, False
+def is_overfitted(paths: PathSet) -> bool:
+    whitener = paths.residual.whitener
+    if whitener.is_spread or whitener.blind_share > _BLIND_SHARE:
+        return False
+    state, live, count = paths.state, paths.live, whitener.config.num_antennas
+    if not (paths.any_gain or (paths.count and loads(paths).max() > _SAFE_LOAD)):
+        return False
+    powers = np.mean(np.abs(paths.steering(live).weights[:, :count]) ** 2, axis=1)
+    over_band = np.abs(state.gains[live, : len(paths.has_pilot)]) ** 2 @ paths.has_pilot
+    expected = powers @ over_band * whitener.gain
+    return bool(expected > _HIDDEN_POWER * energy(paths.residual.observed))
 
-    def is_overfitted(self) -> bool:
-        whitener, paths = self._paths.residual.whitener, self._paths
-        if whitener.is_spread or whitener.blind_share > _BLIND_SHARE or self.is_strict:
-            return False
-        state, live, count = paths.state, paths.live, whitener.config.num_antennas
-        if not (paths.any_gain or (paths.count and loads(paths).max() > _SAFE_LOAD)):
-            return False
-        powers = np.mean(np.abs(paths.steering(live).weights[:, :count]) ** 2, axis=1)
-        over_band = np.abs(state.gains[live, : len(paths.has_pilot)]) ** 2 @ paths.has_pilot
-        expected = powers @ over_band * whitener.gain
-        return bool(expected > _HIDDEN_POWER * energy(paths.residual.observed))
 
-    def admits(self, rays: Candidates) -> np.ndarray:
-        whitener, paths = self._paths.residual.whitener, self._paths
-        if not self.is_strict:
-            return np.ones(len(rays.dof), bool)
-        known = paths.state.positions[paths.live]
-        apart = whitener.array.radians_apart(rays.positions[:, None], known)
-        least = _DIMMEST * whitener.gain * whitener.num_pilots / whitener.array.num_groups
-        return (apart > _APART_RAD).all(axis=1) & (rays.norms > least) & (rays.dof == 0)
+def within_beams(paths: PathSet, rays: Candidates) -> np.ndarray:
+    whitener = paths.residual.whitener
+    known = paths.state.positions[paths.live]
+    apart = whitener.array.radians_apart(rays.positions[:, None], known)
+    least = _DIMMEST * whitener.gain * whitener.num_pilots / whitener.array.num_groups
+    return (apart > _APART_RAD).all(axis=1) & (rays.norms > least) & (rays.dof == 0)
 
-    def pattern_errors(self, floor: float) -> Miscalibration:
-        """What a strict fit leaves above the noise's `floor`."""
-        paths = self._paths
-        misfit = max(paths.noise - floor, 0) * paths.sensing.num_samples
-        explained = paths.state.energies[paths.live].sum()
-        return Miscalibration(None, float(misfit / max(misfit + explained, 1e-300)), floor)
+
+def pattern_errors(paths: PathSet, floor: float) -> Miscalibration:
+    """What a strict fit leaves above the noise's `floor`."""
+    misfit = max(paths.noise - floor, 0) * paths.sensing.num_samples
+    explained = paths.state.energies[paths.live].sum()
+    return Miscalibration(None, float(misfit / max(misfit + explained, 1e-300)), floor)

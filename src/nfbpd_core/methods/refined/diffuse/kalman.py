@@ -4,21 +4,25 @@ The other delays get a Wiener filter that takes the channel for white.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ....metrics import total_power
-from ....model.combiner import random_phases
+from ....model.combiner import random_phases, unit_rows
 from ....model.sensing import Singular
-from ....model.whitening import Whitened
+from ....model.whitening import Whitened, Whitener
 from ...noise_level import Taps, channel_by_delay
 from . import dynamics
 from .components import Components
-from .covariance import Covariances
+from .covariance import Covariances, sensed_beams
 from .dynamics import Cells
+from .plane_waves import beam_dictionary
 from .timing import Timing, fill_holes, powers_of
 
+_TAPS = 32  # that are tracked; they share the lanes of a register, so fewer would cost as much
+_PRODUCTS_IN_UNIT = 2.4e6  # beams times squared components, in a unit of work
 _LEAST_NOISE = 1e-5  # of a tap's power, so that single precision can factor its covariance
 _ROUNDING = 1e-7  # the same of the whole frame
 _LEVEL_MEMORY = 0.7  # of the power delay profile, from frame to frame
@@ -29,7 +33,7 @@ _PULL, _MOST_PULL = 0.1, 0.01  # towards the sparsest taps: the share, and the t
 _PROBES = 4  # random directions, along which the posterior's variance is found
 _OPTIMISTIC_FRAMES = 6.0  # powers learnt from so many frames show half the error, on their own rows
 _LEAST_LEVEL = 0.01  # of the noise, for a tap that seems empty
-_FIRST_WHITE = 0.1  # the least share of a tap's power that is not where a guess has it
+_FIRST_WHITE = 0.1  # the least share of a tap's power that is not where the first estimate has it
 _RECENT_COMBINERS = 8
 # After so many frames, the taps are chosen and their powers factored only at every few.
 _SETTLED_FRAMES, _RENEWED_EVERY = 8, 4
@@ -48,8 +52,8 @@ class Memory(NamedTuple):
     static: Covariances | None = None  # of the powers, as last factored
 
 
-class Guess(NamedTuple):
-    """Another estimate of a frame."""
+class SingleFrame(NamedTuple):
+    """The estimate of a frame without the field's memory."""
 
     channel: np.ndarray  # (M, N), ascending, in the caller's units
     nmse: float
@@ -64,7 +68,7 @@ class Filtered(NamedTuple):
     power: float
     error: float
     noise: float
-    familiarity: float  # from 0 to 1: how much the memory owes to this frame's own rows
+    subspace_overlap: float  # from 0 to 1: of this frame's rows with those of recent frames
     is_plausible: bool  # the memory explains the frame better than a white channel does
 
     @property
@@ -89,26 +93,53 @@ class _Frame(NamedTuple):
         return channel_by_delay(powers_of(taps), self.components.gains, noise, 0.0)
 
 
+class FilterTables:
+    """Read-only. They are built for the first rich frame that is tracked."""
+
+    def __init__(self, whitener: Whitener) -> None:
+        self._whitener = whitener
+
+    @cached_property
+    def beams(self) -> np.ndarray | None:
+        return beam_dictionary(self._whitener.config)
+
+    @cached_property
+    def work(self) -> float:
+        """Of filtering a frame."""
+        assert self.beams is not None
+        rank = min(self._whitener.sensing.num_rows, self._whitener.config.num_antennas)
+        return len(self.beams) * rank**2 / _PRODUCTS_IN_UNIT
+
+    def warm(self) -> None:
+        one = unit_rows(np.ones((1, 1)))
+        Covariances(sensed_beams(one), one.real, one.real[0]).solve(one)
+
+
 class FieldFilter:
     """Read-only.
 
     Args:
         beams: (any, N), a tight frame.
-        most_taps: to be tracked.
     """
 
-    def __init__(self, taps: Taps, beams: np.ndarray, most_taps: int) -> None:
-        self._taps, self._beams, self._most_taps = taps, beams, most_taps
+    def __init__(self, taps: Taps, beams: np.ndarray) -> None:
+        self._taps = taps
+        self._beams = beams
         self._probes = random_phases("probes", 0, (_PROBES, beams.shape[1]), 2).astype(np.complex64)
         self._last: Components | None = None
 
     def apply(
-        self, memory: Memory | None, age: int, whitened: Whitened, noise: float, guess: Guess | None
+        self,
+        memory: Memory | None,
+        age: int,
+        whitened: Whitened,
+        noise: float,
+        single: SingleFrame | None,
     ) -> Filtered | None:
         """Filter a frame with this scaled `noise`, which comes `age` frames after the `memory`.
 
-        A new memory starts from the powers of the `guess`. None starts if the taps that it could
-        not track would alone leave more error than that has.
+        A new memory starts from the powers of the `single` one. None starts if the taps that it
+        could not track would alone leave more error than that has.
         """
         svd, scale, components = whitened.sensing.svd, whitened.scale, self._last
         if not (components and components.svd is svd):
@@ -121,29 +152,29 @@ class FieldFilter:
         unit = _unit(memory, components, signal) if memory else math.sqrt(signal)
         observed *= np.float32(scale / unit)
         frame = _Frame(components, Timing(observed), noise * (scale / unit) ** 2)
-        memory = memory._replace(unit=unit) if memory else self._first(frame, unit, guess)
+        memory = memory._replace(unit=unit) if memory else self._first(frame, unit, single)
         others = 1 - memory.levels[memory.tracked].sum() / max(memory.levels.sum(), 1e-300)
-        if guess and not memory.frames and others * components.unseen_share > guess.nmse:
+        if single and not memory.frames and others * components.unseen_share > single.nmse:
             return None
         if memory.frames < _SETTLED_FRAMES or not memory.frames % _RENEWED_EVERY or age > 1:
             memory = self._select(memory)._replace(static=None)
         return self._filter(memory, age, frame)
 
-    def _first(self, frame: _Frame, unit: float, guess: Guess | None) -> Memory:
+    def _first(self, frame: _Frame, unit: float, single: SingleFrame | None) -> Memory:
         shift = frame.timing.sparsest()
         levels = frame.levels(frame.timing.at(shift))
         tracked = self._strongest(levels)
         least = _LEAST_LEVEL * frame.noise / frame.components.gains.mean()
         powers = np.outer(levels[tracked] + least, np.ones(len(self._beams)))
-        if guess:
-            taps = Timing(guess.channel[self._taps.comb] / np.float32(unit)).at(shift)[tracked]
+        if single:
+            taps = Timing(single.channel[self._taps.comb] / np.float32(unit)).at(shift)[tracked]
             found = powers_of(taps @ self._beams.conj().T) * len(self._beams) / taps.shape[1]
-            white = min(_FIRST_WHITE + 2 * guess.nmse, 1.0)
+            white = min(_FIRST_WHITE + 2 * single.nmse, 1.0)
             powers = white * powers + (1 - white) * found + _LEAST_LEVEL * least
         return Memory(dynamics.new_cells(powers), tracked, levels, unit, (), 0)
 
     def _strongest(self, levels: np.ndarray) -> np.ndarray:
-        return np.sort(np.argsort(-levels, kind="stable")[: self._most_taps])
+        return np.sort(np.argsort(-levels, kind="stable")[:_TAPS])
 
     def _select(self, memory: Memory) -> Memory:
         """Track the taps that have become the strongest."""
@@ -182,11 +213,11 @@ class FieldFilter:
         by_delay, errors = components.wiener(taps, np.maximum(levels, found / 2), frame.noise)
         by_delay[tracked], errors[tracked] = cells.means @ self._beams * phase, 0
 
-        familiarity = _familiarity(memory, components)
+        subspace_overlap = _subspace_overlap(memory, components)
         # Earlier looks along the same rows tell nothing of the others, though they seem to.
         optimism = 1 + _OPTIMISTIC_FRAMES / (memory.frames + 1)
-        unseen = (optimism * components.unseen_error(static, by_powers.weights)) ** familiarity
-        unseen *= components.unseen_error(dynamic, by_prior.weights) ** (1 - familiarity)
+        unseen = (optimism * components.unseen_error(static, by_powers.weights)) ** subspace_overlap
+        unseen *= components.unseen_error(dynamic, by_prior.weights) ** (1 - subspace_overlap)
         seen = components.seen_error(dynamic) * by_prior.misfit / observed.size
         error = (errors.sum() + seen + max(unseen, seen * components.unseen_share)) / len(taps)
         white = np.log(powers_of(observed).mean(axis=1) + noise / 100).sum() * observed.shape[1]
@@ -199,7 +230,7 @@ class FieldFilter:
             total_power(by_delay) / by_delay.size + float(error),
             float(error),
             frame.noise,
-            familiarity,
+            subspace_overlap,
             bool(is_plausible or not memory.frames),
         )
 
@@ -249,7 +280,7 @@ def _common_factor(
     return np.complex64(match / abs(match) if match else 1), np.float32(gain)
 
 
-def _familiarity(memory: Memory, components: Components) -> float:
+def _subspace_overlap(memory: Memory, components: Components) -> float:
     """The overlap of this frame's rows with those of recent frames, as far as those count."""
     if not memory.recent:
         return 1.0

@@ -105,9 +105,9 @@ class Diffuse:
         distortion: np.ndarray,
         budget: Budget,
         other_error: float,
-        rotations: int,
+        iterations: int,
     ) -> Field:
-        """It takes at most so many `rotations`, and none that could hardly lessen the
+        """It takes at most so many `iterations`, and none that could hardly lessen the
         `other_error`.
         """
         svd, values = sensing.svd, values[self._taps.comb]
@@ -134,7 +134,7 @@ class Diffuse:
         # Where there was a field, the residual cannot show less error than its own scatter.
         occupied = np.count_nonzero(best.variances > best.variances.min()) or len(values)
         least = level / np.linalg.norm(svd.values**2) * math.sqrt(occupied) / len(values)
-        for _ in range(rotations):
+        for _ in range(iterations):
             if not (best.error > other_error / 2 and self._waves and budget.allows_an_iteration):
                 break
             budget.spend(OAMP_ITERATION)

@@ -14,11 +14,11 @@ import numpy as np
 
 from ....kernels.frames.marginals import MarginalPowers
 from ....kernels.linalg.products import energy
-from ....kernels.paths.synthesis import POWER
+from ....kernels.paths.synthesis import COLUMNS, DELAY, POWER, RANGE_INFORMATION
 from ....model.geometry import response
 from ....model.whitening import Whitener
+from ..path_units import path_at
 from ..paths.pathset import PathSet
-from ..report import Report, path_at
 from ..residual import Residual
 from .interferers import Interferer, Weighting, inner, peak_ratio
 from .noise_map import NoiseMap
@@ -61,11 +61,18 @@ class NoiseCovariance:
     def slot_weights(self) -> np.ndarray:
         return self._map.slots
 
-    def begin(self, follow: bool) -> None:
-        """With `follow`, the last frame's interferers are looked for where they were."""
-        self._interferers = self._interferers if follow else []
+    @property
+    def interferers(self) -> tuple[Interferer, ...]:
+        return tuple(self._interferers)
+
+    def follow(self, interferers: tuple[Interferer, ...]) -> None:
+        """Before a frame: those to look for where they were."""
+        self._interferers = list(interferers)
+
+    def begin(self, keeps_interferers: bool) -> None:
+        self._interferers = self._interferers if keeps_interferers else []
         for each in self._interferers:
-            each.hidden = None
+            each.begin()
         self._weighting, self.mean_weight = None, 1.0
         self._map.forget()
         self.review(RAW_OUTLIER)
@@ -121,7 +128,7 @@ class NoiseCovariance:
             reweighted += hidden.reshape(reweighted.shape) * np.vdot(hidden, residual - reweighted)
         return self._residual.reweight(reweighted)
 
-    def nulled_error(self, paths: PathSet, fit: Report) -> float:
+    def nulled_error(self, paths: PathSet, table: list[list[float]]) -> float:
         """Per antenna, the error that the nulls hide from the fit.
 
         Where all slots are alike, as on a digital array, a null hides one direction. What paths
@@ -132,7 +139,7 @@ class NoiseCovariance:
         if not (self._interferers and self._weighting) or whitener.has_switch:
             return 0.0
         left, positions = self._cells(self._residual.unweighted), paths.state.positions[paths.live]
-        powers = np.array([each[POWER] for each in fit.table])
+        powers = np.array([each[POWER] for each in table])
         for each, null in zip(self._interferers, self._weighting.nulls, strict=False):
             lengths = whitener.array.lengths(np.vstack([each.position, positions]))
             waves = response(whitener.config, lengths, np.zeros(1))[0]
@@ -155,13 +162,7 @@ class NoiseCovariance:
             "noisy_slots": tuple(np.flatnonzero(noisy.slots < 1).tolist()),
             "noisy_chains": tuple(np.flatnonzero(noisy.chains < 1).tolist()),
             "interferers": tuple(
-                path_at(
-                    self._whitener,
-                    each.position.tolist(),
-                    each.range_information,
-                    each.power * self._residual.scale**2,
-                    np.nan,
-                )
+                path_at(self._whitener, _as_row(each), self._residual.scale)
                 for each in sorted(self._interferers, key=lambda each: -each.power)
             ),
         }
@@ -193,3 +194,12 @@ class NoiseCovariance:
 
     def _cells(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), *self._whitener.live_rows.shape)
+
+
+def _as_row(interferer: Interferer) -> list[float]:
+    """Of the table of paths."""
+    row = [*interferer.position.tolist(), *[0.0] * (COLUMNS - 4)]
+    row[RANGE_INFORMATION] = interferer.range_information
+    row[POWER] = interferer.power
+    row[DELAY] = math.nan
+    return row

@@ -70,6 +70,10 @@ class Interferer:
         self.hidden: np.ndarray | None = None
         self._is_new, self.power, self.range_information = True, 0.0, 0.0
 
+    def begin(self) -> None:
+        """A new frame."""
+        self.hidden = None
+
     def measure(self, cells: np.ndarray, sensing: Sensing, weighting: Weighting) -> bool:
         """Fit it to a residual. If it is there, add its null to the weighting and say so."""
         used = np.flatnonzero(weighting.weights.any(axis=(1, 2)))

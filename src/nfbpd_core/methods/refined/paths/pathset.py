@@ -16,6 +16,7 @@ from ....kernels.paths.addition import Candidates
 from ....kernels.paths.doppler import DOPPLER_DOF
 from ....kernels.paths.state import Geometry, Nodes, Paths, SensingTables, Step, Workspace
 from ....kernels.paths.steering import steering_vectors
+from ....kernels.paths.tracks import FEW_PATHS
 from ....kernels.runtime.wide import wide_rows
 from ....kernels.search import matched
 from ....util import limits
@@ -38,7 +39,6 @@ _SAMPLES_A_TAP = 2.5  # of beam split, for a norm across the band
 _SHARED_FIELDS = "positions", "delays", "gains", "spreads", "dopplers", "track_ids"
 _RECORD = [each.name for each in fields(Paths) if each.name not in ("gram", "coherence")]
 
-_FEW_PATHS = 12  # up to so many are fitted to the noise's level, in buffers that are kept
 _STEPS_OF_MANY = 5  # later ones serve a few close pairs, which go on in the next round
 _COARSE_TOLERANCE = 5.0  # noise variances; so coarse a fit costs them 0.1 dB
 _ENVELOPE_TOLERANCE = 0.01  # of their expected error
@@ -111,7 +111,7 @@ class PathSet:
         self._scratch = wide_rows(3, self._width)
         self._ray_dof = self.state.amplitudes.shape[1] + 1 + min(geometry.rank, 2) / 2
         self._rows, self.count, self.noise = np.arange(len(self.state.delays)), 0, 0.0
-        buffers = new_synthesis_buffers(self.state, output_format, _FEW_PATHS)
+        buffers = new_synthesis_buffers(self.state, output_format, FEW_PATHS)
         state = geometry, nodes, self._workspace, self.state, self._step, buffers
         self.fitting = PathState(*state, self._rows, _NUMERICAL_FLOOR, self._ray_dof, _MAX_STEPS)
 
@@ -211,7 +211,7 @@ class PathSet:
     def refine(self, max_steps: int = _MAX_STEPS, rows: np.ndarray | None = None) -> None:
         """Joint Levenberg-Marquardt steps for all paths, or for these `rows` alone."""
         rows = self.live if rows is None else rows
-        max_steps = max_steps if self.count <= _FEW_PATHS else min(max_steps, _STEPS_OF_MANY)
+        max_steps = max_steps if self.count <= FEW_PATHS else min(max_steps, _STEPS_OF_MANY)
         tolerance, last = self._tolerance(), math.inf
         while tolerance < last / _TOLERANCE_STEP:
             limits = self.noise / self.whole, max_steps, int(self.budget.for_rays / RAY_STEP)
@@ -219,7 +219,7 @@ class PathSet:
             self.budget.spend(RAY_STEP * steps)
             self.measure_noise()
             if (
-                self.count <= _FEW_PATHS
+                self.count <= FEW_PATHS
                 or tolerance < _TOLERANCE_STEP * _COARSE_TOLERANCE * self.noise
             ):
                 break
@@ -237,7 +237,7 @@ class PathSet:
     def _tolerance(self) -> float:
         """A fit is waste if it is finer than envelopes err, or than paths not yet found undo."""
         least = _ENVELOPE_TOLERANCE * self.envelope_error if self.envelopes else 0.0
-        if self.count <= _FEW_PATHS:
+        if self.count <= FEW_PATHS:
             return max(self.noise, least)
         taps = scipy.fft.ifft(self.residual.values, axis=0, norm="ortho").view(np.float32)
         levels = np.einsum("tr,tr->t", taps, taps) / self.sensing.num_rows
@@ -365,7 +365,7 @@ class PathSet:
 
     def synthesise(self, unit: float) -> Synthesis:
         buffers = self.fitting.buffers
-        if self.count > _FEW_PATHS:
+        if self.count > FEW_PATHS:
             buffers = new_synthesis_buffers(self.state, buffers.output_format, self.count)
         channel, known = self.new_channel(), (self._workspace, self.state, self.live, self.noise)
         whole = synthesis.synthesise(self._geometry, self.tables, *known, unit, buffers, channel)
@@ -485,7 +485,7 @@ class PathSet:
         signature.take_off(self.nodes, self._workspace, self.state, rows, -1.0)
         for row in self.envelopes.keys() & set(rows.tolist()):
             if (remainder := self.envelopes.pop(row).remainder) is not None:
-                self.residual.values += remainder
+                self.residual.values[:] += remainder
 
     @property
     def _noise_terms(self) -> tuple[float, float]:

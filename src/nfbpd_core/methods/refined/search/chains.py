@@ -29,7 +29,8 @@ class ChainSearch:
     def peak(self, frame: Whitened, shapes: np.ndarray) -> tuple[np.ndarray, float]:
         """The best position, and its score."""
         tables, summed = self._tables, np.zeros_like(self._tables.far_prior)
-        whitener, self._scanner.norms = frame.whitener, tables.norms(frame.whitener)
+        whitener = frame.whitener
+        self._scanner.look_through(whitener)
         adjoint = whitener.matrix.conj().astype(np.complex64).reshape(whitener.combiner.shape)
         components = (shapes @ tables.in_sub_bands(frame.values)).reshape(-1, *adjoint.shape[:2])
         by_chain = np.einsum("bpc,pcn->bcn", components, adjoint)

@@ -14,6 +14,8 @@ from .lobes import lobe_heights, real_share
 from .scanner import ScanTables
 from .search import Proposal
 
+KEEP = 0.6  # of the threshold: a path has passed it once, and noise has moved it since
+LOCK_ENERGY = 100.0  # noise variances that the tracks must explain, for a quick scan to do
 _FALSE_ALARM = 0.002  # per frame
 _PRESELECTION = 0.6  # of the threshold: a cell may be 1 dB off along two axes, and in delay
 _EXCESS_SIGMAS = 4.0  # standard deviations

@@ -167,6 +167,9 @@ class Scanner:
         self._tables, self._team, self.norms = tables, team, tables.built_norms
         self.scratch = [self._new_scratch() for _ in range(team.size)]
 
+    def look_through(self, whitener: Whitener) -> None:
+        self.norms = self._tables.norms(whitener)
+
     @property
     def first_block(self) -> np.ndarray:
         """Complex lanes (sub-band blocks, N), after a scan of one block."""

@@ -67,6 +67,7 @@ class Search:
         )
         self._refocused = np.zeros(tables.num_blocks, bool)  # in this frame
         self._summed = np.zeros_like(tables.far_prior)
+        self.floor = 0.0
         self._quick_rings = len(rings.far_rings(tables.array, _QUICK_APERTURES))
         # A score of noise is a sum of exponentials, one for each sub-band and group.
         bands, cells = (
@@ -113,7 +114,7 @@ class Search:
     def delay_profile(self, residual: Residual) -> None:
         """Sort a frame's residual into blocks. `has_detection` then says whether some stand out."""
         tables, self._sensing = self._tables, residual.sensing
-        self._scanner.norms = self.norms(residual.whitener)
+        self._scanner.look_through(residual.whitener)
         deviation = self._deviation(residual.sensing)
         median, self.num_detected, self._num_marginal = delay_profile(
             self._blocks,

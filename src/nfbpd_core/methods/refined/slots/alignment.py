@@ -120,8 +120,8 @@ class SlotAlignment:
         shares = strongest_delays(matches[:, None])[0] / matches.shape[1]
         taps = ((shares + 0.5) % 1 - 0.5) * period
         for _ in range(2):
-            turned = matches * _rotations(np.outer(taps, self._rates))
-            best, step = self._near_timing(turned)
+            aligned = matches * _rotations(np.outer(taps, self._rates))
+            best, step = self._near_timing(aligned)
             taps = taps + step
         return best, taps
 

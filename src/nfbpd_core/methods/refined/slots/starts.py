@@ -1,13 +1,14 @@
 """Alignments of the slots to start from, and the choice among the fits that they lead to.
 
 No path can be found while the slots' phases scatter it, and no phase without a path. An oscillator
-turns the slots by a steady step, which is searched for. Where that fails, a position is found from
-the slots' powers, and each slot is aligned to it.
+advances their phase by a steady step, which is searched for. Where that fails, a position is found
+from the slots' powers, and each slot is aligned to it.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -29,12 +30,18 @@ _REFERENCE_DELAY = 1 / 8  # of the delays' span: where slots that have their own
 _FLOOR_ERROR = 0.1  # of a noise floor that is taken from each row alone
 
 
-class Starts:
-    """One user's.
+class Alignment(NamedTuple):
+    """What was taken off each slot of a frame."""
 
-    Attributes:
-        best: the start whose fit was the likeliest in this frame.
-    """
+    radians: np.ndarray
+    taps: np.ndarray
+    is_sure: bool  # the fit left only noise, or sure tracks fitted
+    reference: np.ndarray | None  # the position that the slots were aligned to
+    reference_tap: float
+
+
+class Starts:
+    """Its `best` is the start whose fit was the likeliest in this frame."""
 
     def __init__(
         self,
@@ -50,21 +57,26 @@ class Starts:
         self._centred = np.arange(self._config.num_slots) - (self._config.num_slots - 1) / 2
         first, period = delay_window(self._config)
         self._reference_tap = first + _REFERENCE_DELAY * period
-        self.forget()
+        self._was_sure = False
+        self._reference: np.ndarray | None = None
 
-    def forget(self) -> None:
-        self._was_sure, self._reference = False, np.zeros((0, 4))
+    @property
+    def alignment(self) -> Alignment:
+        found = self._was_sure, self._reference, self._reference_tap
+        return Alignment(self._slots.radians, self._slots.taps, *found)
 
-    def of_frame(self, has_tracks: bool) -> Iterator[Start]:
+    def of_frame(self, last: Alignment | None) -> Iterator[Start]:
         """The likeliest first. Each is to be run, and its fit judged, before the next is taken."""
-        self._is_tracked, self._was_sure = has_tracks and self._was_sure, False
+        self._is_tracked = bool(last and last.is_sure)
+        self._was_sure = False
         self._least_cost = math.inf
-        reference, self._reference = self._reference, np.zeros((0, 4))
-        if self._is_tracked and len(reference):
-            yield partial(self._to_position, reference[0])
-            self._reference = reference[:0]
-        elif self._is_tracked and self._config.timing != "free":
-            step = np.angle(np.exp(1j * np.diff(self._slots.radians)).sum())
+        self._reference = None
+        if last and last.is_sure and last.reference is not None:
+            self._reference_tap = last.reference_tap
+            yield partial(self._to_position, last.reference)
+            self._reference = None
+        elif last and last.is_sure and self._config.timing != "free":
+            step = np.angle(np.exp(1j * np.diff(last.radians)).sum())
             yield partial(self._slots.begin, step * self._centred)
         self._positions = np.zeros((0, 4))
         starts: list[Start] = [partial(self._to_peak, index) for index in range(_POSITIONS)]
@@ -155,7 +167,7 @@ class Starts:
         waves = weights * np.exp(-2j * np.pi * nodes.fractions[:, None] * across)
         at_nodes = self._residual.sensing.forward.apply(waves).view(np.float32)
         matches = slots.by_slot((nodes.expand[self._taps.comb] @ at_nodes).view(np.complex64))
-        self._reference = position[None]
+        self._reference = position
         if slots.with_delays:
             best, taps = slots.own_timing(matches)
             if config.srs_hops and not self._is_tracked:  # handsets keep near the symbols' time

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ....model.whitening import Whitened
-from ..fitting import PathFitter
+from ..fitting import Fit, PathFitter
 from ..hardware_scores import chain_scores
+from ..noise.interferers import Interferer
+from ..plan import Plan, only_rays
 from .evidence import fit_length
 
 # Of the frame's energy, for a ray to join. Weak rays would hold the chains' errors in place.
@@ -32,22 +34,26 @@ class ChainGains(NamedTuple):
         return max(2 - 2 * abs(shares @ gains) / np.sqrt(shares @ np.abs(gains) ** 2 + 1e-300), 0.0)
 
 
-def plain_length(fitter: PathFitter, frame: Whitened, threshold: float, noise: float) -> float:
+def plain_length(
+    fitter: PathFitter, frame: Whitened, work: float, threshold: float, noise: float
+) -> float:
     """Of as many rays as `read_chain_gains` may take, without the gains."""
-    fitter.reset()
-    _fit(fitter, frame, np.ones(1), _SHARES[-1])
+    fitter.tracks.reset()
+    _fit(fitter, frame, np.ones(1), only_rays(_SHARES[-1], work))
     return fit_length(fitter.paths, threshold, noise)
 
 
 def read_chain_gains(
-    fitter: PathFitter, frame: Whitened, threshold: float, noise: float
+    fitter: PathFitter, frame: Whitened, work: float, threshold: float, noise: float
 ) -> ChainGains:
-    """With a `fitter` that tracks and has only rays."""
+    """Each fit starts from the rays of the one before."""
     paths, live = fitter.paths, frame.sensing.live
     gains = np.ones(live.shape[1], complex)
-    fitter.reset()
+    interferers: tuple[Interferer, ...] = ()
+    fitter.tracks.reset()
     for share in _SHARES:
-        _fit(fitter, frame, gains, share)
+        plan = only_rays(share, work)._replace(interferers=interferers)
+        interferers = _fit(fitter, frame, gains, plan).covariance.interferers
         for _ in range(_ALTERNATIONS):
             scores, energies = (each.sum(axis=1) for each in chain_scores(paths.residual, live))
             new = gains * (1 + scores / (energies + paths.noise / _PRIOR_VARIANCE + 1e-30))
@@ -57,12 +63,13 @@ def read_chain_gains(
             paths.mark_for_refit(float(np.abs(gains / new - 1) ** 2 @ energies))
             paths.refine()
             gains = new
-        fitter.tracker.update()
+        fitter.tracks.update()
     penalty = np.sort(np.log1p(energies * _PRIOR_VARIANCE / noise))[1:].sum()
     return ChainGains(gains, energies, fit_length(paths, threshold, noise) + float(penalty))
 
 
-def _fit(fitter: PathFitter, frame: Whitened, gains: np.ndarray, least_share: float) -> None:
-    fitter.least_share, values = least_share, fitter.residual.observed
-    values[:] = frame.values / np.resize(gains, values.shape[1]).astype(np.complex64)
-    fitter.fit(frame._replace(values=values))
+def _fit(fitter: PathFitter, frame: Whitened, gains: np.ndarray, plan: Plan) -> Fit:
+    values = frame.values / np.resize(gains, frame.values.shape[1]).astype(np.complex64)
+    fit = fitter.fit(fitter.copied(frame._replace(values=values)), plan)
+    fitter.tracks.update()
+    return fit

@@ -6,8 +6,13 @@ import numpy as np
 
 from ....kernels.linalg.products import energy
 from ....model.sensing import Sensing
+from ...noise_level import Taps, quantile, to_delay
+from ..fitting import Fit
 from ..paths.pathset import PathSet
 from ..paths.trials import dof_penalties, penalty
+from ..report import Report
+
+_TAPS_TO_JUDGE = 16
 
 
 def component_energies(values: np.ndarray) -> np.ndarray:
@@ -48,3 +53,17 @@ def fit_length(paths: PathSet, threshold: float, noise: float) -> float:
     """Of a frame as these paths, and a dense rest."""
     rest = residual_length(paths.residual.values, paths.sensing, noise)
     return penalty(paths, paths.live, threshold, noise) + rest
+
+
+def white_power(taps: Taps, fit: Fit, found: Report, channel: np.ndarray | None) -> float:
+    """What an estimate holds at all delays alike, as noise and interference would.
+
+    Its `channel` is None if it is only rays. Where the noise is given, what exceeds it is channel.
+    """
+    undelayed = float(sum(each.mean() for each in found.undelayed))
+    if channel is None or fit.plan.known_noise is not None or taps.count < _TAPS_TO_JUDGE:
+        return undelayed
+    taper = np.hanning(taps.count + 2)[1:-1, None].astype(np.float32)
+    band = channel[fit.frame.whitener.rows[taps.comb]] * (taper / fit.frame.scale)
+    profile = np.mean(np.abs(to_delay(band)) ** 2, axis=1) / np.mean(taper**2)
+    return max(undelayed, float(quantile(profile, 0.25)))

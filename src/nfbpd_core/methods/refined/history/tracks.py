@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.fft
 
-from ...kernels.linalg.products import energy
-from ...kernels.paths import motion
-from ...kernels.paths.posterior import DELAY, MAGNITUDE, PARAMETERS, new_posterior
-from ...kernels.paths.state import Nodes
-from ...kernels.paths.tracks import (
+from ....kernels.linalg.products import energy
+from ....kernels.paths import motion
+from ....kernels.paths.posterior import DELAY, MAGNITUDE, PARAMETERS, new_posterior
+from ....kernels.paths.state import Nodes
+from ....kernels.paths.tracks import (
     CLUSTER_RADIUS,
     FEW_PATHS,
     MAX_SPEED,
@@ -16,16 +16,18 @@ from ...kernels.paths.tracks import (
     shape_gains,
     update,
 )
-from ...kernels.runtime.processor import WIDE
-from ..delays import delay_window
-from .paths.frequency_basis import FrequencyBasis
-from .paths.pathset import FittedEnvelope, PathSet, SteeringVectors
+from ....kernels.runtime.processor import WIDE
+from ....util.interval import Interval
+from ...delays import delay_window
+from ..paths.frequency_basis import FrequencyBasis
+from ..paths.pathset import FittedEnvelope, PathSet, SteeringVectors
 
 # Noise variances a path; among such, a weak birth is too rare to cost 0.1 dB.
 _STRONG_ENERGY = 5000.0
 # A path that may be lost, and the frames that it is sought for.
 _WEAK_ENERGY, _MISSED_FOR = 100.0, 16
 
+SCAN_EVERY = 4  # frames among strong tracks; a path too weak to raise its block may wait
 _CHANGED_SCENE = 2.0  # times what the tracks left of the last frame
 
 _MATCHED_TRACKS, _OVERSAMPLING = 6, 8  # for finding the receiver's timing
@@ -45,11 +47,12 @@ class Tracker:
 
     Attributes:
         age: in frames, when the next frame comes.
+        scan: the frames that the fast path may go without a scan, among strong tracks.
     """
 
     def __init__(self, basis: FrequencyBasis, nodes: Nodes, paths: PathSet, corrects: bool) -> None:
         config, state, most = basis.config, paths.state, len(paths.state.delays)
-        self._basis, self._nodes, self._paths = basis, nodes, paths
+        self._basis, self._nodes, self.paths = basis, nodes, paths
         rows, filters, ages = np.zeros((3, most), np.int64)
         parameters, means, spreads = np.zeros((3, most, PARAMETERS))
         self.track_state = TrackState(
@@ -76,11 +79,22 @@ class Tracker:
         )
         self.forget()
 
+    def reset(self) -> None:
+        self.forget()
+        self.paths.void_columns()
+
     def forget(self) -> None:
-        self._since_weak, self.are_strong = _MISSED_FOR, False
-        self.frames, self.count, self.age = 0, 0, 1
+        self.frames = self.count = 0
+        self.age = 1
+        self.are_strong = self._is_predicted = False
+        self.scan = Interval(SCAN_EVERY - 1)
+        self._weak_path = Interval()
+        self._last_jump = Interval()
+        self._jump = 0.0, 0.0
         self._envelopes: dict[int, FittedEnvelope] = {}  # by track id
-        self._jump, self._since_jump, self._is_predicted = (0.0, 0.0), _WATCHED_FOR, False
+
+    def skip(self, frames: int) -> None:
+        self.age += frames
 
     @property
     def has_frame(self) -> bool:
@@ -92,7 +106,7 @@ class Tracker:
 
     @property
     def expects_a_jump(self) -> bool:
-        return self._since_jump < _WATCHED_FOR
+        return not self._last_jump.is_due
 
     def drop(self) -> None:
         """The scene has changed."""
@@ -110,11 +124,11 @@ class Tracker:
         self._set_jump(0.0, 0.0)
         if not self.count:
             return
-        residual, count = self._paths.residual, min(self.count, _MATCHED_TRACKS)
+        residual, count = self.paths.residual, min(self.count, _MATCHED_TRACKS)
         if self.count > FEW_PATHS and self.age > 1:
             self._synchronise_clusters()
         matches, steering = self._match(count)
-        norms = (self._paths.band_norms(steering) @ self._paths.has_pilot).reshape(count, -1)
+        norms = (self.paths.band_norms(steering) @ self.paths.has_pilot).reshape(count, -1)
         residual.invalidate()
         by_track, energies = (matches / norms[..., None]).sum(axis=1), self.track_state.energies
         explained, whole = by_track.sum(axis=0), energy(residual.values)
@@ -136,9 +150,9 @@ class Tracker:
     def _synchronise_clusters(self) -> None:
         """Over a gap, a cluster of unknown speed moves by more than its rays can follow alone."""
         tracks, count = self.track_state, min(self.count, _CLUSTER_TRACKS)
-        sensing = self._paths.residual.sensing
+        sensing = self.paths.residual.sensing
         norm = (
-            sensing.antenna_power.sum() * sensing.num_pilots / self._paths.state.amplitudes.shape[1]
+            sensing.antenna_power.sum() * sensing.num_pilots / self.paths.state.amplitudes.shape[1]
         )
         explained = self._match(count)[0].sum(axis=1) / norm
         reach = min(int(_OVERSAMPLING * MAX_SPEED * self.age), explained.shape[1] // 2)
@@ -146,10 +160,10 @@ class Tracker:
         places, units = tracks.means[: self.count], tracks.units[: self.count, None, :DELAY]
         offsets = places[:, None] - places[:count]
         apart = (offsets[..., :DELAY] ** 2 / units).sum(axis=2)
-        apart += self._paths.taps_apart(offsets[..., DELAY]) ** 2
+        apart += self.paths.taps_apart(offsets[..., DELAY]) ** 2
         is_near = apart < CLUSTER_RADIUS**2
         sums = is_near @ explained[:, lags]
-        least = _MATCHED_SHARE * is_near @ tracks.energies[:count] / self._paths.residual.scale**2
+        least = _MATCHED_SHARE * is_near @ tracks.energies[:count] / self.paths.residual.scale**2
         best = lags[sums.argmax(axis=1)] * (
             sums.max(axis=1) > np.maximum(_JUMP * sums[:, reach], least)
         )
@@ -158,7 +172,7 @@ class Tracker:
 
     def _match(self, count: int) -> tuple[np.ndarray, SteeringVectors]:
         """(tracks, groups, lags): the first tracks' squared matches; and their steering vectors."""
-        paths, tracks = self._paths, self.track_state
+        paths, tracks = self.paths, self.track_state
         self._forecast()
         steering = paths.group_steering(tracks.next.positions[:count])
         matched = paths.match(steering).reshape(count, -1, len(paths.residual.values))
@@ -174,13 +188,13 @@ class Tracker:
         self._jump = taps, log_gain
 
     def _forecast(self) -> None:
-        paths, self._is_predicted = self._paths, True
+        paths, self._is_predicted = self.paths, True
         known = self.track_state, self.count, self.age, paths.residual.scale
         predict(paths.fitting.geometry, self._nodes, *known)
 
     def predict(self) -> None:
         """Add the last frame's paths where they are expected, if they are still there."""
-        paths, expected = self._paths, self.track_state.next
+        paths, expected = self.paths, self.track_state.next
         self._forecast()
         shape_gains(self.track_state, self.count)
         paths.add_paths(expected, self.count, new=False)
@@ -188,7 +202,7 @@ class Tracker:
 
     def take_as_added(self) -> None:
         """The kernels have predicted the tracks and added them. They get their envelopes back."""
-        paths, self._is_predicted = self._paths, True
+        paths, self._is_predicted = self.paths, True
         for row in paths.live.tolist() if self._envelopes else ():
             if paths.state.has_taper[row]:
                 paths.envelopes[row] = self._envelopes[int(paths.state.track_ids[row])]
@@ -196,11 +210,11 @@ class Tracker:
     @property
     def scene_has_changed(self) -> bool:
         """Once the tracks are fitted, whether they leave much more than of the last frame."""
-        return self._paths.noise * self._paths.residual.scale**2 > _CHANGED_SCENE * self._noise
+        return self.paths.noise * self.paths.residual.scale**2 > _CHANGED_SCENE * self._noise
 
     def update(self) -> None:
         """Make this frame's paths the tracks. Called again, it starts their filters anew."""
-        paths, state = self._paths, self._paths.state
+        paths, state = self.paths, self.paths.state
         fitting, count = paths.fitting, self.count * self._is_predicted
         fitted = fitting.geometry, self._nodes, fitting.workspace, state, paths.live
         known = self.track_state, count, self.age, paths.noise, paths.residual.scale
@@ -208,18 +222,22 @@ class Tracker:
 
     def note(self, least: float, mean: float) -> None:
         """The paths have been written to `track_state`, and have such energies."""
-        paths, noise, unit = self._paths, self._paths.noise, self._paths.residual.scale**2
-        self._since_weak = (self._since_weak + 1) * (least > _WEAK_ENERGY * noise)
-        self.are_strong = self._since_weak >= _MISSED_FOR and mean > _STRONG_ENERGY * noise
+        paths, noise, unit = self.paths, self.paths.noise, self.paths.residual.scale**2
+        self._weak_path.count()
+        if not least > _WEAK_ENERGY * noise:
+            self._weak_path.start(_MISSED_FOR)
+        self.are_strong = self._weak_path.is_due and mean > _STRONG_ENERGY * noise
         self.frames, self.count, self.age = self.frames + 1, paths.count, 1
         self._noise, self._whole = noise * unit, paths.whole * unit
-        self._since_jump = 0 if any(self._jump) else self._since_jump + 1
+        self._last_jump.count()
+        if any(self._jump):
+            self._last_jump.start(_WATCHED_FOR)
         self._jump, self._is_predicted, self._envelopes = (0.0, 0.0), False, {}
         if paths.any_gain:
             self._keep_terms()
 
     def _keep_terms(self) -> None:
-        paths, state, expected = self._paths, self._paths.state, self.track_state.next
+        paths, state, expected = self.paths, self.paths.state, self.track_state.next
         left = sum(energy(each) for _, _, each in paths.envelopes.values() if each is not None)
         self._noise += left / paths.sensing.num_samples * paths.residual.scale**2
         rows = self.track_state.rows[: self.count]

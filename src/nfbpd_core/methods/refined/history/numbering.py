@@ -9,10 +9,10 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...config import SPEED_OF_LIGHT, SystemConfig
-from ...estimate import NO_TRACK, Path
-from ...util import limits
-from ..delays import delay_window
+from ....config import SPEED_OF_LIGHT, SystemConfig
+from ....estimate import NO_TRACK, Path
+from ....util import limits
+from ...delays import delay_window
 
 _STEP_M = 0.25  # in a frame: a run, at 20 frames a second
 _MOST_STEPS = 4  # however long a source has been away
@@ -27,16 +27,14 @@ class _Detection(NamedTuple):
 
 
 class Numbering:
-    """`frame` counts the frames, also those that went by unseen."""
-
     def __init__(self, config: SystemConfig) -> None:
         self._period_s = delay_window(config)[1] / config.bandwidth_hz
-        self.forget()
-
-    def forget(self) -> None:
-        self.frame = self._last_frame = self._count = 0
+        self._frame = self._last_frame = self._count = 0
         self._by_track: dict[int, int] = {}
         self._seen: dict[int, _Detection] = {}
+
+    def skip(self, frames: int) -> None:
+        self._frame += frames
 
     def known(self, tracks: list[int]) -> list[int]:
         """The numbers of those of the tracker's tracks that the last frame had."""
@@ -52,9 +50,9 @@ class Numbering:
                 paths[index] = replace(paths[index], track_id=found.get(index, self._count))
                 self._count += index not in found
         for path in paths:
-            self._seen[path.track_id] = _Detection(path, self.frame, path.track_id in self._seen)
+            self._seen[path.track_id] = _Detection(path, self._frame, path.track_id in self._seen)
         self._by_track = {track: path.track_id for track, path in zip(tracks, paths, strict=True)}
-        self._last_frame, self.frame = self.frame, self.frame + 1
+        self._last_frame, self._frame = self._frame, self._frame + 1
 
     def _associate(self, paths: list[Path], new: list[int]) -> dict[int, int]:
         """A lost source's number for each of these indices that has one; nearest pairs first."""
@@ -62,7 +60,7 @@ class Numbering:
             number: each
             for number, each in self._seen.items()
             if each.frame == self._last_frame
-            or (each.is_confirmed and self.frame - each.frame <= _KEPT_FRAMES)
+            or (each.is_confirmed and self._frame - each.frame <= _KEPT_FRAMES)
         }
         lost = self._seen.keys() - {path.track_id for path in paths}
         strongest = sorted(lost, key=lambda number: -self._seen[number].path.power)
@@ -80,7 +78,7 @@ class Numbering:
 
     def _apart(self, path: Path, before: _Detection) -> float:
         """The squared distance in delay and direction, of which 1 is the gate's edge."""
-        old, travel_m = before.path, _STEP_M * min(self.frame - before.frame, _MOST_STEPS)
+        old, travel_m = before.path, _STEP_M * min(self._frame - before.frame, _MOST_STEPS)
         later_s = math.remainder(path.delay_s - old.delay_s, self._period_s)
         apart = _gated(later_s, travel_m / SPEED_OF_LIGHT, path.delay_sd_s, old.delay_sd_s)
         if apart > 1:

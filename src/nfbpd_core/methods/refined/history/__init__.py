@@ -1,0 +1,1 @@
+"""All that lasts from one of a user's frames to the next. `history.py` owns it."""
