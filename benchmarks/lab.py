@@ -9,7 +9,7 @@ from helpers import change, db
 from panel import PANEL, Lab, Scene, beam_table
 
 from nfbpd_core import make_estimator, random_combiner
-from nfbpd_core.iq import make_front_end
+from nfbpd_core.iq import make_front_end, make_waveform
 
 SHARED = change(PANEL, num_subcarriers=256, guard_subcarriers=16, bandwidth_hz=30.72e6)
 FREE = change(SHARED, timing="free", dwell_samples=640, settling_samples=64)
@@ -61,8 +61,8 @@ def sample_path(name, config, frames=256):
     users = config.num_users
     if config.timing == "free":
         frames_sent = np.split(lab.free([1.9, -1.1, 4, -7][:users], 2 * frames), 2 * frames)
-        periods = (front_end.waveform.dwell - config.settling_samples) // 256 - (
-            users > 1 and front_end.waveform.dwell % 256 > 0
+        periods = (make_waveform(config).dwell - config.settling_samples) // 256 - (
+            users > 1 and make_waveform(config).dwell % 256 > 0
         )
     else:
         samples = lab.shared([11e3, -17e3][:users], 2 * frames + 1)[: 2 * frames * lab.length]

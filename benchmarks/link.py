@@ -11,7 +11,7 @@ from helpers import TABLE_2, change, frames
 
 from nfbpd_core import Estimate, beamforming_weights, hybrid_beams, make_estimator
 from nfbpd_core.beamforming.weights import spectral_efficiency
-from nfbpd_core.iq.receiver import Receiver
+from nfbpd_core.iq import make_front_end
 
 CONFIG = change(TABLE_2, cyclic_prefix=32)
 
@@ -23,7 +23,7 @@ def accuracy(name, config, snr_db=5, rays=4, trials=16, count=3):
         offset, ppm = rng.choice([-1, 1], 2) * [0.4, 20]
         capture = bench.frames(count + 1, snr_db=snr_db, offset=offset, ppm=ppm, settling=8)
         start = rng.integers(2 * bench.wave.length, bench.wave.num_samples)
-        slots = [each.slots[0] for each in Receiver(config).receive([capture[start:]])]
+        slots = [each.slots[0] for each in make_front_end(config).receive([capture[start:]])]
         ours += list(bench.levels_db(bench.estimates(slots)))
         ideal.append(bench.ideal_db(count, snr_db))
         found += len(slots)
@@ -56,7 +56,7 @@ def beams(name, config, delay_lines=32, rounds=25):
 
 def sample_path(name, config):
     bench = Bench(config)
-    wave, receiver = bench.wave, Receiver(config)
+    wave, receiver = bench.wave, make_front_end(config)
     frame = bench.frames(3)[wave.num_samples : 2 * wave.num_samples]
     windows = frame.reshape(wave.num_symbols, wave.length, -1)[:, wave.prefix :]
     windows = np.ascontiguousarray(windows.transpose(0, 2, 1))

@@ -7,7 +7,7 @@ import numpy as np
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.files.output import writing
-from nfbpd_core.iq.equaliser import Decoder, Tally, describe
+from nfbpd_core.iq.link.equaliser import Decoder, Tally, describe
 
 
 class CapturedData:

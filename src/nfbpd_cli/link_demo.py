@@ -9,14 +9,15 @@ from typing import Any
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.files.output import check_outputs, writing
-from nfbpd_core.iq.equaliser import describe
-from nfbpd_core.iq.packets import read_data
-from nfbpd_core.iq.transmitter import transmit
+from nfbpd_core.iq.link.equaliser import describe
+from nfbpd_core.iq.link.packets import read_data
+from nfbpd_core.iq.link.transmitter import transmit
 from nfbpd_core.iq.waveform import Waveform
 from nfbpd_core.stream.sockets import ANY_PORT
 from nfbpd_core.util import checks
 
 from . import flowgraph, options, radio_options
+from .flags import Flags
 
 log = logging.getLogger("nfbpd")
 
@@ -25,15 +26,15 @@ _MADE_UP_BYTES = 2**18
 _SPARE_FRAMES, _ROUNDS = 100, 8  # of the file, before giving up
 
 
-def configure(parser: options.Parser) -> None:
+def configure(flags: Flags) -> None:
     text = "Four users each send a part of a file, with --data-symbols 48 --guard-subcarriers 4."
-    group = parser.add_argument_group("the IQ link", text)
+    group = flags.add_argument_group("the IQ link", text)
     group.add_argument("--link", action="store_true", help="run it through an emulated radio")
     group.add_argument("--file", metavar="FILE", help="to send (256 KiB of random bytes)")
     group.add_argument("-o", "--output", type=Path, metavar="FILE", help="write what came back")
     options.add_overwrite(group)
     radio_options.add_beams(group, bits=3)
-    radio_options.add_radio(parser, "--link")
+    radio_options.add_radio(flags, "--link")
 
 
 def run(args: options.Args) -> int:

@@ -12,11 +12,11 @@ import sys
 import threading
 from collections.abc import Sequence
 
-from .help_order import put_first
+from .flags import Flags
 
 log = logging.getLogger("nfbpd")
 
-# Each is a module of `commands` with `configure(parser)` and `run(args)`. Only the one that is
+# Each is a module of `commands` with `configure(flags)` and `run(args)`. Only the one that is
 # asked for is imported, so `doctor` works in an install where numpy does not.
 COMMANDS = {
     "demo": "run emulator -> ZMQ -> estimator -> beamformer, and print how well it does",
@@ -53,12 +53,13 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         description = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(
-            name, help=summary, description=description, allow_abbrev=False
+            name, help=summary, description=description, allow_abbrev=False, add_help=False
         )
         if name == chosen:
             module = importlib.import_module(f".commands.{name}", __package__)
-            module.configure(command)
-            put_first(name, command)
+            flags = Flags(name, command)
+            module.configure(flags)
+            flags.finish()
             command.set_defaults(run=module.run)
     return parser
 

@@ -4,19 +4,22 @@ import contextlib
 import logging
 import math
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nfbpd_core import Recording, SystemConfig
 from nfbpd_core.files.arrays import open_array, split_name
+from nfbpd_core.files.captures import Source
 from nfbpd_core.files.stored import StoredArray, framed, with_parts_joined
 from nfbpd_core.frames import Frame, FrameId, usable_slots
+from nfbpd_core.iq.stored import SampleFiles, StoredFrames, stack_frames
 from nfbpd_core.model.combiner_set import CombinerSet
 from nfbpd_core.sim.dataset import sample_names
 from nfbpd_core.util import checks
 
-from . import captures, options, stack_files
+from . import options
 
 log = logging.getLogger("nfbpd")
 
@@ -34,13 +37,13 @@ def open_observations(args: options.Args, decoder: Any = None) -> Observations:
     if args.nr_log and args.nr != "grids":
         raise ValueError("--nr-log needs --nr grids")
     if args.iq or args.nr:
-        config, combiner = options.system(args)
+        files = sample_files(args, args.observations)
+        combiner = files.combiner
         if args.nr:
-            config, frames, count = stack_files.read_frames(args, config, combiner)
+            config, frames, count, summary = _from_stack(args, files.config, combiner)
         else:
-            config, frames, count = captures.read_frames(
-                args, args.observations, config, combiner, decoder
-            )
+            config, frames, count, summary = files.frames(decoder and decoder(files.config))
+        print(summary)
         leading = (count, config.num_users)[: 1 + (config.num_users > 1)]
         return Observations(config, combiner, frames, [{}] * math.prod(leading), leading)
     if len(args.observations) > 1 or args.iq_format or args.iq_layout or args.per_slot:
@@ -64,6 +67,18 @@ def open_observations(args: options.Args, decoder: Any = None) -> Observations:
     return Observations(
         config, combiner, lambda: _frames(stored, config, leading, names), [{}] * count, leading
     )
+
+
+def sample_files(args: options.Args, names: list[str]) -> SampleFiles:
+    source = Source(args.name, args.iq_format, args.iq_layout)
+    return SampleFiles(names, *options.system(args), source, args.per_slot)
+
+
+def _from_stack(args: options.Args, config: SystemConfig, combiner: np.ndarray) -> StoredFrames:
+    if args.iq or len(args.observations) > 1:
+        raise ValueError("--nr takes one file, and no --iq")
+    stack_log = Path(args.nr_log) if args.nr_log else None
+    return stack_frames(args.observations[0], args.name, stack_log, args.nr, config, combiner)
 
 
 def _first_system(args: options.Args, stored: StoredArray) -> tuple[SystemConfig, np.ndarray]:
@@ -122,4 +137,4 @@ def _frames(
         elif lost := len(frame.present) - frame.slots_used:
             text = "frame %d has NaN or infinity in %d of %d slots; they count as lost"
             log.warning(text, number, lost, len(frame.present))
-        yield frame.through(combiners.unless_first(combiners.of_frame(name.frame)))
+        yield frame._replace(combiner=combiners.unless_first(combiners.of_frame(name.frame)))

@@ -25,7 +25,8 @@ from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.sockets import Endpoint
 from nfbpd_core.util import checks
 
-Parser = argparse.ArgumentParser
+from .flags import Flags
+
 Args = argparse.Namespace
 
 _IMPAIRMENT_HELP = {
@@ -62,8 +63,8 @@ def quantity(name: str) -> Callable[[str], float]:
     return parse
 
 
-def add_system(parser: Parser, combiner: bool = True) -> None:
-    group = parser.add_argument_group("system", "Flags override the keys of --config.")
+def add_system(flags: Flags, combiner: bool = True) -> None:
+    group = flags.add_argument_group("system", "Flags override the keys of --config.")
     group.add_argument("--config", metavar="FILE.toml", help="the array, the band and the pilots")
     if combiner:
         text = (
@@ -104,8 +105,8 @@ def _method(text: str) -> str:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def add_estimator(parser: Parser) -> argparse._ArgumentGroup:
-    group = parser.add_argument_group("estimator")
+def add_estimator(flags: Flags) -> Flags:
+    group = flags.add_argument_group("estimator")
     text = f"{', '.join(METHODS)}, or your own as package.module:Name ({DEFAULT_METHOD})"
     group.add_argument("--method", type=_method, metavar="M", help=text)
     group.add_argument("--grid", choices=GRIDS, help="for the on-grid methods (default)")
@@ -127,7 +128,7 @@ def estimator(args: Args) -> dict[str, Any]:
     return {key: getattr(args, key) for key in names if getattr(args, key) is not None}
 
 
-def add_trace_format(group: argparse._ActionsContainer) -> None:
+def add_trace_format(group: Flags) -> None:
     text = "their order, as in subcarrier,row,column; or sionna, quadriga, deepmimo"
     group.add_argument("--axes", help=text)
     group.add_argument("--name", help="which array, in a file that holds several")
@@ -148,7 +149,7 @@ def trace(args: Args, chosen: SystemConfig, source: StoredArray | str | None = N
     return Trace(source or args.trace, chosen, axes=args.axes, name=args.name, **format_flags)
 
 
-def _add_clusters(group: argparse._ActionsContainer) -> None:
+def _add_clusters(group: Flags) -> None:
     add = group.add_argument
     add("--paths", type=int, default=6, metavar="L", help="in the model, or clusters of rays (6)")
     add("--rays", type=int, default=1, metavar="R", help="in each cluster (1)")
@@ -169,10 +170,10 @@ def _clusters(args: Args) -> dict[str, Any]:
 
 
 def add_channel(
-    parser: Parser, motion: str = "0.01; over IQ, 0.0001", turnover: str = "0.02; over IQ, 0"
+    flags: Flags, motion: str = "0.01; over IQ, 0.0001", turnover: str = "0.02; over IQ, 0"
 ) -> None:
     """`motion` and `turnover` say what the command takes if those are not given."""
-    group = parser.add_argument_group("channel")
+    group = flags.add_argument_group("channel")
     add = group.add_argument
     add("--snr-db", type=float, default=5.0, metavar="S", help="per antenna (5)")
     add("--users", type=int, metavar="K", help="(num_users, or as many as the trace has)")
@@ -219,7 +220,7 @@ def add_channel(
         help=f"chance a frame that a path is replaced ({turnover})",
     )
     text = "The receiver is not told of these. Levels are over the user's signal."
-    add = parser.add_argument_group("emulated hardware", text).add_argument
+    add = flags.add_argument_group("emulated hardware", text).add_argument
     for field in dataclasses.fields(Impairments):
         kind = int if field.type is int else quantity(field.name)
         flag, text = f"--{field.name.replace('_', '-')}", _IMPAIRMENT_HELP[field.name]
@@ -264,15 +265,15 @@ def _radians(flag: str, degrees: list[float]) -> tuple[float, float]:
     return low, high
 
 
-def add_link(parser: Parser) -> argparse._ArgumentGroup:
-    group = parser.add_argument_group("sockets")
+def add_link(flags: Flags) -> Flags:
+    group = flags.add_argument_group("sockets")
     text = "PUSH/PULL with backpressure, not PUB/SUB; give it on both ends"
     group.add_argument("--lossless", action="store_true", help=text)
     add_keys(group)
     return group
 
 
-def add_keys(group: argparse._ActionsContainer) -> None:
+def add_keys(group: Flags) -> None:
     text = "encrypt and authenticate with this .key_secret, from `nfbpd keygen`"
     group.add_argument("--curve-key", default="", metavar="FILE", help=text)
     text = "a .key to trust; may repeat (holders of our own key pair)"
@@ -291,7 +292,7 @@ def keys(args: Args) -> dict[str, Any]:
     return {"curve_key": args.curve_key, "curve_peers": args.curve_peer}
 
 
-def add_aim_lag(group: argparse._ActionsContainer) -> None:
+def add_aim_lag(group: Flags) -> None:
     text = "frames that pass between a combiner's arrival and its use (%(default)s)"
     group.add_argument("--aim-lag", type=int, default=LAG_FRAMES, metavar="F", help=text)
 
@@ -301,16 +302,16 @@ def check_aim(args: Args) -> None:
         raise ValueError(f"--aim needs --method {DEFAULT_METHOD}, with tracking")
 
 
-def add_shifter_bits(parser: argparse._ActionsContainer, default: int = 0) -> None:
+def add_shifter_bits(flags: Flags, default: int = 0) -> None:
     text = f"of the array's phase shifters ({default or 'combiner_bits'})"
-    parser.add_argument("--shifter-bits", type=int, default=default, metavar="B", help=text)
+    flags.add_argument("--shifter-bits", type=int, default=default, metavar="B", help=text)
 
 
-def add_export(parser: Parser) -> None:
+def add_export(flags: Flags) -> None:
     text = "or .mat; or .csv for the paths alone"
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="H.npy", help=text)
-    add_overwrite(parser)
+    flags.add_argument("-o", "--output", type=Path, required=True, metavar="H.npy", help=text)
+    add_overwrite(flags)
 
 
-def add_overwrite(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+def add_overwrite(flags: Flags) -> None:
+    flags.add_argument("--overwrite", action="store_true", help="replace files that exist")

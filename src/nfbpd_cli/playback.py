@@ -28,15 +28,15 @@ def estimated(
 ) -> Iterator[tuple[Frame, Result]]:
     """Each frame is estimated with its own settings. One with no slots gives NaN.
 
-    Frames that have a `turn` are estimated in that order. All come back in the order given.
+    Frames that have an `order` are estimated in that order. All come back in the order given.
     """
     trackers, results, following = None, {}, 0
     pairs = zip(frames, (Settings(**each) for each in settings), strict=True)
-    for index, frame, own in _in_turn(pairs):
+    for index, frame, own in _in_order(pairs):
         if frame.slots_used:
             if trackers is None or trackers.settings != own:
                 trackers = Trackers(own.build(config, combiner).clone, own)
-            frame.allowance = frame.allowance if keeps_allowances else None
+            frame = frame if keeps_allowances else frame._replace(allowance=None)
             results[index] = frame, trackers.estimate(frame)
         else:
             nothing = np.full(config.channel_shape, np.nan, np.complex64)
@@ -46,13 +46,13 @@ def estimated(
             following += 1
 
 
-def _in_turn(pairs: Iterable[tuple[Frame, Settings]]) -> Iterator[tuple[int, Frame, Settings]]:
+def _in_order(pairs: Iterable[tuple[Frame, Settings]]) -> Iterator[tuple[int, Frame, Settings]]:
     """With the index of each. A long frame was recorded after some that began later."""
-    early, turn = list[tuple[int, int, Frame, Settings]](), 0
+    early, due = list[tuple[int, int, Frame, Settings]](), 0
     for index, (frame, own) in enumerate(pairs):
-        heapq.heappush(early, (frame.turn or 0, index, frame, own))
-        while early and early[0][0] <= turn:
-            turn += early[0][0] == turn
+        heapq.heappush(early, (frame.order or 0, index, frame, own))
+        while early and early[0][0] <= due:
+            due += early[0][0] == due
             yield heapq.heappop(early)[1:]
     for each in sorted(early):  # the recording was cut off during a long frame
         yield each[1:]

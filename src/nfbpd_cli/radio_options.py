@@ -10,10 +10,11 @@ from nfbpd_core.iq import make_waveform
 from nfbpd_core.iq.nr.stacks import CONTENTS
 
 from . import options
+from .flags import Flags
 
 
-def add_capture(parser: options.Parser) -> argparse._ArgumentGroup:
-    group = parser.add_argument_group("samples")
+def add_capture(flags: Flags) -> Flags:
+    group = flags.add_argument_group("samples")
     text = "the input is IQ, (samples, N_RF): in one file, or in several with some chains each"
     group.add_argument("--iq", action="store_true", help=text)
     text = "each file or SigMF capture is one slot; their number tells, unless it is N_RF too"
@@ -28,19 +29,19 @@ def add_capture(parser: options.Parser) -> argparse._ArgumentGroup:
     return group
 
 
-def add_stack(group: argparse._ActionsContainer) -> None:
+def add_stack(group: Flags) -> None:
     text = "the input is a 5G stack's resource grids (srsRAN), or SRS estimates (OpenAirInterface)"
     group.add_argument("--nr", choices=CONTENTS, help=text)
 
 
-def add_beams(group: argparse._ActionsContainer, bits: int = 0) -> None:
+def add_beams(group: Flags, bits: int = 0) -> None:
     options.add_shifter_bits(group, bits)
     text = "true time delays in each RF chain; 0 is none (%(default)s)"
     group.add_argument("--delay-lines", type=int, default=DELAY_LINES, metavar="D", help=text)
 
 
-def add_radio(parser: options.Parser, flag: str) -> None:
-    add = parser.add_argument_group("emulated radio", f"With {flag}.").add_argument
+def add_radio(flags: Flags, flag: str) -> None:
+    add = flags.add_argument_group("emulated radio", f"With {flag}.").add_argument
     add("--frequency-offset", type=float, metavar="X", help="in subcarriers (0.2)")
     add(
         "--clock-ppm",

@@ -45,26 +45,16 @@ class Run(NamedTuple):
         return self.first._replace(slot=slot, time_ns=self.last_ns)
 
 
-class _Frame(NamedTuple):
+class Frame(NamedTuple):
     id: FrameId
     observations: np.ndarray  # (P, M, N_RF); rows of absent slots are NaN
     present: np.ndarray
-
-
-class Frame(_Frame):
-    """It unpacks to its three fields, as programs that read a `Recording` expect."""
-
     combiner: np.ndarray | None = None  # (P, N_RF, N), if it is not the system's first
     allowance: float | None = None  # the most work that a live receiver has had time for
     # Where users share a calibration: its place in the order that the frames began, and whether it
     # began before the last measurement of that had ended.
-    turn: int | None = None
-    has_overtaken = False
-
-    def through(self, combiner: np.ndarray | None) -> "Frame":
-        frame = Frame(*self)
-        vars(frame).update(vars(self), combiner=combiner)
-        return frame
+    order: int | None = None
+    has_overtaken: bool = False
 
     @property
     def slots_used(self) -> int:

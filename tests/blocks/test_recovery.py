@@ -17,6 +17,7 @@ from test_blocks import CHANNEL, SLOT, infos, run, slot_tag, source_of
 
 from nfbpd_core import ChannelModel, LinkFaults, random_combiner
 from nfbpd_core.stream.sockets import Endpoint, Listener, Sender
+from nfbpd_core.stream.status import SKIPS
 
 TCP_REPAIR = 19
 
@@ -99,7 +100,7 @@ def test_a_frame_of_only_blind_slots_is_skipped():
     top.connect(source_of(slots, SLOT, [slot_tag(4, frame=1)]), estimator, sink)
     run(top)
     assert [info["frame"] for info in infos(sink)] == [1]
-    assert estimator.counters()["skipped"] == {"too_few": 4}
+    assert {key: n for key in SKIPS if (n := estimator.counters()[key])} == {"too_few": 4}
 
 
 def test_slots_that_come_a_frame_late_are_counted():
@@ -109,9 +110,9 @@ def test_slots_that_come_a_frame_late_are_counted():
     top.connect(emulator, estimator, sink)
     run(top)
     counts = estimator.counters()
-    assert (counts["slots"], counts["estimates"]) == (480, 60)
-    assert counts["skipped"] == {"late": 480 - counts["used"]}
-    assert 25 < counts["skipped"]["late"] < 75
+    assert (counts["received"], counts["estimates"]) == (480, 60)
+    assert counts["late"] == 480 - counts["used"]
+    assert 25 < counts["late"] < 75
 
 
 def test_calibrated_antennas_through_beamformer_probe_and_data():

@@ -71,7 +71,7 @@ def test_work_that_a_live_receiver_had_to_limit_is_replayed_exactly(nfbpd):
     (recorder := Recorder("slots", "slots", SMALL, random_combiner(SMALL))).open()
     for trial, allowance in zip(frames(SMALL, 3, model=RICH), [None, 1.5, 2.25], strict=True):
         frame = Frame(FrameId(0, trial.frame), trial.observations, np.ones(8, bool))
-        frame.allowance = allowance
+        frame = frame._replace(allowance=allowance)
         recorder.write_frame(frame, settings=vars(settings))
         sent.append(trackers.estimate(frame).estimate.channel)
     recorder.close()

@@ -84,7 +84,7 @@ def test_raw_types(ending, kind, scale, zero):
 
 def test_layouts():
     X.T.copy().tofile("planar.cf32")
-    np.testing.assert_array_equal(read("planar.cf32", is_planar=True)[0], X)
+    np.testing.assert_array_equal(read("planar.cf32", layout="planar")[0], X)
     X[:, :2].tofile("a.cf32"), X[:, 2:].tofile("b.cf32")
     np.testing.assert_array_equal(read("a.cf32", "b.cf32")[0], X)
     cell = np.empty((1, 4), object)

@@ -9,16 +9,16 @@ from bench_radio import LINK, Bench, mean
 from chance import in_most_scenes
 from helpers import change, gaussian
 
-from nfbpd_core.iq.equaliser import Decoder, Tally, describe
-from nfbpd_core.iq.packets import Carousel
-from nfbpd_core.iq.receiver import Receiver
+from nfbpd_core.iq import make_front_end
+from nfbpd_core.iq.link.equaliser import Decoder, Tally, describe
+from nfbpd_core.iq.link.packets import Carousel
 from nfbpd_core.iq.waveform import Waveform
 
 WIDE = change(LINK, num_subcarriers=128, cyclic_prefix=32, num_slots=32, guard_subcarriers=0)
 
 
 def heard(config, *pieces):
-    return list(Receiver(config).receive(pieces))
+    return list(make_front_end(config).receive(pieces))
 
 
 def levels_db(bench, frames):
@@ -27,7 +27,7 @@ def levels_db(bench, frames):
 
 @pytest.mark.parametrize(("offset", "ppm"), [(0.4, -20), (-0.4, 20), (0, 100)])
 def test_offsets_and_settling_cost_under_2_db(offset, ppm):
-    bench, receiver = Bench(WIDE, seed=1), Receiver(WIDE)
+    bench, receiver = Bench(WIDE, seed=1), make_front_end(WIDE)
     capture = bench.frames(13, offset=offset, ppm=ppm, settling=8)
     frames = list(receiver.receive([capture[1234:]]))
     assert len(frames) == 12
@@ -76,7 +76,7 @@ def test_pieces_of_any_length_give_the_same_slots(seed):
 
 
 def test_the_window_follows_a_user_who_moves_away():
-    bench, receiver = Bench(LINK), Receiver(LINK)
+    bench, receiver = Bench(LINK), make_front_end(LINK)
     capture = bench.frames(30, snr_db=15)
     slower = np.insert(capture, np.arange(1, 30) * bench.wave.num_samples, 0, axis=0)
     frames = list(receiver.receive([slower]))
@@ -94,7 +94,7 @@ def test_lost_samples_cost_two_frames_and_spoil_none(lost):
 
 
 def test_rx_time_keeps_the_frame_numbers_over_a_gap():
-    bench, receiver = Bench(LINK), Receiver(LINK)
+    bench, receiver = Bench(LINK), make_front_end(LINK)
     capture, length = bench.frames(9), bench.wave.num_samples
     frames = []
     for first, end in (0, 2 * length + 600), (5 * length + 600, 9 * length):
@@ -123,7 +123,7 @@ def unrelated_ofdm(count):
     ids=["noise", "the same noise", "tones", "other OFDM", "zeros", "NaN"],
 )
 def test_it_never_locks_on_anything_else(make, words):
-    receiver = Receiver(LINK)
+    receiver = make_front_end(LINK)
     assert not list(receiver.receive([make(400_000)]))
     assert receiver.counters()["locks"] == 0
     assert words in receiver.why_no_frame()

@@ -9,8 +9,7 @@ from panel import FREE
 
 from nfbpd_core import Emulator, Impairments, RadioFaults, hybrid_beams, make_estimator, nmse
 from nfbpd_core.iq import make_front_end
-from nfbpd_core.iq.equaliser import Decoder
-from nfbpd_core.iq.receiver import Receiver
+from nfbpd_core.iq.link.equaliser import Decoder
 from nfbpd_core.metrics import aligned
 from nfbpd_core.sim.radio import Radio, link_model
 
@@ -20,7 +19,7 @@ class Loop:
         model = change(link_model(config), motion_m=0)
         emulator = Emulator(config, model=model, users=config.num_users, **keywords)
         self.config, self.truth = config, emulator.next_round()
-        self.radio, self.receiver = Radio(emulator, faults), Receiver(config)
+        self.radio, self.receiver = Radio(emulator, faults), make_front_end(config)
         users = range(config.num_users)
         self._sent = np.stack([self.radio.waveform.samples(user) for user in users], axis=1)
 
@@ -68,7 +67,7 @@ def test_it_obeys_the_beams(layout):
     config = change(LINK, num_users=2, data_symbols=12, combiner_layout=layout)
     loop, decoder = Loop(config), Decoder(config)
     before = loop.frames(3)[-1]
-    loop.radio.beams = hybrid_beams(config, loop.estimates(before), bits=3)
+    loop.radio.take_beams(hybrid_beams(config, loop.estimates(before), bits=3))
     after = loop.frames(3)[-1]
     blind, steered = (np.mean([u.evm_db for u in decoder.decode(f.data)]) for f in (before, after))
     assert steered < blind - 6

@@ -16,9 +16,14 @@ from nfbpd_core.stream.samples import Demodulator, Piece
 def seldom_wanted(front_end, capture, every, piece=997):
     """The consumer is busy for so many frames after each that it gets."""
     frames, busy_until, position = [], 0, 0
-    front_end.is_wanted = lambda: position >= busy_until
+
+    def is_wanted():
+        return position >= busy_until
+
     for position in range(0, len(capture), piece):
-        for frame in front_end.add(list(capture[position : position + piece].T)):
+        for frame in front_end.add(
+            list(capture[position : position + piece].T), is_wanted=is_wanted
+        ):
             frames.append(frame)
             busy_until = position + every * front_end.frame_samples
     return frames

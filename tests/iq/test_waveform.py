@@ -7,8 +7,8 @@ import pytest
 from bench_radio import LINK
 from helpers import change, db, gaussian
 
-from nfbpd_core.iq import qam
-from nfbpd_core.iq.packets import Carousel, Reassembly
+from nfbpd_core.iq.link import qam
+from nfbpd_core.iq.link.packets import Carousel, Reassembly
 from nfbpd_core.iq.waveform import Waveform
 
 

@@ -141,7 +141,7 @@ def test_an_estimate_says_where_its_pilots_were_aimed(shape):
         frame = Frame(
             FrameId(0, number), observe(config, channel, combiner, rng), np.ones(16, bool)
         )
-        lobes.append(trackers.estimate(frame.through(combiner)).estimate.aimed_at)
+        lobes.append(trackers.estimate(frame._replace(combiner=combiner)).estimate.aimed_at)
     assert lobes[0] == ()
     assert lobes[-1][0].angle_rad == pytest.approx(0.4, abs=0.12 if shape else 0.02)
     assert lobes[-1][0].elevation_rad == pytest.approx(

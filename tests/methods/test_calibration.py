@@ -303,7 +303,7 @@ def test_calibrate_writes_a_file_that_the_config_loads(nfbpd, tmp_path):
     emulator = Emulator(SMALL, snr_db=20, impairments=faults)
     np.save("y.npy", [next(emulator).observations for _ in range(30)])
     status, output = nfbpd("calibrate", "y.npy", "-o", "cal.json", *SMALL_FLAGS)
-    dead = np.flatnonzero(emulator.front_end.errors.antennas == 0)
+    dead = np.flatnonzero(emulator.array.errors.antennas == 0)
     assert status == 0, output
     assert f"dead antennas: {dead[0]} {dead[1]}\n" in output
     assert (tmp_path / "cal.png").read_bytes().startswith(b"\x89PNG")

@@ -81,7 +81,7 @@ def test_another_transmitter_is_cancelled_and_placed(name, level_db, seed):
     assert level < (-30 if config.dead_rf_chains else -32)  # the null leaves two chains, not three
     true = Emulator(
         config, seed=seed, impairments=Impairments(interferer_db=level_db)
-    ).front_end.interferer
+    ).array.interferer
     assert np.median([len(each.interferers) for each in found]) == 1
     (other,) = next(each.interferers for each in found if len(each.interferers) == 1)
     assert np.sin(other.angle_rad) == pytest.approx(np.sin(true.angle_rad), abs=0.005)
@@ -95,7 +95,7 @@ def test_another_transmitter_is_cancelled_and_placed(name, level_db, seed):
 @in_most_scenes
 def test_a_path_from_the_interferers_own_direction_is_kept(aside, track, seed):
     faults = Impairments(interferer_db=10)
-    other = Emulator(TABLE_2, impairments=faults, seed=seed).front_end.interferer
+    other = Emulator(TABLE_2, impairments=faults, seed=seed).array.interferer
     channel = frames(TABLE_2, 1, seed=seed)[0].channel + 0.5 * source(
         TABLE_2, other.angle_rad + aside, 0, 17
     )

@@ -111,7 +111,7 @@ def test_the_walk_throughs_stand_in_radio(nfbpd, seed):
     script = ROOT / "examples/stand_in_radio.py"
     assert run(sys.executable, script, flags[1], "tx.cf32", f"{seed}.cf32", -20, 10)[0] == 0
     emulator = Emulator(load_config(flags[1]), impairments=Impairments(antenna_error_deg=20))
-    np.save("g.npy", emulator.front_end.errors.antennas)
+    np.save("g.npy", emulator.array.errors.antennas)
     status, output = nfbpd(
         "estimate",
         f"{seed}.cf32",

@@ -148,7 +148,7 @@ def test_a_timed_gap_keeps_the_lock_and_an_untimed_one_is_survived():
 
 
 def test_a_loss_of_whole_nr_slots_is_noticed_in_time(monkeypatch):
-    monkeypatch.setattr("nfbpd_core.iq.nr.receiver._ORDER_S", 0.01)  # every other frame
+    monkeypatch.setattr("nfbpd_core.iq.nr.synchroniser._ORDER_S", 0.01)  # every other frame
     config = nr.system(**GIVEN)
     made = nr.capture(config, 6)
     front_end, frames = hear(config, np.delete(made.samples, np.s_[12 * SLOT : 17 * SLOT], axis=0))
@@ -169,8 +169,7 @@ def test_a_radio_may_start_again():
 def test_frames_that_nobody_wants_are_skipped():
     config = nr.system(**GIVEN)
     made, front_end = nr.capture(config, 8), make_front_end(config)
-    front_end.is_wanted = lambda: False
-    frames = list(front_end.receive([made.samples]))
+    frames = list(front_end.add(made.samples, is_wanted=lambda: False))
     assert [each.id.frame for each in frames] == [0, 6]
     assert worst_db(config, frames, made.channels) < -38
 

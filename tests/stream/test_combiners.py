@@ -116,19 +116,19 @@ def record(path, seeds):
     recorder.open()
     for number, seed in enumerate(seeds):
         frame = Frame(FrameId(frame=number), np.ones(TINY.frame_shape), np.ones(2, bool))
-        recorder.write_frame(frame.through(seed and some(seed).weights))
+        recorder.write_frame(frame._replace(combiner=seed and some(seed).weights))
     recorder.close()
     return path.with_suffix(".sigmf-meta")
 
 
-def test_a_recording_stores_each_combiner_once_and_its_frames_still_unpack_to_three(tmp_path):
+def test_a_recording_stores_each_combiner_once(tmp_path):
     meta = record(tmp_path / "r", [None, 1, 2, 1])
     assert meta.read_text().count("nfbpd:weights") == 2
     found = list(Recording(meta).frames())
     assert np.array_equal(
         [each.combiner for each in found[1:]], [some(k).weights for k in (1, 2, 1)]
     )
-    assert [name.frame for name, _, _ in found] == [0, 1, 2, 3]
+    assert [each.id.frame for each in found] == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize(("weights", "words"), [("AAAA", "are damaged"), (None, "is not stored")])

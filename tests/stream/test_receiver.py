@@ -26,7 +26,7 @@ ONES = np.ones(SMALL.frame_shape, np.complex64)
 @contextlib.contextmanager
 def running(build, admission, config=SMALL, **ends):
     receiver = Receiver(config, CombinerSet(config), admission, 0.5, 0.5)
-    receiver.trackers = Trackers(build, Settings())
+    receiver.use(Trackers(build, Settings()))
     receiver.start(Ends(**ends))
     try:
         yield receiver

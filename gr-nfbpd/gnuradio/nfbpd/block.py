@@ -24,6 +24,7 @@ from .unread import Unread
 from .wiring import edges
 
 log = logging.getLogger("nfbpd")
+_failure_ends_program = threading.Event()
 
 DONE = -1
 PRODUCED = -2  # WORK_CALLED_PRODUCE
@@ -62,7 +63,7 @@ def exit_on_failure() -> None:
     Scripts that Companion generates call this; they would otherwise exit with 0, or not at all.
     A value that a block refuses is then one line, and no traceback.
     """
-    Block.ends_program = True
+    _failure_ends_program.set()
     if sys.excepthook is sys.__excepthook__:
         sys.excepthook = _explain
 
@@ -91,7 +92,6 @@ class Block(gr.basic_block):
     module: the halves of a flowgraph that a socket joins would otherwise wait for each other.
     """
 
-    ends_program: ClassVar[bool] = False
     _failures: ClassVar[int] = 0
     # The scheduler does not own its Python blocks, and crashes if one is collected.
     _connected: ClassVar[set["Block"]] = set()
@@ -235,8 +235,8 @@ class Block(gr.basic_block):
             self.error = self.error or error
             expected = isinstance(error, ValueError | OSError)
             log.error("%s failed: %s", self.name(), error, exc_info=not expected)
-            if Block.ends_program:
-                Block.ends_program = False
+            if _failure_ends_program.is_set():
+                _failure_ends_program.clear()
                 atexit.register(_exit_failed)
                 watchdog = threading.Timer(2, _exit_failed)
                 watchdog.daemon = True

@@ -228,9 +228,10 @@ class slot_player(_SlotSource):
         salt = secrets.randbits(32)
         first = Combiner.of(self.combiner).checksum * self._recording.has_several_combiners
         for frame in self._recording.frames():
-            (name, observations, present), checksum = frame, first
+            checksum = first
             if frame.combiner is not None:
                 announce(own := Combiner.of(frame.combiner, is_foreign=True))
                 checksum = own.checksum
-            name = name._replace(stream=name.stream ^ salt)
-            yield _Burst(name, np.flatnonzero(present), observations[present], None, True, checksum)
+            name = frame.id._replace(stream=frame.id.stream ^ salt)
+            slots = np.flatnonzero(frame.present)
+            yield _Burst(name, slots, frame.observations[slots], None, True, checksum)

@@ -9,7 +9,7 @@ import numpy as np
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.files.output import check_outputs, writing
-from nfbpd_core.iq.equaliser import Decoder, describe
+from nfbpd_core.iq.link.equaliser import Decoder, describe
 from nfbpd_core.util import checks
 
 from .block import Arrays, Block, optional, vector

@@ -13,7 +13,7 @@ from nfbpd_core.files.recording import Recorder
 from nfbpd_core.frames import Result, Run
 from nfbpd_core.methods import DEFAULT_METHOD
 from nfbpd_core.methods.base import Method
-from nfbpd_core.methods.own import OwnEstimator
+from nfbpd_core.methods.own import OwnEstimator, already_built
 from nfbpd_core.model.combiner_set import Combiner, CombinerSet
 from nfbpd_core.stream.admission import BACKLOG, Admission
 from nfbpd_core.stream.aimer import Aimer
@@ -22,7 +22,7 @@ from nfbpd_core.stream.factory import Settings
 from nfbpd_core.stream.outlets import EstimateOutlet
 from nfbpd_core.stream.receiver import Ends, Receiver
 from nfbpd_core.stream.sockets import WAIT_S
-from nfbpd_core.stream.status import SKIPS, Status, account
+from nfbpd_core.stream.status import Status, account
 from nfbpd_core.stream.trackers import Trackers
 from nfbpd_core.util import checks
 
@@ -34,12 +34,6 @@ from .zmq_sinks import zmq_estimate_sink
 
 _INFO = pmt.intern("info")
 _POLL_S = 0.001  # a worker cannot wake the scheduler, so the block polls for input and estimates
-_OLDER_NAMES = {
-    "slots": "received",
-    "partial": "partial_estimates",
-    "poor_fit": "poor_fits",
-    "held": "pending",
-}
 
 
 class channel_estimator(Block):
@@ -125,7 +119,7 @@ class channel_estimator(Block):
     def prepare(self) -> None:
         """Build the tables and compile the kernels now, rather than when the flowgraph starts."""
         if self._receiver.trackers is None:
-            self._receiver.trackers = self._new_trackers()
+            self._receiver.use(self._new_trackers())
 
     def _new_trackers(self) -> Trackers:
         make = self.estimator_factory()
@@ -133,7 +127,7 @@ class channel_estimator(Block):
         def build() -> Estimator:
             if isinstance(made := make(), Method | OwnEstimator):
                 return made
-            return OwnEstimator(lambda *_: made, self.config, self._given, is_fixed=True)
+            return OwnEstimator(already_built(made, self.combiner), self.config, self._given)
 
         return Trackers(build, self._settings)
 
@@ -153,7 +147,7 @@ class channel_estimator(Block):
             before, self._settings = self._settings, self._wanted
             try:
                 if self._receiver.trackers is not None:
-                    self._receiver.trackers = self._new_trackers()
+                    self._receiver.use(self._new_trackers())
             except ValueError:
                 self._settings = before
                 raise
@@ -168,8 +162,6 @@ class channel_estimator(Block):
         """What `nfbpd receive --json` prints. The slot source that feeds it adds its own counts."""
         from_source, counts = source and source.counters(), self._receiver.counters()
         extras = {key: counts[key] for key in ("busy_s", "snr_db")}
-        extras["skipped"] = {reason: counts[reason] for reason in SKIPS if counts[reason]}
-        extras |= {old: counts[new] for old, new in _OLDER_NAMES.items()}
         undelivered = self._outlet.undelivered if self._outlet else None
         return account(from_source, counts, undelivered) | extras
 

@@ -9,7 +9,8 @@ import pmt
 from nfbpd_core import SystemConfig
 from nfbpd_core.config import check_config
 from nfbpd_core.iq import make_front_end
-from nfbpd_core.iq.front_end import Heard, SwitchTiming
+from nfbpd_core.iq.source import Heard
+from nfbpd_core.iq.synchroniser import SwitchTiming
 from nfbpd_core.stream.notices import Notices
 from nfbpd_core.stream.receiver import Receiver
 from nfbpd_core.stream.samples import Demodulator, Piece, iq_state

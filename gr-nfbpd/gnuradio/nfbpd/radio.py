@@ -116,7 +116,7 @@ class emulated_radio(Block):
                     self._notices.skipping(error.reason, error)
 
     def _take_beams(self, message: bytes) -> None:
-        self._radio.beams = read_beams(self._emulator.config, message)
+        self._radio.take_beams(read_beams(self._emulator.config, message))
         self.beams_taken += 1
 
     def _take_start(self, message: bytes) -> None:

@@ -8,7 +8,8 @@ import pmt
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.iq.commands import SwitchSchedule
-from nfbpd_core.iq.front_end import SwitchTiming, checked_rate
+from nfbpd_core.iq.front_end import checked_rate
+from nfbpd_core.iq.synchroniser import SwitchTiming
 from nfbpd_core.model.combiner import table_indices
 from nfbpd_core.model.combiner_set import Combiner, CombinerSet, announced
 from nfbpd_core.stream.notices import Notices

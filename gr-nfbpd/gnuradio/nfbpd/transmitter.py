@@ -7,7 +7,7 @@ import numpy as np
 
 from nfbpd_core import SystemConfig
 from nfbpd_core.iq import make_waveform
-from nfbpd_core.iq.transmitter import transmit
+from nfbpd_core.iq.link.transmitter import transmit
 from nfbpd_core.util import checks
 
 from .block import DONE, Arrays, Block

@@ -36,13 +36,13 @@ class _FrameSource(Source):
 
     def counters(self) -> dict[str, Any]:
         pending, dropped, counts = self._waiting.size, self._dropped, super().counters()
-        counts |= {
+        return counts | {
             "dropped": dropped,
             "dropped_frames": self._dropped_frames,
+            "malformed": sum(counts["malformed_by_reason"].values()),
             "passed": counts["passed"] - dropped - pending,
             "pending": pending,
         }
-        return counts | {"malformed": counts["malformed_by_reason"], "queued": pending}
 
     def _put(self, item: Any) -> None:
         raise NotImplementedError

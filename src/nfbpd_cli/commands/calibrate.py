@@ -16,15 +16,16 @@ from nfbpd_core.methods.calibration.offline import MAX_ERROR_DEG, Outcome, Posit
 from nfbpd_core.model.array import array_of
 from nfbpd_core.util import checks
 
-from .. import captures, observations, options, radio_options
+from .. import observations, options, radio_options
 from ..calibration_plot import plot_calibration
+from ..flags import Flags
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)m?")
 _MOST_CHAINS = 16  # that are printed
 
 
-def configure(parser: options.Parser) -> None:
-    add = parser.add_argument
+def configure(flags: Flags) -> None:
+    add = flags.add_argument
     text = "slots from `nfbpd receive --record-slots`, or an array (frames, P, M, N_RF)"
     add("observations", nargs="*", metavar="RECORDING", help=f"{text}; one for each position")
     text = "give it to the config as `calibration`"
@@ -40,16 +41,16 @@ def configure(parser: options.Parser) -> None:
     text = f"fail if the antennas' phases are known less well, rms ({MAX_ERROR_DEG:g})"
     add("--max-error-deg", type=float, default=MAX_ERROR_DEG, metavar="X", help=text)
     add("--name", help="which array, in a file that holds several")
-    options.add_overwrite(parser)
+    options.add_overwrite(flags)
     text = "If the strongest path comes from a known place, that fixes angles and distances."
-    add = parser.add_argument_group("source", text).add_argument
+    add = flags.add_argument_group("source", text).add_argument
     add("--source-angle-deg", type=float, metavar="X", help="its azimuth")
     add("--source-elevation-deg", type=float, metavar="X", help="unless the array is a line (0)")
     add("--source-distance-m", type=options.quantity("distance_m"), metavar="X", help="(far away)")
     text = "a capture's files, and if known its azimuth, elevation and metres; repeat it"
     add("--position", nargs="+", action="append", default=[], metavar="FILE|X", help=text)
-    radio_options.add_capture(parser)
-    options.add_system(parser)
+    radio_options.add_capture(flags)
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:
@@ -95,7 +96,9 @@ def _given_positions(args: options.Args) -> list[tuple[list[str], list[float]]]:
         place = [args.source_angle_deg, args.source_elevation_deg or 0, distance]
     elif args.source_elevation_deg is not None or args.source_distance_m is not None:
         raise ValueError("a source needs --source-angle-deg")
-    is_one = len(files) == 1 or bool(files and args.iq and captures.is_one_capture(args, files))
+    is_one = len(files) == 1 or bool(
+        files and args.iq and observations.sample_files(args, files).are_one_capture()
+    )
     given = [(files, place)] if is_one else [([each], place) for each in files]
     if place and len(given) != 1:
         raise ValueError("--source-angle-deg is for one recording; give others with --position")

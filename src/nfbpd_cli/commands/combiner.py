@@ -9,15 +9,16 @@ from nfbpd_core.model.combiner import combiner_checksum, combiner_cycle
 from nfbpd_core.util import checks
 
 from .. import options
+from ..flags import Flags
 
 _SUFFIXES = (".npy", ".mat", ".csv", ".cf32")
 
 
-def configure(parser: options.Parser) -> None:
+def configure(flags: Flags) -> None:
     text = "or .mat; .csv, a row for each chain of each slot; .cf32, the bytes of the checksum"
-    parser.add_argument("-o", "--output", type=Path, metavar="A.npy", help=text)
-    options.add_overwrite(parser)
-    options.add_system(parser)
+    flags.add_argument("-o", "--output", type=Path, metavar="A.npy", help=text)
+    options.add_overwrite(flags)
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:

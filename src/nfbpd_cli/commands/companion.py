@@ -11,11 +11,12 @@ from nfbpd_core import load_config
 
 from .. import desktop
 from ..diagnosis import companion_script, find_owner, install_command
+from ..flags import Flags
 from ..flowgraph import import_blocks
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_mutually_exclusive_group().add_argument
+def configure(flags: Flags) -> None:
+    add = flags.parser.add_mutually_exclusive_group().add_argument
     add("file", nargs="?", type=Path, metavar="FILE.grc", help="a flowgraph to open")
     add(
         "--config",

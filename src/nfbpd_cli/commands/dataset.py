@@ -17,12 +17,13 @@ from nfbpd_core.sim.emulator import EmulatedFrame
 from nfbpd_core.util import checks
 
 from .. import options
+from ..flags import Flags
 
 _MAX_PIECES = 10_000  # their numbers have four digits
 
 
-def configure(parser: options.Parser) -> None:
-    add = parser.add_argument
+def configure(flags: Flags) -> None:
+    add = flags.add_argument
     add("-o", "--output", type=Path, required=True, metavar="SET.h5", help="or .npy, .mat")
     add("--frames", type=int, default=1000, metavar="N", help="for each user (%(default)s)")
     text = "split it into files SET-0000.h5 and so on, of this many frames each, rounded up "
@@ -30,9 +31,9 @@ def configure(parser: options.Parser) -> None:
     add("--piece-frames", type=int, metavar="N", help=text)
     text = "draw each sample's SNR uniformly from --snr-db up to this"
     add("--max-snr-db", type=float, metavar="S", help=text)
-    options.add_overwrite(parser)
-    options.add_channel(parser, motion="0", turnover="1")
-    options.add_system(parser)
+    options.add_overwrite(flags)
+    options.add_channel(flags, motion="0", turnover="1")
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:

@@ -9,23 +9,24 @@ from nfbpd_core.stream.sockets import ANY_PORT
 from nfbpd_core.util import checks
 
 from .. import flowgraph, link_demo, options, radio_options, signals
+from ..flags import Flags
 
 log = logging.getLogger("nfbpd")
 
 _RATE_HZ = 30  # emulator and probes share the process; much faster, and latency is only queueing
 
 
-def configure(parser: options.Parser) -> None:
-    add = parser.add_argument
+def configure(flags: Flags) -> None:
+    add = flags.add_argument
     add("--frames", type=int, metavar="N", help="for each user (150)")
     add("--rate", type=float, metavar="HZ", help="frames a second a user; 0 runs free (30 in all)")
     add("--beamformer", choices=MODES, help="(maximum-ratio for one user, else zero-forcing)")
     add("--aim", action="store_true", help="aim the pilots, with the combiners going over ZMQ")
-    options.add_aim_lag(parser)
-    link_demo.configure(parser)
-    options.add_estimator(parser)
-    options.add_channel(parser)
-    options.add_system(parser)
+    options.add_aim_lag(flags)
+    link_demo.configure(flags)
+    options.add_estimator(flags)
+    options.add_channel(flags)
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:

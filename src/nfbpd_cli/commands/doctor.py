@@ -15,14 +15,15 @@ from ..diagnosis import (
     gnuradio_problem,
     install_command,
 )
+from ..flags import Flags
 
 _REINSTALL = "Install gr-nfbpd again with pip, from its wheel or its checkout"
 _LIBRARIES = ("numpy", "scipy", "numba", "zmq", "h5py", "sigmf", "matplotlib", "loky")
 _GTK = "import gi; gi.require_version('Gtk', '3.0'); gi.require_version('PangoCairo', '1.0')"
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", metavar="FILE.toml", help="check this file too")
+def configure(flags: Flags) -> None:
+    flags.add_argument("--config", metavar="FILE.toml", help="check this file too")
 
 
 def run(args: argparse.Namespace) -> int:

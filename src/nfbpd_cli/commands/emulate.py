@@ -7,14 +7,15 @@ from nfbpd_core import LinkFaults
 from nfbpd_core.stream.sockets import SLOT_ADDRESS
 
 from .. import flowgraph, options, signals
+from ..flags import Flags
 
 log = logging.getLogger("nfbpd")
 
 _LIVE_RATE_HZ = 20.0
 
 
-def configure(parser: options.Parser) -> None:
-    add = parser.add_argument
+def configure(flags: Flags) -> None:
+    add = flags.add_argument
     add(
         "--rate",
         type=float,
@@ -23,18 +24,18 @@ def configure(parser: options.Parser) -> None:
     )
     add("--frames", type=int, default=0, metavar="N", help="stop after this many a user (never)")
     add("--replay", metavar="RECORDING", help="play recorded slots once, with their own config")
-    group = options.add_link(parser)
+    group = options.add_link(flags)
     add = group.add_argument
     add("--output", default=SLOT_ADDRESS, metavar="ADDR", help="bind here for slots (%(default)s)")
     add("--connect-output", action="store_true", help="connect instead")
     add("--wait-s", type=float, default=10, metavar="S", help="for a first subscriber (10)")
     add("--aim", default="", metavar="ADDR", help="connect here, and use a receiver's combiners")
     options.add_aim_lag(group)
-    options.add_channel(parser)
-    add = parser.add_argument_group("network faults", "Each is a chance per slot.").add_argument
+    options.add_channel(flags)
+    add = flags.add_argument_group("network faults", "Each is a chance per slot.").add_argument
     for field in dataclasses.fields(LinkFaults):
         add(f"--{field.name}", type=float, default=0.0, metavar="X")
-    options.add_system(parser)
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:

@@ -10,21 +10,22 @@ from nfbpd_core.frames import Result
 
 from .. import options, radio_options
 from ..captured_data import CapturedData
+from ..flags import Flags
 from ..observations import open_observations
 from ..playback import estimated
 from ..summary import Summary
 
 
-def configure(parser: options.Parser) -> None:
+def configure(flags: Flags) -> None:
     text = "an array (P, M, N_RF) or (frames, P, M, N_RF), a SigMF recording, or a raw .cf32"
-    parser.add_argument("observations", nargs="+", metavar="OBSERVATIONS", help=text)
-    options.add_export(parser)
-    parser.add_argument("--name", help="which array, in a file that holds several")
+    flags.add_argument("observations", nargs="+", metavar="OBSERVATIONS", help=text)
+    options.add_export(flags)
+    flags.add_argument("--name", help="which array, in a file that holds several")
     text = "write the file that each user sent here"
-    add = radio_options.add_capture(parser).add_argument
+    add = radio_options.add_capture(flags).add_argument
     add("--data", type=Path, action="append", default=[], metavar="FILE", help=f"{text}; repeat it")
-    options.add_estimator(parser)
-    options.add_system(parser)
+    options.add_estimator(flags)
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:

@@ -5,12 +5,13 @@ from nfbpd_core.files.export import describe_export, export, exported_files, is_
 from nfbpd_core.files.output import writing
 
 from .. import options
+from ..flags import Flags
 
 
-def configure(parser: options.Parser) -> None:
-    parser.add_argument("recording", metavar="RECORDING", help="of estimates, in SigMF")
-    options.add_export(parser)
-    parser.add_argument("--user", type=int, help="only this user's estimates")
+def configure(flags: Flags) -> None:
+    flags.add_argument("recording", metavar="RECORDING", help="of estimates, in SigMF")
+    options.add_export(flags)
+    flags.add_argument("--user", type=int, help="only this user's estimates")
 
 
 def run(args: options.Args) -> int:

@@ -1,6 +1,7 @@
 """`nfbpd hil`."""
 
 import contextlib
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from nfbpd_core.stream.sockets import ANY_PORT, Endpoint, Listener, Sender
 from nfbpd_core.util import checks
 
 from .. import options, radio_options
+from ..flags import Flags
 from ..hil import report
 from ..hil.bench import Bench, Run
 from ..hil.device import own_receiver
@@ -26,8 +28,8 @@ _MIN_FRAMES, _LEARNING, _AIMING = 20, 40, 10
 _OWN = "own"
 
 
-def configure(parser: options.Parser) -> None:
-    add = parser.add_argument
+def configure(flags: Flags) -> None:
+    add = flags.add_argument
     add(
         "--frames",
         type=int,
@@ -51,16 +53,16 @@ def configure(parser: options.Parser) -> None:
         metavar="S",
         help="of silence, which is a failure (10)",
     )
-    add = parser.add_argument_group("limits").add_argument
+    add = flags.add_argument_group("limits").add_argument
     add("--max-nmse-db", type=float, metavar="X", help="of the mean (none)")
     add("--max-loss", type=float, default=0, metavar="X", help="as a share of the frames (0)")
     add("--max-latency-ms", type=float, metavar="X", help="at the 99th percentile (none)")
-    group = parser.add_argument_group("reports")
+    group = flags.add_argument_group("reports")
     group.add_argument("--report", type=Path, metavar="R.json")
     group.add_argument("--junit", type=Path, metavar="R.xml", help="(beside --report)")
     group.add_argument("--plot", type=Path, metavar="R.png", help="(beside --report)")
     options.add_overwrite(group)
-    sockets = options.add_link(parser)
+    sockets = options.add_link(flags)
     add = sockets.add_argument
     add("--iq", action="store_true", help="send IQ samples from an emulated radio, and not slots")
     add("--device-input", metavar="ADDR", help="we bind here and send slots (our own receiver)")
@@ -71,10 +73,10 @@ def configure(parser: options.Parser) -> None:
     text = "use the device's combiners, from this address or from our own receiver"
     add("--aim", nargs="?", const=_OWN, metavar="ADDR", help=text)
     options.add_aim_lag(sockets)
-    options.add_estimator(parser)
-    options.add_channel(parser)
-    radio_options.add_radio(parser, "--iq")
-    options.add_system(parser)
+    options.add_estimator(flags)
+    options.add_channel(flags)
+    radio_options.add_radio(flags, "--iq")
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:
@@ -164,8 +166,8 @@ def _play(args: options.Args, emulator: Emulator) -> Run:
         )
     if args.aim:
         print(f"took up {feed.combiners_taken} of the device's combiners")
-    played.outcomes = [each for each in played.outcomes if each.frame >= warm_up]
-    return played
+    judged = [each for each in played.outcomes if each.frame >= warm_up]
+    return dataclasses.replace(played, outcomes=judged)
 
 
 def _receiver_flags(args: options.Args) -> list[str]:

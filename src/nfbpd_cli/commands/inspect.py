@@ -23,18 +23,19 @@ from nfbpd_core.util import checks
 
 from .. import options
 from ..channel_plot import plot_channel
+from ..flags import Flags
 from ..tables import path_table
 
 _CLEARLY_DB = 3.0
 
 
-def configure(parser: options.Parser) -> None:
-    parser.add_argument("trace", metavar="FILE", help="a channel trace or a recording")
+def configure(flags: Flags) -> None:
+    flags.add_argument("trace", metavar="FILE", help="a channel trace or a recording")
     text = "the plot (FILE's name with -inspect.png, in this folder)"
-    parser.add_argument("-o", "--plot", type=Path, metavar="FILE.png", help=text)
-    options.add_overwrite(parser)
-    options.add_trace_format(parser)
-    options.add_system(parser, combiner=False)
+    flags.add_argument("-o", "--plot", type=Path, metavar="FILE.png", help=text)
+    options.add_overwrite(flags)
+    options.add_trace_format(flags)
+    options.add_system(flags, combiner=False)
 
 
 def run(args: options.Args) -> int:

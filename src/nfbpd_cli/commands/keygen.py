@@ -5,9 +5,11 @@ from pathlib import Path
 
 from nfbpd_core.stream.curve import create_keys
 
+from ..flags import Flags
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", type=Path, metavar="NAME", help="writes NAME.key, NAME.key_secret")
+
+def configure(flags: Flags) -> None:
+    flags.add_argument("name", type=Path, metavar="NAME", help="writes NAME.key, NAME.key_secret")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -14,6 +14,7 @@ from nfbpd_core.stream.sockets import ESTIMATE_ADDRESS
 from nfbpd_core.util import checks
 
 from .. import desktop, flowgraph, options, signals
+from ..flags import Flags
 from ..playback import play
 
 log = logging.getLogger("nfbpd")
@@ -21,17 +22,17 @@ log = logging.getLogger("nfbpd")
 _TICK_MS = 100  # Python sees a signal only when Qt calls it
 
 
-def configure(parser: options.Parser) -> None:
-    add = parser.add_argument
+def configure(flags: Flags) -> None:
+    add = flags.add_argument
     text = "a live receiver's estimates (%(default)s), or a recording of estimates or slots"
     add("source", nargs="?", default=ESTIMATE_ADDRESS, metavar="ADDR|RECORDING", help=text)
     add("--subscribe", type=int, nargs="+", default=[], metavar="USER", help="only these users")
     add("--seconds", type=float, metavar="S", help="close after this long (never)")
     text = "save the window and exit, after --seconds or the recording; this needs no screen"
     add("--snapshot", type=Path, metavar="FILE.png", help=text)
-    options.add_overwrite(parser)
-    options.add_keys(parser.add_argument_group("sockets"))
-    options.add_system(parser)
+    options.add_overwrite(flags)
+    options.add_keys(flags.add_argument_group("sockets"))
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:
@@ -93,10 +94,13 @@ class _Live:
 
     def is_well(self) -> bool:
         skipped = self._source.counters()["malformed_by_reason"]
-        self.window.source = f"From {self._source.address}." + bool(skipped) * (
-            f" {sum(skipped.values())} messages were skipped for their {', '.join(skipped)}; "
-            "give the receiver's --config and its address for estimates."
-        )
+        source = f"From {self._source.address}."
+        if skipped:
+            source += (
+                f" {sum(skipped.values())} messages were skipped for their {', '.join(skipped)}; "
+                "give the receiver's --config and its address for estimates."
+            )
+        self.window.set_source(source)
         return not (self._source.error or self._monitor.error)
 
     def close(self) -> None:
@@ -124,7 +128,7 @@ class _Played:
                 if result.id.user in args.subscribe or not args.subscribe:
                     self._monitor_state.add_estimate(result, time.monotonic())
             self._monitor_state.hold(time.monotonic())
-            self.window.source = f"{recording.path.name} has ended."
+            self.window.set_source(f"{recording.path.name} has ended.")
             self.has_ended = True
         except (ValueError, OSError) as error:
             log.error("error: %s", error)

@@ -33,6 +33,7 @@ from nfbpd_core.stream.wire import Codec
 from nfbpd_core.util import checks
 
 from .. import options, radio_options, signals
+from ..flags import Flags
 
 log = logging.getLogger("nfbpd")
 
@@ -41,8 +42,8 @@ _LAST_WAIT_S = 3.0  # for more frames, once `--frames` of them have gone by and 
 Source = SlotReader | StackReader | SampleInput
 
 
-def configure(parser: options.Parser) -> None:
-    sockets = options.add_link(parser)
+def configure(flags: Flags) -> None:
+    sockets = options.add_link(flags)
     add = sockets.add_argument
     add(
         "--input", default=SLOT_ADDRESS, metavar="ADDR", help="connect here for slots (%(default)s)"
@@ -63,12 +64,12 @@ def configure(parser: options.Parser) -> None:
     )
     add("--aim", metavar="ADDR", help="aim the pilots: bind here, and send each next combiner")
     add("--subscribe", type=int, nargs="+", default=[], metavar="USER", help="only these users")
-    group = parser.add_argument_group("beams for hybrid hardware")
+    group = flags.add_argument_group("beams for hybrid hardware")
     group.add_argument(
         "--beams", metavar="ADDR", help="bind here, and send them for --num-users users"
     )
     radio_options.add_beams(group)
-    add = options.add_estimator(parser).add_argument
+    add = options.add_estimator(flags).add_argument
     add("--workers", type=int, default=0, metavar="W", help="users at once (one per core)")
     add(
         "--backlog",
@@ -91,7 +92,7 @@ def configure(parser: options.Parser) -> None:
         metavar="S",
         help="for a frame's missing slots (%(default)s)",
     )
-    group = parser.add_argument_group("running")
+    group = flags.add_argument_group("running")
     add = group.add_argument
     add(
         "--frames",
@@ -114,7 +115,7 @@ def configure(parser: options.Parser) -> None:
     add("--record-slots", default="", metavar="NAME", help="as SigMF")
     add("--record-estimates", default="", metavar="NAME", help="as SigMF")
     options.add_overwrite(group)
-    options.add_system(parser)
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:
@@ -138,7 +139,7 @@ def run(args: options.Args) -> int:
         aims = CombinerOutlet(options.endpoint(args, args.aim), config)
         aimer = Aimer(config, combiners.first, aims.publish)
         log.info("combiners to %s", aims.address)
-    receiver.trackers = Trackers(settings.build(config, combiner).clone, settings)
+    receiver.use(Trackers(settings.build(config, combiner).clone, settings))
 
     def counters() -> dict[str, Any]:
         return account(source.counters(), receiver.counters(), outlet.undelivered)

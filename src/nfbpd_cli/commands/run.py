@@ -13,6 +13,7 @@ from nfbpd_core.files.output import scratch_folder
 from nfbpd_core.util.processes import end_with_parent
 
 from .. import desktop
+from ..flags import Flags
 from ..flowgraph import import_blocks
 from ..grc_compiler import compile_flowgraph
 
@@ -21,10 +22,10 @@ _FAILURE = re.compile(rb"(thread_body_wrapper|block_executor) :(error|critical):
 _GRACE_S = 2.0
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE.grc", help="it runs as Python code does")
+def configure(flags: Flags) -> None:
+    flags.add_argument("file", type=Path, metavar="FILE.grc", help="it runs as Python code does")
     text = "its Parameter blocks, such as --frames 20; --help after the file lists them"
-    parser.add_argument("parameters", nargs=argparse.REMAINDER, metavar="...", help=text)
+    flags.add_argument("parameters", nargs=argparse.REMAINDER, metavar="...", help=text)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -20,20 +20,21 @@ from nfbpd_core.stream.sockets import Endpoint
 from nfbpd_core.util import checks
 
 from .. import options, signals
+from ..flags import Flags
 
 log = logging.getLogger("nfbpd")
 
 
-def configure(parser: options.Parser) -> None:
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="SCHEDULE.csv")
-    options.add_shifter_bits(parser)
-    options.add_overwrite(parser)
-    group = parser.add_argument_group("aimed pilots")
+def configure(flags: Flags) -> None:
+    flags.add_argument("-o", "--output", type=Path, required=True, metavar="SCHEDULE.csv")
+    options.add_shifter_bits(flags)
+    options.add_overwrite(flags)
+    group = flags.add_argument_group("aimed pilots")
     text = "connect here, and replace the file at each new combiner of a receiver"
     group.add_argument("--aim", metavar="ADDR", help=text)
     group.add_argument("--count", type=int, default=0, metavar="N", help="stop after so many")
     options.add_keys(group)
-    options.add_system(parser)
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:

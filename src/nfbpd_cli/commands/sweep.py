@@ -15,10 +15,11 @@ from nfbpd_core.sweep.runner import SWEEP_METHODS, TRACKING_METHODS
 from nfbpd_core.util import checks
 
 from .. import options
+from ..flags import Flags
 
 
-def configure(parser: options.Parser) -> None:
-    add = parser.add_argument
+def configure(flags: Flags) -> None:
+    add = flags.add_argument
     add("experiment", choices=EXPERIMENTS)
     add("--grid", choices=GRIDS, default="default", help="for the on-grid methods (default)")
     add("--trials", type=int, default=300, metavar="T", help="at each point (300)")
@@ -41,9 +42,9 @@ def configure(parser: options.Parser) -> None:
     add("--workers", type=int, metavar="W", help="local processes (one per core)")
     add("--scheduler", metavar="ADDR", help="run on this Dask cluster instead")
     add("-o", "--output", type=Path, default=Path("results"), metavar="FOLDER", help="(results)")
-    options.add_overwrite(parser)
-    options.add_channel(parser, motion="0.01 in sequences", turnover="1; in sequences, 0.02")
-    options.add_system(parser)
+    options.add_overwrite(flags)
+    options.add_channel(flags, motion="0.01 in sequences", turnover="1; in sequences, 0.02")
+    options.add_system(flags)
 
 
 @contextlib.contextmanager

@@ -8,14 +8,15 @@ import numpy as np
 
 from nfbpd_core.files.waveform_files import write_samples
 from nfbpd_core.iq import make_waveform
-from nfbpd_core.iq.transmitter import transmit
+from nfbpd_core.iq.link.transmitter import transmit
 from nfbpd_core.util import checks
 
 from .. import options
+from ..flags import Flags
 
 
-def configure(parser: options.Parser) -> None:
-    add = parser.add_argument
+def configure(flags: Flags) -> None:
+    add = flags.add_argument
     text = "or .cf32, .sc16, .sigmf-meta, .sigmf"
     add("-o", "--output", type=Path, required=True, metavar="TX.npy", help=text)
     add("--user", type=int, default=0, help="from 0 to num_users - 1 (0)")
@@ -23,8 +24,8 @@ def configure(parser: options.Parser) -> None:
     text = "or free timing's periods, or an SRS's radio frames (all that differ)"
     add("--frames", type=int, metavar="N", help=text)
     add("--amplitude", type=float, default=1, metavar="X", help="rms; 0.2 suits a radio (1)")
-    options.add_overwrite(parser)
-    options.add_system(parser)
+    options.add_overwrite(flags)
+    options.add_system(flags)
 
 
 def run(args: options.Args) -> int:

@@ -11,7 +11,7 @@ from nfbpd_core import Emulator, RadioFaults
 from nfbpd_core.config import user_config
 from nfbpd_core.frames import SlotId
 from nfbpd_core.iq import AnyWaveform
-from nfbpd_core.iq.transmitter import transmit
+from nfbpd_core.iq.link.transmitter import transmit
 from nfbpd_core.metrics import judged_nmse
 from nfbpd_core.sim.emulator import EmulatedFrame
 from nfbpd_core.sim.radio import Radio

@@ -31,12 +31,12 @@ class Source(NamedTuple):
     Attributes:
         name: of the array, in a file that holds several.
         raw_type: of files that hold only samples, if their ending does not say.
-        is_planar: a raw file has all of one chain before the next.
+        layout: "planar" if a raw file has all of one chain before the next; None if not known.
     """
 
     name: str | None = None
     raw_type: str = ""
-    is_planar: bool = False
+    layout: str | None = None
 
 
 class Capture:
@@ -53,7 +53,9 @@ class Capture:
         self.may_be_planar = share > 1 and any(each.is_raw for each in streams)
         streams = [
             _scaled(
-                _in_chains(each, share if each.is_raw or len(files) == 1 else 1, source.is_planar)
+                _in_chains(
+                    each, share if each.is_raw or len(files) == 1 else 1, source.layout == "planar"
+                )
             )
             for each in streams
         ]

@@ -98,8 +98,8 @@ class Recorder:
                 details["weights"] = base64.b64encode(packed).decode()
         if frame.allowance:
             details["allowance"] = frame.allowance
-        if frame.turn is not None:
-            details |= {"turn": frame.turn, "has_overtaken": frame.has_overtaken}
+        if frame.order is not None:
+            details |= {"order": frame.order, "has_overtaken": frame.has_overtaken}
         self.write(frame.id, frame.observations, **details)
         if "weights" in details:
             self._stored.put(details["combiner"], True)
@@ -195,19 +195,20 @@ class Recording:
             log.warning("%s has lost its journal; frames without one are counted as user 0", path)
 
     def frames(self) -> Iterator[Frame]:
-        """Each has a `combiner` too, which is None for the recording's, and an `allowance`."""
+        """A frame's `combiner` is None for the recording's own."""
         self.require("slots")
         parts = zip(self.ids, self.items, self._combiners(), self._notes, strict=True)
         for name, item, combiner, note in parts:
             observations = np.array(item, np.complex64, order="C")
-            frame = Frame(name, observations, usable_slots(self.config, observations))
+            present = usable_slots(self.config, observations)
+            allowance, order = note.get("nfbpd:allowance"), note.get("nfbpd:order")
             with reading(self.path):
-                if "nfbpd:allowance" in note:
-                    frame.allowance = checks.number("nfbpd:allowance", note["nfbpd:allowance"], 1)
-                if "nfbpd:turn" in note:
-                    frame.turn = checks.whole("nfbpd:turn", note["nfbpd:turn"], 0)
-                    frame.has_overtaken = bool(note.get("nfbpd:has_overtaken"))
-            yield frame.through(combiner)
+                if allowance is not None:
+                    allowance = checks.number("nfbpd:allowance", allowance, 1)
+                if order is not None:
+                    order = checks.whole("nfbpd:order", order, 0)
+            has_overtaken = bool(note.get("nfbpd:has_overtaken"))
+            yield Frame(name, observations, present, combiner, allowance, order, has_overtaken)
 
     @property
     def has_several_combiners(self) -> bool:

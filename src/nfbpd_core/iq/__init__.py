@@ -3,12 +3,13 @@
 from typing import Any
 
 from ..config import SystemConfig, check_config
-from .free.receiver import FreeReceiver
+from .combiner_log import CombinerLog
+from .free.synchroniser import FreeTiming
 from .free.waveform import FreeWaveform
 from .front_end import FrontEnd
-from .nr.receiver import NrReceiver
+from .nr.synchroniser import SrsTiming
 from .nr.waveform import NrWaveform
-from .receiver import Receiver
+from .shared.synchroniser import SharedTiming
 from .waveform import Waveform
 
 AnyWaveform = Waveform | FreeWaveform | NrWaveform
@@ -22,6 +23,6 @@ def make_waveform(config: SystemConfig) -> AnyWaveform:
 
 def make_front_end(config: SystemConfig, combiner: Any = None) -> FrontEnd:
     """The combiner tells which slot is which, where the timing does not."""
-    if check_config(config).srs:
-        return NrReceiver(config, combiner)
-    return (FreeReceiver if config.timing == "free" else Receiver)(config, combiner)
+    log = CombinerLog(check_config(config), combiner)
+    kind = SrsTiming if config.srs else FreeTiming if config.timing == "free" else SharedTiming
+    return FrontEnd(config, kind(config, log), log)

@@ -10,11 +10,16 @@ _KEPT = 1024  # changes
 
 
 class CombinerLog:
-    """Another thread may note changes."""
+    """Changes are noted on the radio's clock, by any thread, and looked up by a sample's index."""
 
     def __init__(self, config: SystemConfig, combiner: Any) -> None:
         self.combiners = CombinerSet(config, combiner)
         self._changes: list[tuple[int, int]] = []
+        self._clock = 0
+
+    def set_clock(self, clock: int) -> None:
+        """As in `SampleBuffer`."""
+        self._clock = clock
 
     def note(self, index: int, checksum: int) -> None:
         """From this sample on. What was noted for later samples is void, as after a restart."""
@@ -24,7 +29,7 @@ class CombinerLog:
     def checksum_at(self, index: int) -> int:
         """0 if nothing was said."""
         changes = self._changes
-        count = bisect.bisect_left(changes, (index + 1, 0))
+        count = bisect.bisect_left(changes, (self._clock + index + 1, 0))
         return changes[count - 1][1] if count else 0
 
     def at(self, index: int) -> Combiner:

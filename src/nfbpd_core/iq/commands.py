@@ -11,7 +11,7 @@ from ..config import SystemConfig
 from ..model.combiner import check_combiner, table_indices
 from ..util import checks
 from . import make_waveform
-from .front_end import SwitchTiming
+from .synchroniser import SwitchTiming
 
 
 class Command(NamedTuple):

@@ -1,50 +1,36 @@
-"""What every front end shares: the sample buffer, the radio's time, gaps and frame numbers."""
+"""The driver of every synchroniser: the lock, skipping, the radio's time and frame numbers."""
 
-import logging
 import math
 import secrets
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..config import SystemConfig
-from ..frames import FrameId, Gap, Run, SlotId
+from ..frames import FrameId, Gap
 from .clipping import ClipWatch
 from .combiner_log import CombinerLog
-
-log = logging.getLogger("nfbpd")
+from .offsets import MOST_PPM
+from .source import FrameSource, Heard, by_user
+from .synchroniser import (
+    Events,
+    FrameStart,
+    Loss,
+    Notice,
+    Reading,
+    State,
+    SwitchTiming,
+    Synchroniser,
+    UserOffsets,
+)
 
 _RATE_TOLERANCE = 1e-4  # of a radio's sample rate; the clock's correction covers this much
 _ON_TIME = 0.01  # of a frame
 # Frames that may be skipped in a row, and their samples; a drifting clock moves them by a few.
 _MOST_SKIPPED, _SKIPPED_SAMPLES = 31, 2**18
-
-
-class Heard(NamedTuple):
-    id: FrameId
-    slots: np.ndarray  # (K, P, M, N_RF), as if each user had sent the config's pilots alone
-    data: np.ndarray  # (data_symbols, M, N_RF), subcarriers ascending
-    combiner: int = 0  # as a `SlotId` has it
-
-    def runs(self) -> list[Run]:
-        """Each user's slots."""
-        _, frame, stream, time_ns = self.id
-        return [
-            Run(SlotId(user, frame, 0, stream, time_ns, self.combiner), time_ns, own)
-            for user, own in enumerate(np.ascontiguousarray(self.slots, np.complex64))
-        ]
-
-
-class SwitchTiming(NamedTuple):
-    """Samples are counted on the radio's clock, or else from the first that came."""
-
-    first_sample: int  # of a recent frame: where slot 0's setting should begin
-    frame_samples: float  # from there to the next frame's
-    late_samples: int  # by how much the array's switch misses that
 
 
 def checked_rate(config: SystemConfig, rate_hz: float | Fraction) -> Fraction:
@@ -57,82 +43,95 @@ def checked_rate(config: SystemConfig, rate_hz: float | Fraction) -> Fraction:
     return Fraction(rate_hz)
 
 
-def as_wired(config: SystemConfig, samples: np.ndarray) -> None:
-    """Undo the config's `swap_iq` in (any, N_RF), and clear its dead chains."""
-    if config.swap_iq:
-        samples.real, samples.imag = samples.imag.copy(), samples.real.copy()
-    if dead := config.dead_rf_chains:
-        samples[:, list(dead)] = 0
-
-
-def swap_advice(config: SystemConfig) -> str:
-    return (
-        "I and Q are swapped, or the spectrum is mirrored; "
-        f"set swap_iq = {str(not config.swap_iq).lower()}"
-    )
-
-
-class FrontEnd(ABC):
-    """Turns N_RF streams of samples into frames of slots.
-
-    A subclass finds its frames among `_samples[:_count]`. Sample i of those has the index
-    `_origin` + i. The DC offset stands in `margin` samples before a start and after an end.
+class FrontEnd(FrameSource):
+    """Makes frames of slots from N_RF streams of samples.
 
     Attributes:
-        frame_samples: nominally.
-        warned: the kinds of warning that it has given, and gives no more.
         log: of the array's combiners, by the samples' indices.
-        switch: as last measured, or None.
-        is_wanted: if set, it is asked before each frame, which may be skipped if it says no.
-        needs_only_pilots: it needs no sample between its pilot symbols.
+        switch: as last measured, or None; on the radio's clock, if that is known.
     """
 
-    needs_only_pilots = False
-
-    def __init__(
-        self, config: SystemConfig, combiner: Any, frame_samples: int, need: int, margin: int
-    ) -> None:
-        """`need` is the most samples that must be looked at together."""
-        self.config, self.frame_samples, self._margin = config, frame_samples, margin
-        self.log = CombinerLog(config, combiner)
-        self._samples = np.zeros((need + 2 * margin, config.num_rf_chains), np.complex64)
-        self._stream, self._rate_hz = secrets.randbits(32), Fraction(config.bandwidth_hz)
-        self._timed: tuple[Fraction, int] | None = None  # the last time that was given, and where
-        self._last: tuple[int, int] | None = None  # a frame's number, and its index
-        names = (
-            "samples",
-            "frames",
-            "locks",
-            "broken_frames",
-            "gaps",
-            "out_of_step_frames",
-            "missed_frames",
-            "skipped_frames",
-        )
-        self._counts, self.warned = dict.fromkeys(names, 0), set[str]()
+    def __init__(self, config: SystemConfig, synchroniser: Synchroniser, log: CombinerLog) -> None:
+        super().__init__(config)
+        self._counts |= {"samples": 0, "gaps": 0}
+        self._synchroniser = synchroniser
+        self._buffer = synchroniser.buffer
+        self.frame_samples = synchroniser.frame_samples
+        self.start_repeats = synchroniser.start_repeats
+        self.log = log
         self.switch: SwitchTiming | None = None
-        self._count, self._origin = margin, -margin
-        self._first_index = 0  # of the first sample that came
-        self._clipping, self._is_padded, self._has_gap = (
-            ClipWatch(config.num_rf_chains),
-            False,
-            False,
-        )
+        self._clipping = ClipWatch(config.num_rf_chains)
+        self._rate_hz = Fraction(config.bandwidth_hz)
+        self._timed = Fraction(0), 0  # the last time that was given, and its sample's index
+        self._started: tuple[int, int] | None = None  # the last frame's number, and its index
+        self._has_gap = False  # since then
         self._newest: FrameId | None = None  # that was given out
-        self._newest_offsets: list[tuple[float, float] | None] = []
-        self.is_wanted: Callable[[], bool] | None = None
+        self._newest_offsets: UserOffsets = []
+        self._explained = 0  # frame numbers since then that were lost, or passed in a pause
+        self._is_wanted: Callable[[], bool] | None = None
         self._skipped = 0  # frames, since the last one that was looked at
-        self._most_skipped = max(min(_MOST_SKIPPED, _SKIPPED_SAMPLES // frame_samples), 1)
-        self._explained = 0  # frame numbers that were dropped, or passed in a pause
+        self._most_skipped = max(min(_MOST_SKIPPED, _SKIPPED_SAMPLES // self.frame_samples), 1)
 
-    @abstractmethod
+    def add(
+        self,
+        samples: np.ndarray | Sequence[np.ndarray],
+        time_s: Fraction | None = None,
+        combiner: int | None = None,
+        is_wanted: Callable[[], bool] | None = None,
+    ) -> Iterator[Heard]:
+        """Take samples (any, N_RF), or each chain's in a list.
+
+        Args:
+            time_s: of the first sample.
+            combiner: the checksum of one that the array has taken up with it.
+            is_wanted: is asked before each frame, which may be skipped if it says no.
+        """
+        buffer = self._buffer
+        self._is_wanted = is_wanted
+        if time_s is not None:
+            yield from self._set_time(time_s)
+        if combiner is not None:
+            self.log.note(buffer.clock + buffer.end, combiner)
+        count = len(samples if isinstance(samples, np.ndarray) else samples[0])
+        self._counts["samples"] += count
+        done = 0
+        while (done := done + self._pass_over(count - done)) < count:
+            if buffer.is_full:
+                buffer.discard(min(self._synchroniser.first_needed(self.state), buffer.end))
+            most = self._synchroniser.next_piece(self.state)
+            most = most or (self.frame_samples if is_wanted else count)
+            taken = buffer.append(samples, done, min(count - done, most))
+            done += len(taken)
+            self._note(Notice("clipping", self._clipping.add(taken)))
+            yield from self._run(is_final=False)
+
+    def flush(self) -> Iterator[Heard]:
+        """No more samples are coming for now, so a whole frame need not wait for them."""
+        self._buffer.pad()
+        yield from self._run(is_final=True)
+        yield from self._take(self._synchroniser.finish())
+
+    def receive(self, pieces: Iterable[np.ndarray | Gap]) -> Iterator[Heard]:
+        for piece in pieces:
+            yield from self._interrupt(piece.lost) if isinstance(piece, Gap) else self.add(piece)
+        self._note(Notice("clipping", self._clipping.describe()))
+        yield from self.flush()
+
+    def set_rate(self, rate_hz: float | Fraction) -> None:
+        """The sample rate that the radio says it has."""
+        self._rate_hz = checked_rate(self.config, rate_hz)
+
     def warm(self) -> None:
-        """Compile the kernels now, and not when samples are waiting."""
+        self._synchroniser.warm()
 
     @property
-    @abstractmethod
     def holds_a_frame(self) -> bool:
         """Whether `flush` may have one to give."""
+        return self._synchroniser.holds_a_frame(self.state)
+
+    @property
+    def skipped_frames(self) -> int:
+        return self._counts[Loss.SKIPPED.value]
 
     def counters(self) -> dict[str, Any]:
         """The offsets are those of the newest frame: user 0's, and in `users` each one's, or None
@@ -140,212 +139,141 @@ class FrontEnd(ABC):
         rate_hz = self.config.bandwidth_hz
         users = [
             each and {"frequency_offset_hz": each[0] * rate_hz, "clock_offset_ppm": each[1] * 1e6}
-            for each in self._newest_offsets or self._offsets()
+            for each in self._newest_offsets or self._synchroniser.offsets()
         ]
         return {
             **self._counts,
-            "locked": self._is_locked,
+            "locked": self.state is State.LOCKED,
             **next(filter(None, users), {"frequency_offset_hz": 0.0, "clock_offset_ppm": 0.0}),
             "users": users,
             "switch_late_samples": self.switch and self.switch.late_samples,
         }
 
-    @property
-    def skipped_frames(self) -> int:
-        return self._counts["skipped_frames"]
-
-    @property
-    def start_repeats(self) -> int:
-        """Values of `switch_start_sample` that are so far apart mean the same."""
-        return self.frame_samples
-
-    def set_rate(self, rate_hz: float | Fraction) -> None:
-        """The sample rate that the radio says it has."""
-        self._rate_hz = checked_rate(self.config, rate_hz)
-
-    def add(
-        self,
-        samples: np.ndarray | Sequence[np.ndarray],
-        time_s: Fraction | None = None,
-        combiner: int | None = None,
-    ) -> Iterator[Heard]:
-        """Take samples (any, N_RF), or each chain's in a list. `time_s` is the first one's.
-
-        `combiner` is the checksum of one that the array has taken up with the first.
-        """
-        if time_s is not None:
-            yield from self._set_time(time_s)
-        if combiner is not None:
-            self.log.note(self._origin + self._count, combiner)
-        is_whole, done = isinstance(samples, np.ndarray), 0
-        count = len(samples if is_whole else samples[0])
-        self._counts["samples"] += count
-        while (done := done + self._pass_over(count - done)) < count:
-            room = self._make_room()[: min(count - done, self._piece)]
-            if is_whole:
-                room[:] = samples[done : done + len(room)]
-            else:
-                for chain, each in enumerate(samples):
-                    room[:, chain] = each[done : done + len(room)]
-            done += len(room)
-            as_wired(self.config, room)
-            self._warn("clipping", self._clipping.add(room))
-            self._count += len(room)
-            if self._count >= 2 * self._margin:
-                self._pad_start()
-            yield from self._frames(is_final=False)
-
-    def receive(self, pieces: Iterable[np.ndarray | Gap]) -> Iterator[Heard]:
-        """All the frames of a whole capture."""
-        for piece in pieces:
-            yield from self._interrupt(piece.lost) if isinstance(piece, Gap) else self.add(piece)
-        self._warn("clipping", self._clipping.describe())
-        yield from self.flush()
-
-    def flush(self) -> Iterator[Heard]:
-        """No more samples are coming for now, so a whole frame need not wait for them."""
-        self._pad(self._count, max(self._count - self._margin, self._margin))
-        self._pad_start()
-        yield from self._frames(is_final=True)
+    def describe(self) -> str:
+        config = self.config
+        offsets = [
+            f"frequency offset {each['frequency_offset_hz']:.6g} Hz, clock offset "
+            f"{'at least ' if abs(each['clock_offset_ppm']) > MOST_PPM - 0.01 else ''}"
+            f"{each['clock_offset_ppm']:.1f} ppm"
+            if each
+            else "not heard"
+            for each in self.counters()["users"]
+        ]
+        is_found = (config.timing == "free" or config.srs) and config.switch_start_sample is None
+        if not (is_found and self.switch):
+            return by_user(offsets)
+        start = self.switch.first_sample % self.start_repeats
+        unit = "radio frame" if config.srs else "slot"
+        return f"{by_user(offsets)}\n{unit} 0 begins at sample {start}"
 
     def why_no_frame(self) -> str:
         if (count := self._counts["samples"]) < self.frame_samples:
             return f"there are {count} samples, but one frame has {self.frame_samples}"
-        return self._diagnose()
+        return self._synchroniser.diagnose(self._counts)
 
-    @abstractmethod
-    def _frames(self, is_final: bool) -> Iterator[Heard]:
-        """Those that the samples so far complete."""
+    def _run(self, is_final: bool) -> Iterator[Heard]:
+        """Take steps until one waits for samples."""
+        while events := list(self._step(is_final)):
+            self._skipped = 0
+            yield from self._take(iter(events))
 
-    @abstractmethod
-    def _skip_frames(self, end: int) -> int:
-        """Pass over frames that begin before `end` in the buffer, if `_skips` says so of each.
+    def _step(self, is_final: bool) -> Events:
+        if self.state is State.SEARCHING:
+            return self._synchroniser.search(is_final)
+        if self.state is State.ORDERING:
+            return self._synchroniser.order(is_final)
+        self._skip_frames(self._buffer.end)
+        return self._synchroniser.track(is_final, not self._is_wanted or self._is_wanted())
 
-        It returns the position of the first sample that is still needed.
-        """
+    def _take(self, events: Events) -> Iterator[Heard]:
+        for event in events:
+            if isinstance(event, Reading):
+                yield self._give(event)
+            elif isinstance(event, FrameStart):
+                self._number(event)
+            elif isinstance(event, SwitchTiming):
+                self.switch = event.later(self._buffer.clock)
+            else:
+                self._note(event)
 
-    @abstractmethod
-    def _move_back(self, samples: int) -> None:
-        """Its positions in the buffer."""
+    def _note(self, event: State | Loss | Notice) -> None:
+        super()._note(event)
+        if isinstance(event, Loss):
+            self._explained += 1
 
-    @abstractmethod
-    def _unlock(self) -> None:
-        """Begin anew at the buffer's next sample."""
+    def _skip_frames(self, end: int) -> None:
+        """Those that begin before this index and are not wanted."""
+        while (
+            self._is_wanted
+            and self.state is State.LOCKED
+            and self._skipped < self._most_skipped
+            and self._synchroniser.may_skip(end)
+            and not self._is_wanted()
+        ):
+            self._skipped += 1
+            self._note(Loss.SKIPPED)
+            if start := self._synchroniser.skip():
+                self._number(start)
 
-    @property
-    @abstractmethod
-    def _is_locked(self) -> bool: ...
+    def _pass_over(self, coming: int) -> int:
+        """How many of the samples that come next are not needed. They count as taken."""
+        if not ((self._is_wanted or self._synchroniser.needs_only_pilots) and coming):
+            return 0
+        end = self._buffer.end
+        self._skip_frames(end + coming)
+        gone = min(max(self._synchroniser.first_needed(self.state) - end, 0), coming)
+        if gone:
+            self._buffer.discard(end + gone)
+        return gone
 
-    @abstractmethod
-    def _offsets(self) -> list[tuple[float, float] | None]:
-        """Each user's `Offsets.cycles` and `stretch`."""
-
-    @abstractmethod
-    def _diagnose(self) -> str:
-        """What was seen in place of a frame, and the likely causes."""
-
-    @property
-    def _given(self) -> list[int]:
-        """`switch_start_sample` on the radio's clock, and from the first sample."""
-        start = self.config.switch_start_sample
-        return [] if start is None else list(dict.fromkeys([start, start + self._first_index]))
-
-    def _warn(self, kind: str, text: str) -> None:
-        if text and kind not in self.warned:
-            self.warned.add(kind)
-            log.warning("%s", text)
-
-    def _number(self, index: int, length: float, first: int = 0) -> int:
-        """Of a frame at this index. On the radio's clock, frame 0 is at `first`."""
-        frame, since = self._last or (0, first if self._timed else index)
-        steps = (index - since) / length
-        whole = max(math.floor(steps + 0.5), bool(self._last))
-        if self._last and not self._has_gap and abs(steps - whole) > _ON_TIME:
+    def _number(self, start: FrameStart) -> None:
+        first = start.first - self._buffer.clock if self._buffer.is_timed else start.sample
+        frame, since = self._started or (0, first)
+        steps = (start.sample - since) / start.length
+        whole = max(math.floor(steps + 0.5), 1 if self._started else 0)
+        if self._started and not self._has_gap and abs(steps - whole) > _ON_TIME:
             self._explained += whole - 1
-        self._last, self._has_gap = (frame + whole, index), False
-        return frame + whole
+        self._started = frame + whole, start.sample
+        self._has_gap = False
 
-    def _count_dropped(self, kind: str = "broken_frames") -> None:
-        self._counts[kind] += 1
-        self._explained += 1
-
-    def _skips(self) -> bool:
-        """Whether to skip a frame, and if so count it."""
-        if not self.is_wanted or self._skipped >= self._most_skipped or self.is_wanted():
-            return False
-        self._skipped += 1
-        self._count_dropped("skipped_frames")
-        return True
-
-    def _count_given(self, name: FrameId, offsets: list[tuple[float, float] | None]) -> None:
+    def _give(self, reading: Reading) -> Heard:
+        assert self._started
+        end = self._buffer.clock + reading.end
+        time_ns = end * 10**9 // self._rate_hz if self._buffer.is_timed else time.time_ns()
+        name = FrameId(0, self._started[0] % 2**64, self._stream, time_ns % 2**64)
         if self._newest and self._newest.stream == name.stream:
             skipped = name.frame - self._newest.frame - 1
             self._counts["missed_frames"] += max(skipped - self._explained, 0)
         self._counts["frames"] += 1
-        self._newest, self._newest_offsets, self._explained = name, offsets, 0
-
-    def _name(self, frame: int, end: int) -> FrameId:
-        """`end` is the index at which its pilots end."""
-        time_ns = end * 10**9 // self._rate_hz if self._timed else time.time_ns()
-        return FrameId(0, frame % 2**64, self._stream, time_ns % 2**64)
+        self._newest = name
+        self._newest_offsets = reading.offsets
+        self._explained = 0
+        data = self._no_data if reading.data is None else reading.data
+        return Heard(name, reading.slots, data, self.log.checksum_at(reading.middle))
 
     def _set_time(self, time_s: Fraction) -> Iterator[Heard]:
         """A radio gives its time again after a retune too, when nothing was lost."""
-        here, index = self._origin + self._count, round(time_s * self._rate_hz)
-        if self._timed is None:
-            self._move_origin(index - here)
-        elif gap := round((time_s - self._timed[0]) * self._rate_hz) - (here - self._timed[1]):
-            yield from self._interrupt(gap)
-            self._origin = index - self._count
-        self._timed = time_s, self._origin + self._count
+        buffer = self._buffer
+        clock = round(time_s * self._rate_hz)
+        if not buffer.is_timed:
+            buffer.set_clock(clock)
+            self.log.set_clock(buffer.clock)
+            self.switch = self.switch and self.switch.later(buffer.clock)
+        else:
+            elapsed = round((time_s - self._timed[0]) * self._rate_hz)
+            if lost := elapsed - (buffer.end - self._timed[1]):
+                yield from self._interrupt(lost, clock - buffer.clock)
+        self._timed = time_s, buffer.end
 
-    def _interrupt(self, lost: int) -> Iterator[Heard]:
+    def _interrupt(self, lost: int, index: int | None = None) -> Iterator[Heard]:
+        """`index` is the next sample's, if the radio has said it."""
         yield from self.flush()
         self._counts["gaps"] += 1
-        if self._is_locked:
-            self._count_dropped()
+        if self.state is State.LOCKED:
+            self._note(Loss.BROKEN)
         if lost < 0:  # the radio has started again
-            self._stream, self._last = secrets.randbits(32), None
-        self._is_padded, self._has_gap = False, True
-        self._count, self._origin = self._margin, self._origin + self._count + lost - self._margin
-        self._unlock()
-
-    def _pad_start(self) -> None:
-        if not self._is_padded:
-            self._pad(0, self._margin)
-            self._is_padded = self._count >= 2 * self._margin
-
-    def _pad(self, at: int, source: int) -> None:
-        """Fill a margin with the median of the samples from `source` on."""
-        near = np.nan_to_num(self._samples[source : min(source + self._margin, self._count)])
-        parts = np.median(near.view(np.float32), axis=0) if len(near) else np.zeros(2, np.float32)
-        self._samples[at : at + self._margin] = parts.view(np.complex64)
-
-    def _move_origin(self, samples: int) -> None:
-        self._origin += samples
-        self._first_index += samples
-        self._last = self._last and (self._last[0], self._last[1] + samples)
-
-    @property
-    def _piece(self) -> int:
-        """The most samples to take in before the next frame may be skipped."""
-        return self.frame_samples if self.is_wanted else len(self._samples)
-
-    def _pass_over(self, coming: int) -> int:
-        """How many of the samples that come next are not needed. They count as taken."""
-        if not ((self.is_wanted or self.needs_only_pilots) and coming):
-            return 0
-        gone = min(max(self._skip_frames(self._count + coming) - self._count, 0), coming)
-        if gone:
-            self._move_back(gone + self._count)
-            self._count, self._origin = 0, self._origin + gone + self._count
-        return gone
-
-    def _make_room(self) -> np.ndarray:
-        samples = self._samples
-        if self._count >= len(samples) - self._margin:
-            gone = min(self._skip_frames(0), self._count)
-            self._move_back(gone)
-            samples[: self._count - gone] = samples[gone : self._count]
-            self._count, self._origin = self._count - gone, self._origin + gone
-        return samples[self._count : len(samples) - self._margin]
+            self._stream = secrets.randbits(32)
+            self._started = None
+        self._has_gap = True
+        self._buffer.restart(self._buffer.end + lost if index is None else index)
+        self.state = self._synchroniser.restart(self.state)

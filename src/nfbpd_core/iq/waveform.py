@@ -9,8 +9,8 @@ import scipy.fft
 from ..config import MODULATIONS, SystemConfig, ascending_rows, check_config, pilot_mask
 from ..model.combiner import pilot_symbols, random_phases, zadoff_chu
 from ..util import checks, limits
-from . import qam
-from .packets import scrambler
+from .link import qam
+from .link.packets import scrambler
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LEAST_SUBCARRIERS = 8

@@ -8,7 +8,7 @@ import inspect
 import os
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,27 +74,35 @@ class Named:
             ) from error
 
 
+def already_built(made: Any, built_for: np.ndarray) -> Factory:
+    """The factory of one object. It serves a frame with lost slots, but no other combiner."""
+
+    def factory(_: SystemConfig, combiner: np.ndarray) -> Any:
+        present = combiner.any(axis=(1, 2))
+        if not np.array_equal(combiner[present], built_for[present]):
+            raise ValueError(
+                "the combiner changes, so `estimate` must have the parameter `combiner`"
+            )
+        return made
+
+    return factory
+
+
 class _Instance:
     """One of the user's objects, and which arguments its `estimate` takes."""
 
-    def __init__(self, made: Any, is_fixed: bool) -> None:
-        self._estimate, parameters = made.estimate, []
+    def __init__(self, made: Any) -> None:
+        self._estimate = made.estimate
+        names: Container[str] = ()
         with contextlib.suppress(ValueError):  # an extension may have no signature
-            parameters = list(inspect.signature(made.estimate).parameters.values())
-        names = [each.name for each in parameters]
-        has_more = len(names) != 1 or parameters[0].kind is inspect.Parameter.VAR_POSITIONAL
-        self._is_protocol = is_fixed and has_more
-        self.takes_present = self._is_protocol or "present" in names
-        self.takes_combiner = self._is_protocol or "combiner" in names
+            names = inspect.signature(made.estimate).parameters
+        self.takes_present = "present" in names
+        self.takes_combiner = "combiner" in names
 
-    def __call__(self, frame: np.ndarray, present: np.ndarray, combiner: Any, usual: Any) -> Any:
-        if self._is_protocol:
-            return self._estimate(
-                frame, present, **{} if combiner is None else {"combiner": combiner}
-            )
+    def __call__(self, frame: np.ndarray, present: np.ndarray, combiner: np.ndarray) -> Any:
         keywords = {"present": present} if self.takes_present else {}
         if self.takes_combiner:
-            keywords["combiner"] = (usual if combiner is None else combiner).copy()
+            keywords["combiner"] = combiner.copy()
         return self._estimate(frame, **keywords)
 
 
@@ -104,17 +112,13 @@ class OwnEstimator:
     An `estimate` that takes only observations is right for only the combiner that it was built
     with. So another instance is built for a frame's own combiner, in which a lost slot has rows of
     zeros.
-
-    Args:
-        is_fixed: the factory ignores the combiner, and what it makes may follow the protocol.
     """
 
     _own: _Instance | None
 
-    def __init__(
-        self, factory: Factory, config: SystemConfig, combiner: Any, is_fixed: bool = False
-    ) -> None:
-        self._factory, self._system, self._is_fixed = factory, config, is_fixed
+    def __init__(self, factory: Factory, config: SystemConfig, combiner: Any) -> None:
+        self._factory = factory
+        self._system = config
         self._guard = factory.explained if isinstance(factory, Named) else contextlib.nullcontext
         self._name = factory.name if isinstance(factory, Named) else "the estimator"
         cycle = combiner_cycle(config, combiner)
@@ -142,11 +146,11 @@ class OwnEstimator:
         if not (own.takes_present or present.all()):
             observations[~present] = 0
             whole = self.combiner if combiner is None else combiner
-            combiner = combiner if self._is_fixed else whole * present[:, None, None]
+            combiner = whole * present[:, None, None]
         if combiner is not None and not own.takes_combiner:
             own = self._built_for(combiner)
         with self._guard():
-            result = own(observations, present, combiner, self.combiner)
+            result = own(observations, present, self.combiner if combiner is None else combiner)
         return self._checked(result, int(np.count_nonzero(present)))
 
     def _begin(self, user: int) -> None:
@@ -157,11 +161,9 @@ class OwnEstimator:
     def _build(self, combiner: np.ndarray) -> _Instance:
         factory = self._factory.load() if isinstance(self._factory, Named) else self._factory
         with self._guard():
-            return _Instance(factory(self.config, combiner.copy()), self._is_fixed)
+            return _Instance(factory(self.config, combiner.copy()))
 
     def _built_for(self, combiner: np.ndarray) -> _Instance:
-        if self._is_fixed:
-            raise ValueError("the combiner changes, so `estimate` must take the keyword `combiner`")
         if not (found := self._others.get(key := combiner.tobytes())):
             self._others.put(key, found := self._build(combiner))
         return found

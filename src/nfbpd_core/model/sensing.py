@@ -120,6 +120,15 @@ class Sensing:
         key = present.tobytes()
         return _without_slots(self, key) if 0 in key else self
 
+    def _part(self, key: bytes) -> "Sensing":
+        present = np.frombuffer(key, bool)
+        if self._plain:
+            part = self._plain.of_slots(present).with_gains(self.gains)
+        else:
+            part = Sensing(self._bare, self.live, self.num_pilots, present, self.shares)
+        part._whole = self
+        return part
+
     def with_gains(self, gains: np.ndarray) -> "Sensing":
         """The same combiner behind antennas of these gains."""
         plain = self._plain or self
@@ -165,12 +174,4 @@ class Sensing:
         return gram.reshape(2 * self.live.shape).sum(axis=(1, 3))
 
 
-@lru_cache(maxsize=8)
-def _without_slots(whole: Sensing, key: bytes) -> Sensing:
-    present = np.frombuffer(key, bool)
-    if whole._plain:
-        part = whole._plain.of_slots(present).with_gains(whole.gains)
-    else:
-        part = Sensing(whole._bare, whole.live, whole.num_pilots, present, whole.shares)
-    part._whole = whole
-    return part
+_without_slots = lru_cache(maxsize=8)(Sensing._part)

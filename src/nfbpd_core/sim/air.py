@@ -10,8 +10,8 @@ import scipy.fft
 from ..beamforming.hybrid import Beams
 from ..config import at_antennas
 from ..iq import AnyWaveform
+from .array import EmulatedArray, matrix_root
 from .emulator import EmulatedFrame
-from .front_end import FrontEnd, matrix_root
 
 log = logging.getLogger("nfbpd")
 
@@ -26,8 +26,8 @@ class Air:
         colours: (P + 1, N_RF, N_RF): white noise times these has each setting's covariance.
     """
 
-    def __init__(self, waveform: AnyWaveform, front_end: FrontEnd) -> None:
-        self._waveform, self._front_end, config = waveform, front_end, waveform.config
+    def __init__(self, waveform: AnyWaveform, array: EmulatedArray) -> None:
+        self._waveform, self._array, config = waveform, array, waveform.config
         count = config.num_subcarriers
         self.lead, self._x = (count - waveform.prefix) // 2, np.fft.fftfreq(count, 1.0)
         self._bins = np.fft.ifftshift(waveform.rows)  # the row at each bin of the FFT
@@ -37,8 +37,8 @@ class Air:
 
     def set(self, frames: Sequence[EmulatedFrame], beams: Beams | None, power: float) -> None:
         """The channels from now on. With no beams, data comes through slot 0's combiner."""
-        config, front_end = self._waveform.config, self._front_end
-        combiner = self._combiner = front_end.combiner * self._alive[:, None]
+        config, array = self._waveform.config, self._array
+        combiner = self._combiner = array.combiner * self._alive[:, None]
         analog = (
             beams.analog(config) * self._alive[:, None, None] if beams else combiner[0][:, None]
         )
@@ -49,9 +49,9 @@ class Air:
         ]
         self.colours = matrix_root(np.array(covariances)).transpose(0, 2, 1).astype(np.complex64)
         sources = [each.parts for each in frames]
-        if front_end.interferer:
+        if array.interferer:
             size = np.float32(math.sqrt(power))
-            sources.append(((front_end.interference * size, 0.0),))
+            sources.append(((array.interference * size, 0.0),))
         self._parts = []
         for source, parts in enumerate(sources):
             responses = np.array([self._respond(at_antennas(config, h), analog) for h, _ in parts])
@@ -85,8 +85,8 @@ class Air:
         slots, chains, count = self._combiner.shape
         pilots = (self._combiner.reshape(-1, count) @ channel.T).reshape(slots, chains, -1)
         both = np.concatenate([pilots, (analog * channel).sum(axis=2)[None]])
-        if self._front_end.chains is not None:
-            both *= self._front_end.chains.T
+        if self._array.chains is not None:
+            both *= self._array.chains.T
         return both[..., self._bins].astype(np.complex64)
 
     def _advance(self, source: int, responses: np.ndarray) -> int:

@@ -20,7 +20,7 @@ from ..metrics import total_power
 from ..model.combiner import check_combiner
 from ..model.combiner_set import Combiner, CombinerSet
 from ..util import checks, limits
-from .front_end import FrontEnd
+from .array import EmulatedArray
 from .impairments import Impairments
 from .scene import ChannelModel, Scene
 
@@ -78,8 +78,8 @@ class Emulator:
         if faults.doppler_deg and self.trace:
             raise ValueError("doppler_deg turns each path, and a trace has none; leave one out")
         self._offset_s, self._doppler_rad = faults.timing_offset_s, math.radians(faults.doppler_deg)
-        self.front_end = FrontEnd(config, combiner, faults, seed)
-        self.combiner, self.combiners = self.front_end.combiner, CombinerSet(config, combiner)
+        self.array = EmulatedArray(config, combiner, faults, seed)
+        self.combiner, self.combiners = self.array.combiner, CombinerSet(config, combiner)
         self._told: deque[tuple[int, Combiner]] = deque()  # each with its first frame
         self._current, self._is_obeying, self._frame = self.combiners.first, False, -1
         self._drawn = -1  # the last frame that was; `_frame` is the last that has its combiner
@@ -118,7 +118,7 @@ class Emulator:
             self._check_comb()
         frame = self._draw()
         heard = frame.parts, frame.noise_variance, frame.power, self._noise
-        return dataclasses.replace(frame, observations=self.front_end.observe_turning(*heard))
+        return dataclasses.replace(frame, observations=self.array.observe_with_doppler(*heard))
 
     def next_round(self) -> list[EmulatedFrame]:
         """All users' next frames, without observations, for a radio to make its own."""
@@ -131,7 +131,7 @@ class Emulator:
             self._drawn = frame
         paths: tuple[Path, ...] = ()
         if self.trace is None:
-            parts, paths = self._scenes[user].render_turning(self._doppler_rad)
+            parts, paths = self._scenes[user].render_with_doppler(self._doppler_rad)
             self._scenes[user].advance()
             power = 1.0
         else:
@@ -139,7 +139,7 @@ class Emulator:
             # Subcarriers that a measurement leaves empty do not lower the noise on the others.
             power = total_power(channel) / max(channel.any(axis=1).sum() * channel.shape[1], 1)
             parts = [(channel, 0.0)]
-        parts = [(self.front_end.received(part), doppler) for part, doppler in parts]
+        parts = [(self.array.received(part), doppler) for part, doppler in parts]
         channel = functools.reduce(np.add, (part for part, _ in parts))
         paths = tuple(dataclasses.replace(p, delay_s=p.delay_s + self._offset_s) for p in paths)
         noise = power / 10 ** (self._snr_db / 10)
@@ -157,7 +157,7 @@ class Emulator:
         combiner = combiner if self._is_obeying else self.combiners.of_frame(frame)
         if combiner is not self._current:
             self._current = combiner
-            self.front_end.set_combiner(combiner.weights)
+            self.array.set_combiner(combiner.weights)
 
     def _count_users(self, users: int | None) -> int:
         held = self.trace.users if self.trace else 1

@@ -13,7 +13,6 @@ from ..iq.nr.waveform import NrWaveform
 from .air import Air
 from .converters import converted
 from .emulator import EmulatedFrame, Emulator
-from .nr_switch import NrSwitch
 from .radio_faults import RadioFaults
 from .scene import ChannelModel, complex_normal
 from .switch import Cells, Switch
@@ -39,7 +38,6 @@ class Radio:
         rounds: gives all users' frames, if not the emulator; or None, for the radio to wait.
 
     Attributes:
-        beams: what the array takes up for the data, from the next frame on.
         is_waiting: for a round.
     """
 
@@ -61,16 +59,14 @@ class Radio:
                 f"crystal_ppm has {len(faults.crystal_ppm)} values, but must have one, or one for "
                 f"each of {config.num_users} users"
             )
-        self._front_end, self._rounds = emulator.front_end, rounds or emulator.next_round
+        self._array, self._rounds = emulator.array, rounds or emulator.next_round
         self._emulator, self._checksum = emulator, 0
-        self._air, self._rng = Air(wave, self._front_end), np.random.default_rng([seed, 4])
-        self.switch = (
-            NrSwitch(wave, faults) if isinstance(wave, NrWaveform) else Switch(wave, faults)
-        )
+        self._air, self._rng = Air(wave, self._array), np.random.default_rng([seed, 4])
+        self.switch = Switch(wave, faults)
         self.is_waiting = False
-        self.beams: Beams | None = None
+        self._beams: Beams | None = None
         sources, is_free = (
-            emulator.users + bool(self._front_end.interferer),
+            emulator.users + bool(self._array.interferer),
             config.timing == "free",
         )
         crystals = np.zeros(sources)
@@ -86,19 +82,23 @@ class Radio:
         self._delays = (
             self._rng.uniform(0, config.num_subcarriers, (sources, 1)) if is_free else 0.0
         )
-        if isinstance(self.switch, NrSwitch):
+        if config.srs:
             self._delays = float(self.switch.origin) * self._paces
         self._window = self.switch.length + self.switch.length // 2500 + config.num_subcarriers
         self._sent, self._sent_from = np.zeros((1, sources), np.complex64), -1
         self._now, self._lost, self._has_round = 0, (0, faults.start), False
         self._phase, self._phases = 0.0, np.zeros((sources, 1))
         self._power = self._noise = math.nan
-        self._jitter = self._turns = np.zeros(0)  # of each setting, in samples and cycles
+        self._jitter = self._slot_cycles = np.zeros(0)  # of each setting, in samples and cycles
+
+    def take_beams(self, beams: Beams) -> None:
+        """For the data, from the next frame on."""
+        self._beams = beams
 
     def hear(self, sent: np.ndarray) -> Iterator[Piece]:
         """Take the next samples, (any, K)."""
         level_db, count = (
-            self._front_end.impairments.interferer_db,
+            self._array.impairments.interferer_db,
             self.waveform.config.num_subcarriers,
         )
         if level_db is not None:
@@ -119,7 +119,7 @@ class Radio:
                 return
             at = (firsts[:, :ready, None] + np.arange(self._window)).clip(0)
             windows = self._sent[at, np.arange(len(at))[:, None, None]]
-            piece = self._render(windows, (times - whole)[:, :ready], cells.first(ready))
+            piece = self._render(windows, (times - whole)[:, :ready], cells.part(0, ready))
             self.switch.advance(ready)
             spare = self._window + 2 * math.ceil(self._faults.slot_jitter)
             gone = max(int(firsts[:, ready - 1].min()) - spare, 0)
@@ -136,7 +136,7 @@ class Radio:
             self._set_air()
 
     def _set_air(self) -> None:
-        self._air.set(self._frames, self.beams, self._power)
+        self._air.set(self._frames, self._beams, self._power)
         self._checksum = self._emulator.checksum
 
     def _begin_round(self) -> bool:
@@ -148,14 +148,17 @@ class Radio:
         self._power = float(np.mean([each.power for each in frames]))
         self._frames = frames
         self._set_air()
-        self._bursts = rng.permutation(wave.config.num_slots)[: self._front_end.impairments.bursts]
+        self._bursts = rng.permutation(wave.config.num_slots)[: self._array.impairments.bursts]
         if rng.random() < self._faults.overflow and self._now >= self._lost[1]:
             start, count = rng.integers(1, wave.num_samples, 2).tolist()
             self._lost = self._now + start, self._now + start + count
-        self._jitter, self._turns = np.zeros((2, wave.config.num_slots + 1))
+        self._jitter, self._slot_cycles = np.zeros((2, wave.config.num_slots + 1))
         if self._faults.slot_jitter:  # slot 0 keeps its own, as the sync comes through it
             draws = rng.uniform(-1, 1, (2, wave.config.num_slots - 1))
-            self._jitter[1:-1], self._turns[1:-1] = draws[0] * self._faults.slot_jitter, draws[1]
+            self._jitter[1:-1], self._slot_cycles[1:-1] = (
+                draws[0] * self._faults.slot_jitter,
+                draws[1],
+            )
         self._has_round = True
         return True
 
@@ -164,9 +167,9 @@ class Radio:
         times = cells.edges[:-1, None] + np.arange(by_source.shape[2])
         is_kept = (times < cells.edges[1:, None]) & (times >= self._now)
         cycles = self._cycles[..., None] * times + self._phase_noise(is_kept)
-        cycles += self._walk(len(times)) + self._turns[cells.settings, None]
-        turns = np.exp(2j * np.pi * (cycles % 1).astype(np.float32))
-        heard = np.einsum("scnr,scn->cnr", by_source, turns)
+        cycles += self._walk(len(times)) + self._slot_cycles[cells.settings, None]
+        phasors = np.exp(2j * np.pi * (cycles % 1).astype(np.float32))
+        heard = np.einsum("scnr,scn->cnr", by_source, phasors)
         is_settling = cells.held[:, None] + np.arange(times.shape[1]) < self._faults.settling
         heard[is_settling] *= np.exp(2j * np.pi * self._rng.random(heard[is_settling].shape))
         heard = self._through_receiver(heard, cells, times)
@@ -187,7 +190,7 @@ class Radio:
 
     def _walk(self, count: int) -> np.ndarray:
         """(count, 1): the receiver's phase in each cell, in cycles."""
-        faults, cells = self._front_end.impairments, self.switch.cells_a_slot
+        faults, cells = self._array.impairments, self.switch.cells_a_slot
         steps = self._rng.normal(
             faults.phase_step_deg / cells, faults.phase_walk_deg / cells**0.5, count
         )
@@ -197,9 +200,9 @@ class Radio:
 
     def _through_receiver(self, heard: np.ndarray, cells: Cells, times: np.ndarray) -> np.ndarray:
         """Noise and the `Impairments`. A tone's level is against one subcarrier of the signal."""
-        front_end, config, rng = self._front_end, self.waveform.config, self._rng
+        array, config, rng = self._array, self.waveform.config, self._rng
         settings = cells.settings
-        faults, colours, count = front_end.impairments, self._air.colours, config.num_subcarriers
+        faults, colours, count = array.impairments, self._air.colours, config.num_subcarriers
         sizes = np.linalg.norm(colours[:-1], axis=1).mean(axis=0) * math.sqrt(self._power)
         heard += complex_normal(rng, *heard.shape) @ colours[settings] * math.sqrt(self._noise)
         hit = np.isin(settings, self._bursts) & cells.is_pilot
@@ -213,13 +216,13 @@ class Radio:
             )
         tones = [
             (np.argsort(self.waveform.rows)[row] - count // 2, faults.spur_db)
-            for row in front_end.spurs
+            for row in array.spurs
         ]
         for index, level_db in tones + [(0, faults.carrier_leak_db)] * (
             faults.carrier_leak_db is not None
         ):
             tone = np.exp(2j * np.pi * (times * index % count) / count)[..., None]
-            heard += tone * front_end.leak * sizes * 10 ** ((level_db or 0) / 20) / math.sqrt(count)
+            heard += tone * array.leak * sizes * 10 ** ((level_db or 0) / 20) / math.sqrt(count)
         if faults.iq_image_db is not None:
             heard += heard.conj() * np.float32(10 ** (faults.iq_image_db / 20))
         if faults.adc_bits:  # the gain is set apart for the data, which is far stronger

@@ -101,10 +101,10 @@ class Scene:
 
     def render(self) -> tuple[np.ndarray, tuple[Path, ...]]:
         """The exact spherical channel (M, N), and its paths, strongest first."""
-        ((channel, _),), paths = self.render_turning(0.0)
+        ((channel, _),), paths = self.render_with_doppler(0.0)
         return channel, paths
 
-    def render_turning(
+    def render_with_doppler(
         self, fastest_rad: float
     ) -> tuple[list[tuple[np.ndarray, float]], tuple[Path, ...]]:
         """The same in parts, each with its Doppler phase. That follows a scatterer's heading."""

@@ -42,7 +42,7 @@ class Admission:
     Args:
         workers: 0 is one for each core.
         frames: the most that begin; 0 is no limit.
-        is_numbered: users share state, so frames get a `turn`, and each begins only after
+        is_numbered: users share state, so frames get an `order`, and each begins only after
             `has_started` for the last. Lossless, they also keep the order that they came in.
 
     Attributes:
@@ -101,10 +101,10 @@ class Admission:
             is_long = self.shares.seconds(user) > long_s
             if user in self._active or (is_long and self._long_frames() >= self.workers):
                 continue
-            frame = self._waiting.take(user)
-            frame.allowance = self.shares.allowance(user)
-            if self._is_numbered:
-                frame.turn, self._is_starting = self._begun, True
+            order = self._begun if self._is_numbered else None
+            allowance = self.shares.allowance(user)
+            frame = self._waiting.take(user)._replace(allowance=allowance, order=order)
+            self._is_starting = self._is_numbered
             self._begun += 1
             self._active[user] = Job(frame, 1 + self._missed.pop(user, 0), now, is_long)
             return self._active[user]
@@ -120,7 +120,7 @@ class Admission:
         self._is_starting = False
 
     def overrun(self, now: float) -> Job | None:
-        """A frame that has turned out to be long. A user who waits for the first time is quick."""
+        """A frame that has proved long. A user who waits for the first time is quick."""
         is_new = any(
             user not in self._active and not self.shares.seconds(user)
             for user in self._waiting.users()

@@ -155,9 +155,7 @@ class Collector:
         if advice := silent_chains(self._config, observations[useful.index(1)]):
             self._notices.warn("silent", advice)
         name = FrameId(key, user.frame, user.stream, _time_of(runs, flags.rindex(1)))
-        frame = Frame(name, observations, present)
-        frame.combiner = self._combiners.unless_first(user.combiner)
-        return [frame]
+        return [Frame(name, observations, present, self._combiners.unless_first(user.combiner))]
 
     def _joined(self, runs: list[Run]) -> np.ndarray:
         """With NaN for the slots that have not come."""

@@ -10,7 +10,7 @@ from ..methods import DEFAULT_METHOD, METHODS, make_estimator
 from ..methods.base import Method
 from ..methods.own import Named, OwnEstimator
 from ..model.grid import GRIDS
-from ..sim.front_end import FrontEnd
+from ..sim.array import EmulatedArray
 from ..sim.impairments import Impairments
 from ..sim.scene import ChannelModel, Scene
 from ..util import checks, limits
@@ -54,7 +54,9 @@ class Settings:
         estimator = make_estimator(config=config, combiner=combiner, **arguments)
         rng = np.random.default_rng(0)
         channel, _ = Scene(config, ChannelModel(), rng).render()
-        estimator.estimate(FrontEnd(config, combiner, Impairments()).observe(channel, 1e-3, rng))
+        estimator.estimate(
+            EmulatedArray(config, combiner, Impairments()).observe(channel, 1e-3, rng)
+        )
         estimator.warm()
         estimator.reset()
         for user in range(config.num_users) if estimator.others else ():

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..config import SystemConfig
 from ..frames import FrameId, Result, Run, SlotId
-from ..iq.front_end import Heard
 from ..iq.nr.stacks import StackReceiver
+from ..iq.source import FrameSource, Heard
 from ..model.combiner_set import announce
 from ..util import checks
 from .link_wire import SAMPLES_BYTES, decode_combiner, decode_samples
@@ -126,7 +126,7 @@ class StackReader(Reader[Run]):
         self._stack = stack
 
     def counters(self) -> dict[str, Any]:
-        return with_front_end(super().counters(), self._stack.config, self._stack.counters())
+        return with_source(super().counters(), self._stack)
 
     def _decode(self, message: bytes) -> list[Run]:
         runs = [run for heard in self._frames(memoryview(message)) for run in heard.runs()]
@@ -153,12 +153,11 @@ class StackReader(Reader[Run]):
                 yield from stack.add(stack.decode(message[at : at + size]))
 
 
-def with_front_end(
-    counts: dict[str, Any], config: SystemConfig, found: dict[str, Any]
-) -> dict[str, Any]:
-    """A reader's counters, and those of the front end behind it as a `SlotReader` would count."""
-    frames = (found["frames"] + found.get("skipped_frames", 0)) * config.num_users
-    lost = found["broken_frames"] + found["missed_frames"] + found.get("out_of_step_frames", 0)
+def with_source(counts: dict[str, Any], source: FrameSource) -> dict[str, Any]:
+    """A reader's counters, and those of the source behind it as a `SlotReader` would count."""
+    config, found = source.config, source.counters()
+    frames = (found["frames"] + found["skipped_frames"]) * config.num_users
+    lost = found["broken_frames"] + found["missed_frames"] + found["out_of_step_frames"]
     return counts | {
         "received": frames * config.num_slots + sum(counts["malformed_by_reason"].values()),
         "passed": frames * config.num_slots,

@@ -13,7 +13,7 @@ import numpy as np
 from ..config import MODULATIONS, SystemConfig, user_config
 from ..estimate import ANY_DISTANCE, NO_TRACK, Estimate, Path
 from ..frames import FrameId, Result
-from ..iq import qam
+from ..iq.link import qam
 from ..metrics import decibels, judged_nmse, quotient, total_power
 from ..util import limits
 

@@ -11,7 +11,7 @@ from ..beamforming.hybrid import Hybrid
 from ..config import SystemConfig
 from ..frames import FrameId, Result
 from ..iq.commands import SwitchSchedule
-from ..iq.front_end import SwitchTiming
+from ..iq.synchroniser import SwitchTiming
 from ..model.combiner_set import Combiner
 from ..util import checks
 from .link_wire import beams_bytes, combiner_bytes, encode_beams, encode_combiner, encode_switch

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..config import SystemConfig
-from ..estimate import Estimate, conditions
+from ..estimate import Estimate, Estimator, conditions
 from ..files.recording import Recorder
 from ..frames import Frame, Result, Run
 from ..methods.base import Method
@@ -55,11 +55,7 @@ class Ends:
 
 
 class Receiver:
-    """It may be stopped and started again, and keeps what it holds meanwhile.
-
-    Attributes:
-        trackers: must be set before the start, and may be replaced at any time.
-    """
+    """It may be stopped and started again, and keeps what it holds meanwhile."""
 
     def __init__(
         self,
@@ -83,6 +79,10 @@ class Receiver:
         self._last, self._busy_s = Estimate(np.empty(0)), 0.0
         names = "received", "used", "estimates", "partial_estimates", "poor_fits"
         self._counts = dict.fromkeys(names, 0)
+
+    def use(self, trackers: Trackers) -> None:
+        """Before the start, and again at any time."""
+        self.trackers = trackers
 
     def start(self, ends: Ends) -> None:
         self._ends, self._is_open = ends, ends.input is not None
@@ -183,7 +183,7 @@ class Receiver:
         frame, trackers, ends = job.frame, self.trackers, self._ends
         try:
             assert trackers
-            estimator = self._reserve(trackers, frame)
+            frame, estimator = self._reserve(trackers, frame)
             began = time.thread_time()
             result = trackers.estimate(frame, estimator)
             seconds, work = time.thread_time() - began, 0.0
@@ -208,8 +208,8 @@ class Receiver:
                 listener(result)
             self._send()
 
-    def _reserve(self, trackers: Trackers, frame: Frame) -> Any:
-        if frame.turn is None:
+    def _reserve(self, trackers: Trackers, frame: Frame) -> tuple[Frame, Estimator]:
+        if frame.order is None:
             return trackers.reserve(frame)
         try:
             return trackers.reserve(frame, self.admission.patience_s(frame.id.user))

@@ -12,8 +12,9 @@ import numpy as np
 from ..config import SystemConfig
 from ..estimate import IQ_KEYS
 from ..frames import Run
-from ..iq.front_end import FrontEnd, Heard
-from .inputs import SampleReader, with_front_end
+from ..iq.front_end import FrontEnd
+from ..iq.source import Heard
+from .inputs import SampleReader, with_source
 from .outlets import SwitchOutlet
 from .receiver import Receiver
 
@@ -82,7 +83,6 @@ class Demodulator:
         For a `live` receiver that alone takes the frames, it skips all that would be dropped.
         """
         front_end = self.front_end
-        front_end.is_wanted = live.wants_any if live else None
         if not pieces:
             if self._is_flushed or time.monotonic() < self._heard_at + _IDLE_S:
                 return []
@@ -95,10 +95,10 @@ class Demodulator:
         for piece in pieces:
             if live and stale > 0:
                 count = int(min(stale, piece.length))
-                front_end.is_wanted, stale = bool, stale - count
-                frames += front_end.add(piece.cut(slice(count)), piece.time_s, piece.combiner)
-                front_end.is_wanted, piece = live.wants_any, Piece(piece.cut(slice(count, None)))
-            frames += front_end.add(*piece)
+                stale -= count
+                frames += front_end.add(piece.cut(slice(count)), *piece[1:], lambda: False)
+                piece = Piece(piece.cut(slice(count, None)))
+            frames += front_end.add(*piece, live.wants_any if live else None)
         if live and front_end.skipped_frames > skipped:
             live.skip(front_end.skipped_frames - skipped)
         self._heard_at, self._is_flushed = time.monotonic(), False
@@ -163,4 +163,4 @@ class SampleInput:
         front_end = self._demodulator.front_end
         found = front_end.counters()
         state = {key: found[key] for key in ("locked", "users", "switch_late_samples")}
-        return with_front_end(self._reader.counters(), front_end.config, found) | {"iq": state}
+        return with_source(self._reader.counters(), front_end) | {"iq": state}

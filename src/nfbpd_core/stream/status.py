@@ -10,7 +10,7 @@ from ..estimate import describe_conditions
 
 SKIPS = ("duplicate", "late", "not_finite", "too_few", "over_user_limit", "unknown_combiner")
 _NAMED_USERS = 4
-_AS_THEY_ARE = ("used", *SKIPS[:-1], "estimates", "partial_estimates", "poor_fits", "conditions")
+_AS_THEY_ARE = ("used", *SKIPS, "estimates", "partial_estimates", "poor_fits", "conditions")
 
 
 def account(
@@ -35,7 +35,6 @@ def account(
         "missing_frames": source.get("missing_frames", 0),
         "snr_db": round(estimator["snr_db"], 2) if math.isfinite(estimator["snr_db"]) else None,
         **({"iq": source["iq"]} if "iq" in source else {}),
-        "unknown_combiner": estimator["unknown_combiner"],
         "held_back": estimator["held_back"],
         **({} if undelivered is None else {"undelivered": undelivered}),
     }

@@ -34,8 +34,8 @@ class Trackers:
         self._by_user: OrderedDict[int, _Tracker] = OrderedDict()
         self._lock = threading.Lock()
 
-    def reserve(self, frame: Frame, patience_s: float = math.inf) -> Estimator:
-        """The frame's estimator. What users share follows the order of these calls.
+    def reserve(self, frame: Frame, patience_s: float = math.inf) -> tuple[Frame, Estimator]:
+        """The frame and its estimator. What users share follows the order of these calls.
 
         If another user's frame keeps that busy beyond its patience, this one `has_overtaken` it.
         """
@@ -50,9 +50,10 @@ class Trackers:
         if isinstance(tracker.estimator, Method):
             tracker.estimator.skip(skipped if 0 < skipped < _LONGEST_GAP else 0)
             tracker.estimator.allow(frame.allowance)
-            frame.has_overtaken |= not tracker.estimator.wait(patience_s)
+            if not tracker.estimator.wait(patience_s):
+                frame = frame._replace(has_overtaken=True)
             tracker.estimator.reserve(frame.has_overtaken)
-        return tracker.estimator
+        return frame, tracker.estimator
 
     def _new_estimator(self, user: int) -> Estimator:
         estimator = self._build()
@@ -64,7 +65,7 @@ class Trackers:
 
     def estimate(self, frame: Frame, reserved: Estimator | None = None) -> Result:
         """Different users may be in here at once."""
-        estimator = reserved or self.reserve(frame)
+        estimator = reserved or self.reserve(frame)[1]
         own = {} if frame.combiner is None else {"combiner": frame.combiner}
         estimate = estimator.estimate(frame.observations, frame.present, **own)
         if len(estimate.paths) > (most := self.settings.max_paths or limits.LISTED_PATHS):

@@ -38,11 +38,13 @@ _IQ_COLUMNS = 2  # the last ones
 
 
 class Window(QtWidgets.QWidget):
-    """`source` says in words where the estimates come from; any thread may change it."""
+    """`source` says in words where the estimates come from."""
 
     def __init__(self, state: MonitorState, source: str = "") -> None:
         super().__init__()
-        self._monitor_state, self.source, self._is_placed = state, source, False
+        self._monitor_state = state
+        self._source = source
+        self._is_placed = False
         self.setStyleSheet(f"background: white; color: {INK}; font-size: 9pt")
         self.setAttribute(QtCore.Qt.WA_StyledBackground)
         self.top_view, self.channel = (
@@ -77,6 +79,10 @@ class Window(QtWidgets.QWidget):
         self._timer.timeout.connect(self._tick)
         self._timer.start(round(1e3 * _REDRAW_S))
 
+    def set_source(self, source: str) -> None:
+        """From any thread."""
+        self._source = source
+
     def showEvent(self, event: Any) -> None:
         """Companion's window is a small scroll area unless it is told otherwise."""
         top = self.window()
@@ -92,7 +98,7 @@ class Window(QtWidgets.QWidget):
         users = self._monitor_state.summaries(now_s := self._monitor_state.time_s(time.monotonic()))
         self._fill_table(users)
         if not users:
-            self.status.setText(f"Waiting for estimates. {self.source}")
+            self.status.setText(f"Waiting for estimates. {self._source}")
             return
         chosen = users[max(self.table.currentRow(), 0)]
         self.symbols.widget.setVisible(any(len(each.symbols) for each in users))
@@ -108,7 +114,7 @@ class Window(QtWidgets.QWidget):
             if each.frames_per_estimate >= 2
         ]
         parts = [
-            self.source,
+            self._source,
             _describe_iq(users),
             f"Held back: {', '.join(held_back)}." * bool(held_back),
             f"User {chosen.user}: {', '.join(notes)}." * bool(notes),

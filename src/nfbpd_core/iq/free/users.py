@@ -53,6 +53,12 @@ class User:
         """From frame to frame if frames are alike, which is far more precise."""
         return self.offsets.stretch if self._rate is None else self._rate
 
+    def set_delays(self, shift: int, powers: np.ndarray, basis: Basis) -> None:
+        """Its power delay profile, once its delay has grown by `shift`."""
+        self.delay += shift
+        self.occupied = powers > 0
+        self.basis = basis
+
     def add_rate(self, rate: float) -> None:
         self._rates.append(rate)
         self._rate = statistics.median(self._rates)
@@ -181,9 +187,10 @@ class Users:
             first = taps[np.diff(taps, prepend=taps[-1] - period).argmax()]
             shift = round((first - self._first + period / 2) % period - period / 2)
             # Delays move only when they must, so that paths can be tracked.
-            if abs(shift) > _LEAD * period / 2 or not user.is_heard:
-                user.delay, powers = user.delay + shift, np.roll(powers, -shift)
-            user.occupied, user.basis = powers > 0, delay_basis(self._matched, powers)
+            if abs(shift) <= _LEAD * period / 2 and user.is_heard:
+                shift = 0
+            powers = np.roll(powers, -shift)
+            user.set_delays(shift, powers, delay_basis(self._matched, powers))
             self._separator = None
 
     def _strongest_run(self, windows: Windows) -> Windows:

@@ -1,7 +1,7 @@
 """From SRS symbols in a row to frames of slots, wherever the symbols come from."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ...config import SystemConfig, user_config
 from ...methods.slot_order import SlotOrders
+from ..synchroniser import Loss, Notice, State
 from .handsets import Sounded
 from .waveform import NrWaveform
 
@@ -19,7 +20,7 @@ LIKELY_CAUSES = (
     "b_srs, n_shift or n_rrc differ from the base station's; so do nr_resource_blocks or the "
     "spacing"
 )
-UNCLEAR_ORDER = (
+_UNCLEAR_ORDER = (
     "the channel does not tell which SRS symbol is slot 0, so directions may be wrong; give "
     "switch_start_sample, and check the combiner"
 )
@@ -36,26 +37,26 @@ class Slots(NamedTuple):
 
 
 class Framer:
-    """Gathers P symbols, of any shape, and makes slots of them.
-
-    Attributes:
-        first: the index of the first that is gathered.
-        is_ordered: that one is slot 0.
-    """
+    """Gathers P symbols, of any shape, and makes slots of them. `first` is the first's index."""
 
     def __init__(self, wave: NrWaveform, shape: tuple[int, ...]) -> None:
         self._wave, self._config = wave, wave.config
         check_frame(wave)
         self.symbols = np.zeros((self._config.num_slots, *shape), np.complex64)
         self._orders = [SlotOrders(_stacked(wave.config, k)) for k in range(wave.config.num_users)]
-        self.begin(0, False)
+        self.begin(0)
 
-    def begin(self, index: int, is_ordered: bool) -> None:
-        self.first, self.filled, self.is_ordered = index, 0, is_ordered
+    def begin(self, index: int) -> None:
+        self.first = index
+        self.filled = 0
 
     @property
     def next(self) -> int:
         return self.first + self.filled
+
+    @property
+    def is_full(self) -> bool:
+        return self.filled == len(self.symbols)
 
     def put(self, symbol: np.ndarray | float) -> bool:
         """Say whether P are there. One that is not finite counts as missing."""
@@ -64,7 +65,7 @@ class Framer:
         if not math.isfinite(np.vdot(own, own).real):
             own[:] = 0
         self.filled += 1
-        return self.filled == len(self.symbols)
+        return self.is_full
 
     def warm(self, combiner: np.ndarray) -> None:
         self._orders[0](combiner).warm()
@@ -90,20 +91,31 @@ class Framer:
                 values[user, slot, rows] = pilots
         return Slots(values, by_user, lags, is_heard, is_whole)
 
-    def find_order(
-        self, found: Slots, combiner: np.ndarray, presumed: Sequence[int]
-    ) -> tuple[int, bool]:
-        """Where slot 0 is among the gathered symbols, and whether that is sure."""
+    def order(
+        self, found: Slots, combiner: np.ndarray, state: State, is_given: bool
+    ) -> Iterator[State | Loss | Notice]:
+        """Find slot 0 among the gathered symbols, and drop those before it.
+
+        A lock stands unless another place is clearly better. If the start `is_given`, slot 0 is
+        presumed at a multiple of P.
+        """
         user = int(np.argmax(np.abs(found.lags) * found.is_heard))
         stacked = np.zeros(_stacked(self._config, user).frame_shape, np.complex64)
         for _, slot, _, pilots in found.sounded[user]:
             stacked[slot] = pilots[(len(pilots) - stacked.shape[1]) // 2 :][: stacked.shape[1]]
-        return self._orders[user](combiner).find(stacked, presumed)
-
-    def drop(self, count: int) -> None:
-        """So many from the start, after which slot 0 comes."""
-        self.symbols[: self.filled - count] = self.symbols[count : self.filled].copy()
-        self.first, self.filled, self.is_ordered = self.first + count, self.filled - count, True
+        is_locked = state is State.LOCKED
+        presumed = [0] if is_locked else [-self.first % len(stacked)] if is_given else []
+        place, is_clear = self._orders[user](combiner).find(stacked, presumed)
+        if is_locked and not (place and is_clear):
+            return
+        if not is_clear:
+            yield Notice("order", _UNCLEAR_ORDER)
+        if is_locked:
+            yield Loss.OUT_OF_STEP
+        self.symbols[: self.filled - place] = self.symbols[place : self.filled].copy()
+        self.first += place
+        self.filled -= place
+        yield State.LOCKED
 
 
 def check_frame(wave: NrWaveform) -> None:

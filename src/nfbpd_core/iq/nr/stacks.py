@@ -1,9 +1,8 @@
 """Slots from what a 5G stack has already demodulated: resource grids, or its SRS estimates."""
 
-import logging
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,18 +13,17 @@ from ...frames import FrameId
 from ...model.combiner_set import CombinerSet
 from ...nr.carrier import RADIO_FRAMES, RB_SUBCARRIERS, SYMBOLS
 from ...util import checks
-from ..front_end import Heard
+from ..source import FrameSource, Heard
+from ..synchroniser import Loss, State
 from .delay_fit import with_even_noise
-from .frames import LIKELY_CAUSES, UNCLEAR_ORDER, Framer
+from .frames import LIKELY_CAUSES, Framer
 from .handsets import Handsets, Sounded
 from .waveform import NrWaveform
-
-log = logging.getLogger("nfbpd")
 
 CONTENTS = ("grids", "estimates")
 
 
-class StackReceiver:
+class StackReceiver(FrameSource):
     """It takes an *item* for each NR slot. docs/srs.md has their layouts.
 
     Attributes:
@@ -38,7 +36,8 @@ class StackReceiver:
             raise ValueError(f"NR {content} need a config with [[srs]]")
         if len(config.srs) > 1 and not self._is_grid:
             raise ValueError("estimates are of one handset; give only its [[srs]] table")
-        self.config, wave, chains = config, NrWaveform(config), config.num_rf_chains
+        super().__init__(config)
+        wave, chains = NrWaveform(config), config.num_rf_chains
         self._pattern, self._combiners = wave.pattern, CombinerSet(config, combiner)
         self.item_shape: tuple[int, ...]
         if self._is_grid:
@@ -48,19 +47,18 @@ class StackReceiver:
             self.item_shape = chains, config.num_users, config.srs[0].symbols, wave.carrier.size
             self._framer = Framer(wave, (config.num_users, *config.slot_shape))
         self.item_bytes = int(np.prod(self.item_shape)) * (8 if self._is_grid else 4)
-        self._handsets, self._stream = Handsets(wave, 0), secrets.randbits(32)
+        self._handsets = Handsets(wave, 0)
         self._slot: int | None = None  # the last one, counted on through the radio frames' numbers
-        self._counts = dict.fromkeys(("items", "frames", "broken_frames", "missed_frames"), 0)
-        self._has_warned = False
+        self._items = 0
 
-    def counters(self) -> dict[str, int]:
-        """`items` taken in, and `frames` given out; `broken_frames` had too little of the SRS, and
-        of `missed_frames` nothing came."""
-        return dict(self._counts)
+    def receive(self, pieces: Iterable[tuple[np.ndarray, Any]]) -> Iterator[Heard]:
+        """Each has the arguments of `add`."""
+        for piece in pieces:
+            yield from self.add(*piece)
 
     def why_no_frame(self) -> str:
         if not self._counts["broken_frames"]:
-            return f"{self._counts['items']} NR slots are too few for a whole frame"
+            return f"{self._items} NR slots are too few for a whole frame"
         return (
             f"they hold no such SRS. Likely causes: {LIKELY_CAUSES}; the slots' numbers are not "
             "given, and they are not all there from slot 0 on; num_rf_chains is wrong"
@@ -83,14 +81,15 @@ class StackReceiver:
         """`number` is its radio frame's and its slot's. Without it, the item is the next."""
         pattern, framer, count = self._pattern, self._framer, self.config.num_slots
         is_first, slot = self._slot is None, self._count_on(number)
-        self._counts["items"] += 1
+        self._items += 1
         first, end = (pattern.index_from(SYMBOLS * each) for each in (slot, slot + 1))
         if is_first or first < framer.next:
             self._stream = self._stream if is_first else secrets.randbits(32)
-            framer.begin(first, False)
+            self.state = State.ORDERING
+            framer.begin(first)
         while framer.next < first:
             if not framer.filled and (whole := (first - framer.next) // count):
-                framer.begin(framer.first + whole * count, framer.is_ordered)
+                framer.begin(framer.first + whole * count)
                 self._counts["missed_frames"] += whole
             elif framer.put(0):
                 yield from self._finish()
@@ -131,7 +130,9 @@ class StackReceiver:
     def _sounded(self) -> Iterator[Sounded]:
         framer = self._framer
         if self._is_grid:
-            self._handsets.measure(framer.symbols, framer.first, anew=not framer.is_ordered)
+            self._handsets.measure(
+                framer.symbols, framer.first, anew=self.state is not State.LOCKED
+            )
             yield from self._handsets.sounded(framer.symbols, framer.first)
             return
         combs = [self._pattern.combs(framer.first + slot) for slot in range(len(framer.symbols))]
@@ -147,17 +148,16 @@ class StackReceiver:
         framer, count = self._framer, self.config.num_slots
         weights = self._combiners.of_frame((framer.first + count // 2) // count).weights
         found = framer.slots(self._sounded(), lambda: weights)
-        if found.is_whole and not framer.is_ordered:
-            presumed = [-framer.first % count] * (self.config.switch_start_sample is not None)
-            first, is_clear = framer.find_order(found, weights, presumed)
-            if not (is_clear or self._has_warned):
-                self._has_warned = True
-                log.warning("%s", UNCLEAR_ORDER)
-            framer.drop(first)
-            if first:
-                return
-        self._counts["frames" if found.is_whole else "broken_frames"] += 1
+        if not found.is_whole:
+            self._note(Loss.BROKEN)
+        elif self.state is State.ORDERING:
+            is_given = self.config.switch_start_sample is not None
+            for event in framer.order(found, weights, self.state, is_given):
+                self._note(event)
+        if not framer.is_full:
+            return
         name = FrameId(0, framer.first // count, self._stream, time.time_ns())
-        framer.begin(framer.next, framer.is_ordered)
+        framer.begin(framer.next)
         if found.is_whole:
-            yield Heard(name, found.values, np.empty((0, *self.config.slot_shape), np.complex64))
+            self._counts["frames"] += 1
+            yield Heard(name, found.values, self._no_data)

@@ -111,10 +111,10 @@ class ScanTables:
 
     def _beam_powers(self, rows: np.ndarray) -> np.ndarray:
         """(rings, directions), summed over (sub-bands, any, N)."""
-        if not hasattr(self._scanners, "own"):
-            self._scanners.own = Scanner(self, Team(1))
+        if not hasattr(self._scanners, "of_thread"):
+            self._scanners.of_thread = Scanner(self, Team(1))
         summed, jobs = np.zeros_like(self.far_prior), np.arange(rows.shape[1])
-        self._scanners.own.scan(self.far, None, rows, jobs, len(summed), summed)
+        self._scanners.of_thread.scan(self.far, None, rows, jobs, len(summed), summed)
         return summed
 
     def _exact(self, matrix: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from .offsets import searched_subcarriers
-from .waveform import Waveform
+from ..offsets import searched_subcarriers
+from ..waveform import Waveform
 
 _COLUMNS, _OVERSAMPLING = 8, 4  # users times delays; and delays in a sample
 _WEAKEST = 0.1  # of the strongest delay's power

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ..methods.slot_order import SlotOrders
-from ..model.combiner import check_combiner
+from ...methods.slot_order import SlotOrders
+from ..waveform import Waveform
 from .switching import Lateness, SwitchFinder
-from .waveform import Waveform
 
 # Frames between measurements. They double while nothing changes.
 _SOONEST, _OUT_OF_STEP_FRAMES, _IN_STEP_FRAMES = 4, 16, 1024
@@ -18,9 +16,10 @@ _CHANGE = 0.75  # a sign of the timing that falls or rises by this factor asks f
 
 
 class SwitchWatch:
-    def __init__(self, waveform: Waveform, combiner: Any) -> None:
-        self._waveform, first = waveform, check_combiner(waveform.config, combiner)
-        self.has_switch, self._orders = bool((first != first[0]).any()), SlotOrders(waveform.config)
+    def __init__(self, waveform: Waveform, combiner: np.ndarray) -> None:
+        self._waveform = waveform
+        self.has_switch = bool((combiner != combiner[0]).any())
+        self._orders = SlotOrders(waveform.config)
         self.forget()
 
     def forget(self) -> None:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..util import checks
-from . import AnyWaveform
-from .free.waveform import FreeWaveform
-from .nr.waveform import NrWaveform
+from ...util import checks
+from .. import AnyWaveform
+from ..free.waveform import FreeWaveform
+from ..nr.waveform import NrWaveform
 from .packets import Carousel, read_data
 
 

@@ -1,13 +1,14 @@
 """Finding a frame's start in a stretch of samples, with no knowledge of its timing."""
 
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..waveform import Waveform
 from .demodulator import Demodulator, Sync
 from .sync import SyncSearch
-from .waveform import Waveform
 
 SEARCHED = 40  # symbols at which a sync may start, in one stretch
 _OFDM = 0.15  # a likeness that says that symbols of our length are there
@@ -73,11 +74,12 @@ class Acquisition:
 
     def is_mistuned(self, window: float, sync: Sync) -> bool:
         """Whether another offset suits this sync far better. A damaged one can give an alias."""
-        buffer, size, kept = self._buffer, self._waveform.num_sync, self._buffer.offsets.cycles
+        buffer, size = self._buffer, self._waveform.num_sync
         for _, offset in self._search.starts(buffer.symbols(window, size), buffer.bar):
-            buffer.offsets.cycles += offset / self._waveform.config.num_subcarriers
-            share, buffer.offsets.cycles = buffer.weigh(buffer.symbols(window, size)).share, kept
-            return share > _BETTER * sync.share
+            other = copy.copy(buffer.offsets)
+            other.retune(other.cycles + offset / self._waveform.config.num_subcarriers)
+            with buffer.trying(other):
+                return buffer.weigh(buffer.symbols(window, size)).share > _BETTER * sync.share
         return False
 
     def _timings(self, start: int, count: int) -> list[_Timing]:

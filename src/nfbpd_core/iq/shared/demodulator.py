@@ -1,16 +1,18 @@
 """The symbols in a buffer of samples, corrected for the offsets of frequency and clock."""
 
 import cmath
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.special
 
-from ..kernels.io.ofdm import Ofdm, arrange, cut, fold, weigh_sync
-from .offsets import Drift, Offsets
-from .waveform import Waveform
+from ...kernels.io.ofdm import Ofdm, arrange, cut, fold, weigh_sync
+from ..offsets import Drift, Offsets
+from ..waveform import Waveform
 
 _BY_CHANCE = 1e-12  # that noise passes for the sync, at one place
 _MEMORY = 15 / 16  # of what earlier frames said of the offsets
@@ -58,6 +60,15 @@ class Demodulator:
     def step(self) -> float:
         return self._waveform.length * (1 + self.offsets.stretch)
 
+    @contextlib.contextmanager
+    def trying(self, offsets: Offsets) -> Iterator[None]:
+        """Other offsets, for a while."""
+        kept, self.offsets = self.offsets, offsets
+        try:
+            yield
+        finally:
+            self.offsets = kept
+
     def likeness(
         self, first: float, symbols: int, reach: int, keeps_offsets: bool = False
     ) -> tuple[np.ndarray, float]:
@@ -102,8 +113,8 @@ class Demodulator:
         for symbol, own in enumerate(flat):
             cut(self._state, first + symbol * length, step, 0.0, own)
         mixed = (mixing.astype(np.complex64) @ flat.reshape(users, -1)).reshape(flat.shape)
-        turns = np.exp(-2j * np.pi * np.outer(cycles, np.arange(len(rows)))).astype(np.complex64)
-        mixed *= turns.repeat(windows.shape[2], axis=1)[:, None]
+        phasors = np.exp(-2j * np.pi * np.outer(cycles, np.arange(len(rows)))).astype(np.complex64)
+        mixed *= phasors.repeat(windows.shape[2], axis=1)[:, None]
         spectra = scipy.fft.fft(
             mixed.reshape(users, -1, *windows.shape[1:]), axis=2, overwrite_x=True
         )

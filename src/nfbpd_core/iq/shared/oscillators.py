@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from .offsets import Drift
-from .waveform import Waveform
+from ..offsets import Drift
+from ..waveform import Waveform
 
 _SIGNIFICANT = 20.0  # noise variances that the offsets must explain, and 3 more for each
 _ITERATIONS, _PROBE = 8, 1e-3  # of Gauss-Newton; and radians a symbol, for its derivatives

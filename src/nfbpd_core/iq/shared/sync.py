@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 import scipy.fft
 
-from .offsets import searched_subcarriers
-from .waveform import Waveform
+from ..offsets import searched_subcarriers
+from ..waveform import Waveform
 
 _MOST_SUBCARRIERS = 256  # that are looked at
 _STEPS = 4  # of the offset, in the least that the sync resolves

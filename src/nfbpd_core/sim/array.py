@@ -21,7 +21,7 @@ def matrix_root(covariances: np.ndarray) -> np.ndarray:
     return directions * np.sqrt(powers)[:, None] @ directions.conj().transpose(0, 2, 1)
 
 
-class FrontEnd:
+class EmulatedArray:
     """The `seed` draws what is fixed: the hardware's errors, the spurs and the interferer."""
 
     def __init__(
@@ -75,9 +75,9 @@ class FrontEnd:
         self, channel: np.ndarray, noise_variance: float, rng: np.random.Generator
     ) -> np.ndarray:
         """y = A (h s + n), as (P, M, N_RF) complex64."""
-        return self.observe_turning([(channel, 0.0)], noise_variance, 1.0, rng)
+        return self.observe_with_doppler([(channel, 0.0)], noise_variance, 1.0, rng)
 
-    def observe_turning(
+    def observe_with_doppler(
         self,
         parts: Iterable[tuple[np.ndarray, float]],
         noise_variance: float,

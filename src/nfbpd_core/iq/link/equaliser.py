@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..config import SystemConfig
-from ..metrics import decibels, quotient, total_power
+from ...config import SystemConfig
+from ...metrics import decibels, quotient, total_power
+from ..waveform import Waveform
 from . import qam
 from .packets import Reassembly, name_bytes, scrambler
-from .waveform import Waveform
 
 _RECENT = 256  # frames in the median EVM
 _BLOCK = 256  # subcarriers that are smoothed together

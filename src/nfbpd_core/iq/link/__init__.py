@@ -1,0 +1,1 @@
+"""The data of a frame: QAM, packets and the equaliser."""

@@ -1,0 +1,1 @@
+"""Shared timing: the users and the switch keep to one frame, which begins with a sync."""
