@@ -27,7 +27,7 @@ TRIALS, SEED = 200, 2026
 
 def row(name, config=TABLE_2, against=None, count=TRIALS, track=False, lost=0, **keywords):
     estimator, whitener = make_estimator("bpd-refined", config, track=track), Whitener(config, None)
-    rival = make_estimator("bpd" if against == "bpd" else "ls", config)
+    baseline = make_estimator("bpd" if against == "bpd" else "ls", config)
     yardsticks = {
         "bound": lambda t: (
             cramer_rao_error(whitener, t.channel, t.paths, t.noise_variance)
@@ -38,7 +38,7 @@ def row(name, config=TABLE_2, against=None, count=TRIALS, track=False, lost=0, *
         ),
     }
     other = yardsticks.get(
-        against, lambda t: nmse(rival.estimate(t.observations).channel, t.channel)
+        against, lambda t: nmse(baseline.estimate(t.observations).channel, t.channel)
     )
     rng, ours, theirs, predicted, poor = np.random.default_rng(SEED), [], [], [], []
     for trial in frames(config, count, seed=SEED, **keywords):

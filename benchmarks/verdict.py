@@ -72,10 +72,10 @@ def judged(index):
         config, FRAMES, snr_db=rng.uniform(0, 30), model=model, impairments=faults, seed=index
     ):
         found = [each.estimate(trial.observations) for each in (ours, plain)]
-        turned = (
+        rotated = (
             e.channel * np.exp(1j * np.angle(np.vdot(e.channel, trial.channel))) for e in found
         )
-        true, least_squares = db([judged_nmse(each, trial.channel, config) for each in turned])
+        true, least_squares = db([judged_nmse(each, trial.channel, config) for each in rotated])
         yield len(names), true, found[0].predicted_nmse_db, found[0].poor_fit, least_squares
 
 

@@ -22,8 +22,8 @@ class Ridge:
         # The pilots tell delays apart over this span, from min_delay_s.
         span_s = config.num_subcarriers / config.bandwidth_hz / config.pilot_comb
         apart_hz = np.subtract.outer(config.frequencies_hz, config.frequencies_hz)
-        turns = np.exp(-2j * np.pi * apart_hz * (config.min_delay_s + span_s / 2))
-        self._interpolator = (np.sinc(apart_hz * span_s) * turns).astype(np.complex64)
+        phasors = np.exp(-2j * np.pi * apart_hz * (config.min_delay_s + span_s / 2))
+        self._interpolator = (np.sinc(apart_hz * span_s) * phasors).astype(np.complex64)
 
     def estimate(self, observations):
         """From (P, M, N_RF) to the channel (M, N)."""

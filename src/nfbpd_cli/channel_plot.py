@@ -72,7 +72,9 @@ def _by_direction(config: SystemConfig, channel: np.ndarray) -> _Panel:
     per_metre = cycles_per_metre(config, band_fractions(config)[rows])
     for line, up in zip(powers, np.radians(np.linspace(-90, 90, len(powers))), strict=True):
         level = np.cos(up) * np.exp(1j * azimuths)
-        leads = np.stack([level.real, level.imag, 0 * azimuths + np.sin(up)], axis=1) @ positions.T
+        advances = (
+            np.stack([level.real, level.imag, 0 * azimuths + np.sin(up)], axis=1) @ positions.T
+        )
         for row, rate in zip(rows, per_metre, strict=True):
-            line += _beams(config, channel[[row]], leads * rate)[0]
+            line += _beams(config, channel[[row]], advances * rate)[0]
     return _Panel(powers, (-widest, widest, -90, 90), "Azimuth (degrees)", "Elevation (degrees)")

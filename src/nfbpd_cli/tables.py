@@ -21,14 +21,15 @@ def path_table(estimate: Estimate) -> list[str]:
     angles = f"{'azimuth (deg)':>15}{'elevation (deg)':>17}" if upward else f"{'angle (deg)':>13}"
     lines = [f"{angles}{'distance (m)':>14}{'delay (ns)':>12}{'share':>9}"]
     has_doppler = any(path.turn_rad for path in estimate.paths[:_MAX_ROWS])
-    lines[0] += f"{'turn (deg/slot)':>17}" * has_doppler
+    if has_doppler:
+        lines[0] += f"{'Doppler (deg/slot)':>20}"
     for path in estimate.paths[:_MAX_ROWS]:
         angle, elevation = math.degrees(path.angle_rad), math.degrees(path.elevation_rad)
         angles = f"{angle:15.2f}{elevation:17.2f}" if upward else f"{angle:13.2f}"
         lines.append(
             f"{angles}{_metres(path.distance_m):>14}"
             f"{1e9 * path.delay_s:12.3f}{path.power / whole:9.2%}"
-            + f"{math.degrees(path.turn_rad):17.2f}"
+            + f"{math.degrees(path.turn_rad):20.2f}"
             * has_doppler
         )
     if len(estimate.paths) > _MAX_ROWS:

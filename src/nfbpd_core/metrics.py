@@ -28,8 +28,8 @@ def total_power(values: np.ndarray) -> float:
 def nmse(estimate: np.ndarray, truth: np.ndarray, common_phase: bool = False) -> float:
     """||H - estimate||^2 / ||H||^2 as a ratio; average these before taking decibels.
 
-    With `common_phase`, the estimate is first turned by the one phase that suits it best. Against a
-    truth of zeros the result is infinite, or NaN for an estimate of zeros.
+    With `common_phase`, the estimate is first rotated by the one phase that suits it best. Against
+    a truth of zeros the result is infinite, or NaN for an estimate of zeros.
     """
     if np.shape(estimate) != np.shape(truth):
         raise ValueError(f"the estimate is {np.shape(estimate)} but the truth {np.shape(truth)}")

@@ -22,8 +22,8 @@ AZIMUTH, ELEVATION, DISTANCE = 0.5, -0.3, 0.6
 
 
 @numba.njit
-def columns_of(geometry, nodes, tables, workspace, paths):
-    make_jacobian(geometry, nodes, tables, workspace, paths, np.int64(0))
+def columns_of(fit, tables):
+    make_jacobian(fit, tables, np.int64(0))
 
 
 @numba.njit
@@ -72,7 +72,7 @@ def test_signature_and_columns(name, spreads):
     state = paths.state
     state.positions[0], state.spreads[0] = array.position(AZIMUTH, up, DISTANCE), spreads
     state.amplitudes[0] = gaussian(0, array.num_groups)
-    columns_of(*paths._all[:-1])
+    columns_of(paths.fitting, paths.tables)
 
     # In the kernels, lengths lose their mean, and phases at the carrier their group's mean.
     lengths, shares = (

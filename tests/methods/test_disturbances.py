@@ -261,4 +261,4 @@ def test_the_estimate_command_prints_turns_and_conditions(nfbpd):
     status, output = nfbpd("estimate", "y.npy", "-o", "H.npy", *SMALL_FLAGS)
     assert status == 0
     assert "noisy subcarrier 24" in output
-    assert "turn (deg/slot)" in output
+    assert "Doppler (deg/slot)" in output

@@ -35,12 +35,12 @@ class data_emulator(Block):
     def _work(self, inputs: Arrays, outputs: Arrays) -> int:
         name, truth, *_ = self._items.peek(inputs[0])
         corners = self._rng.integers(4, size=(len(truth.channel), 1)) + 0.5
-        turn = name.user if self._items.tagged else self.nitems_read(0)
-        if turn % self._users == 0:  # a stop may have cut the last frame short
+        place = name.user if self._items.tagged else self.nitems_read(0)
+        if place % self._users == 0:  # a stop may have cut the last frame short
             self._received[:] = 0
         symbols = np.exp(0.5j * np.pi * corners).astype(np.complex64)
         self._received += at_antennas(self._config, truth.channel) * symbols
-        complete = (turn + 1) % self._users == 0
+        complete = (place + 1) % self._users == 0
         self.consume(0, 1)
         if complete:
             deviation = math.sqrt(np.nan_to_num(truth.noise_variance))

@@ -154,5 +154,7 @@ def _describe(config: SystemConfig, outcome: Outcome) -> list[str]:
         names = " / ".join(outcome.not_yet_known)
         lines.append(f"not yet known: {names}; move the source about, or give its place")
     if ANGLE in outcome.not_yet_known:
-        lines.append("the phases hold up to a slope across the array, which turns all paths alike")
+        lines.append(
+            "the phases hold up to a slope across the array, which moves all bearings alike"
+        )
     return lines

@@ -36,7 +36,7 @@ from .weights import DELAY_LINES, checked_estimates, mean_noise
 
 OFF = -1  # the code of an antenna that a chain does not reach
 _STEP = 0.25  # taps between the delays that are tried: 0.2 rad at the band's edge, at worst
-_ROUNDS, _FIRST_ANTENNAS, _TURNS = 4, 16, 8
+_ROUNDS, _FIRST_ANTENNAS, _ROTATIONS = 4, 16, 8
 _CONVERGED = 0.99  # the squared correlation of what two rounds hear, for the later to be the last
 
 
@@ -159,8 +159,8 @@ class Hybrid:
         lines = np.zeros_like(codes)
         delays_s = np.zeros((len(codes), max(chain.members.shape[1] for chain in self._chains)))
         indices = np.full(len(codes), OFF) if config.beam_table else None
-        for turn, chain in enumerate(self._chains):
-            user, antennas = turn % len(left), chain.antennas
+        for index, chain in enumerate(self._chains):
+            user, antennas = index % len(left), chain.antennas
             if indices is not None:
                 table = config.beam_table.values[:, antennas]
                 best, left[user] = _take_best_beam(table, left[user], antennas)
@@ -169,7 +169,7 @@ class Hybrid:
                 indices[chain.number] = best
                 continue
             phasors, taps, heard = _steer(chain, left[user])
-            if turn + len(left) < len(self._chains):
+            if index + len(left) < len(self._chains):
                 back = phasors[None].conj() / len(antennas), -taps[None, chain.lines]
                 taken = channel_from_paths(config, *back, heard[None])
                 left[user] = left[user] - self._in_order(taken)
@@ -271,8 +271,8 @@ def _steer(chain: _Chain, channel: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _quantised(cycles: np.ndarray, bits: int) -> np.ndarray:
-    """Codes for these phases, turned together by whatever loses least."""
-    steps = cycles * 2**bits + np.arange(_TURNS)[:, None] / _TURNS
+    """Codes for these phases, rotated together by whatever loses least."""
+    steps = cycles * 2**bits + np.arange(_ROTATIONS)[:, None] / _ROTATIONS
     errors = ((np.rint(steps) - steps) * (2 * np.pi / 2**bits)).astype(np.float32)
     kept = np.hypot(np.cos(errors).sum(axis=1), np.sin(errors).sum(axis=1))
     return np.rint(steps[kept.argmax()]).astype(int) % 2**bits

@@ -129,11 +129,11 @@ def _lacks_carrier(values: np.ndarray, rotations: np.ndarray) -> bool:
     if values.ndim < 2:
         return False
     axis = int(np.argmax(values.shape[:-1]))
-    plain, turned = (np.moveaxis(each, axis, 0) for each in (values, values * rotations.conj()))
+    plain, rotated = (np.moveaxis(each, axis, 0) for each in (values, values * rotations.conj()))
     size = np.vdot(np.abs(plain[:-1]), np.abs(plain[1:]))
     return bool(
         np.vdot(plain[:-1], plain[1:]).real > 0.999 * size
-        and np.vdot(turned[:-1], turned[1:]).real < 0.99 * size
+        and np.vdot(rotated[:-1], rotated[1:]).real < 0.99 * size
     )
 
 

@@ -13,7 +13,7 @@ from .paths.addition import Candidates, add_paths
 from .paths.ambiguities import resolve_ambiguities
 from .paths.refinement import all_significant, refine, reopen_deferred, take_deferred
 from .paths.signature import noise_variance
-from .paths.state import Geometry, Nodes, Paths, SensingTables, Step, Workspace
+from .paths.state import PathState, SensingTables
 from .paths.synthesis import SynthesisBuffers, synthesise
 from .paths.tracks import TrackState, predict, shape_gains, update
 from .runtime.bundle import Bundle
@@ -29,29 +29,13 @@ _DEFERRABLE, _DEFERRABLE_SHARE = 8.0, 5e-4
 
 
 @dataclass(frozen=True, eq=False)
-class PathState(Bundle):
-    """What a `PathSet` owns, and its rules."""
-
-    geometry: Geometry
-    nodes: Nodes
-    workspace: Workspace
-    paths: Paths
-    step: Step
-    buffers: SynthesisBuffers
-    rows: np.ndarray
-    floor: float  # of the frame's energy
-    ray_dof: float
-    max_steps: int
-
-
-@dataclass(frozen=True, eq=False)
 class FastPath(Bundle):
     fitting: PathState
+    buffers: SynthesisBuffers
     detector: BirthDetector
     track_state: TrackState
     marginals: MarginalPowers
     born: Candidates  # room for one
-    samples: float  # of a whole frame
     raw_outlier: float  # times the usual noise, for a part of the frame to stand out
     residual_outlier: float  # the same in the residual
     threshold: float  # noise variances that a new path must explain
@@ -60,31 +44,15 @@ class FastPath(Bundle):
 
 
 @helper
-def _add(
-    fast: FastPath,
-    tables: SensingTables,
-    count: int,
-    floor: float,
-    candidates: Candidates,
-    known: int,
-) -> int:
-    """Take up so many `known` tracks, or else one new candidate; return the paths' count."""
-    fit = fast.fitting
-    state = fit.geometry, fit.nodes, tables, fit.workspace, fit.paths, fit.step
-    return add_paths(*state, fit.rows, count, fast.samples, floor, candidates, count > 0, known)
-
-
-@helper
 def _refine(
     fast: FastPath, tables: SensingTables, live: np.ndarray, whole: float, allowance: int
 ) -> float:
     """Fit the paths together; return the noise that they leave."""
     fit = fast.fitting
-    state = fit.geometry, fit.nodes, tables, fit.workspace, fit.paths, fit.step
-    noise = noise_variance(fit.workspace, fit.paths, live, fast.samples, fit.floor * whole)
-    deferrable = min(_DEFERRABLE, _DEFERRABLE_SHARE * fast.samples)
-    refine(*state, live, noise, noise / whole, fit.max_steps, allowance, deferrable * noise)
-    return noise_variance(fit.workspace, fit.paths, live, fast.samples, fit.floor * whole)
+    noise = noise_variance(fit.workspace, fit.paths, live, tables.samples, fit.floor * whole)
+    deferrable = min(_DEFERRABLE, _DEFERRABLE_SHARE * tables.samples)
+    refine(fit, tables, live, noise, noise / whole, fit.max_steps, allowance, deferrable * noise)
+    return noise_variance(fit.workspace, fit.paths, live, tables.samples, fit.floor * whole)
 
 
 @helper
@@ -124,16 +92,15 @@ def run(
     whole = max(energy(values), 1e-15)
     predict(fit.geometry, fit.nodes, fast.track_state, known, age, unit)
     shape_gains(fast.track_state, known)
-    count = _add(fast, tables, 0, fit.floor * whole, fast.track_state.next, known)
+    count = add_paths(fit, tables, 0, fit.floor * whole, fast.track_state.next, False, known)
     lost = known - count
     if count < lost and (age == 1 or not count):  # over a gap, young tracks are often lost
         return LOST, 0, 0.0, 0.0, False, 0.0, 0.0, 0.0
-    state, samples = (fit.geometry, fit.nodes, tables, fit.workspace, fit.paths), fast.samples
 
     for births in range(lost + _MOST_BIRTHS + 1):
         live = fit.rows[:count]
         noise = _refine(fast, tables, live, whole, allowance)
-        if births and resolve_ambiguities(*state, fit.step.before[0], live, noise, not births):
+        if births and resolve_ambiguities(fit, tables, live, noise, not births):
             noise = _refine(fast, tables, live, whole, allowance)
         if not _is_accepted(fast, live, noise):
             break
@@ -143,29 +110,16 @@ def run(
         if not num_detected:  # until then, a path that is yet to be found makes the rows uneven
             if not is_homogeneous(fast.marginals, values, colour, fast.residual_outlier):
                 break
-            scans, level = (
-                marginal + births > 0 or not may_skip_scan,
-                noise * samples / len(detector.blocks.strongest),
-            )
+            scans = marginal + births > 0 or not may_skip_scan
+            level = noise * tables.samples / len(detector.blocks.strongest)
             cutoff = (detector.idle_threshold if are_strong else detector.quick_threshold) * min(
                 median or np.inf, level
             )
             if not noise < baseline_noise or (scans and shows_a_peak(detector, tables, cutoff)):
                 break
             take_deferred(fit.geometry, fit.nodes, fit.paths, live)
-            fitted = fit.geometry, fit.nodes, fit.workspace, fit.paths, live
-            least, mean = update(*fitted, fast.track_state, known, age, noise, unit)
-            synthesised = synthesise(
-                fit.geometry,
-                tables,
-                fit.workspace,
-                fit.paths,
-                live,
-                noise,
-                unit,
-                fit.buffers,
-                channel,
-            )
+            least, mean = update(fit, live, fast.track_state, known, age, noise, unit)
+            synthesised = synthesise(fit, tables, live, noise, unit, fast.buffers, channel)
             return DONE, count, noise, whole, scans, least, mean, synthesised
 
         has_terms = False  # rays would come to make up for one that has changed
@@ -174,14 +128,16 @@ def run(
         if (
             has_terms
             or births == lost + _MOST_BIRTHS
-            or count >= min(len(fit.buffers.table), len(fit.rows))
+            or count >= min(len(fast.buffers.table), len(fit.rows))
         ):
             break
-        misfit = noise * samples - median * len(detector.blocks.strongest)
+        misfit = noise * tables.samples - median * len(detector.blocks.strongest)
         misfit /= max(lost - births, 1)  # which so many paths are expected to share
-        if not find_birth(detector, *state, fast.track_state, live, misfit, fast.born):
+        if not find_birth(detector, fit, tables, fast.track_state, live, misfit, fast.born):
             break
-        count = _add(fast, tables, count, fit.floor * whole, fast.born, min(count, 1))
+        count = add_paths(
+            fit, tables, count, fit.floor * whole, fast.born, count > 0, min(count, 1)
+        )
         if count == len(live):
             break
     reopen_deferred(fit.paths, fit.rows[:count])

@@ -54,9 +54,10 @@ def oracle_least_squares(
             [path.delay_s * config.bandwidth_hz for path in paths], array_of(config).num_groups
         )
         for own, tap in zip(gains[:, 0].T, taps, strict=True):
-            turns = np.exp(-2j * np.pi * fractions * tap)
+            phasors = np.exp(-2j * np.pi * fractions * tap)
             filled = (
-                np.interp(fractions, fractions[has_pilot], (own * turns.conj())[has_pilot]) * turns
+                np.interp(fractions, fractions[has_pilot], (own * phasors.conj())[has_pilot])
+                * phasors
             )
             own[~has_pilot] = np.nan_to_num(filled[~has_pilot])
     channel[whitener.rows] = (gains @ responses)[:, 0]

@@ -77,16 +77,16 @@ class Pattern:
 
     def symbol(self, index: Any) -> Any:
         """Counted from radio frame 0, for an index or an array of them."""
-        turns, within = divmod(index, self.count)
-        return turns * self.slots * SYMBOLS + self._symbols[within]
+        periods, within = divmod(index, self.count)
+        return periods * self.slots * SYMBOLS + self._symbols[within]
 
     def body(self, index: Any) -> Any:
         return self.carrier.body(self.symbol(index))
 
     def index_from(self, symbol: int) -> int:
         """The first at or after this symbol."""
-        turns, within = divmod(symbol, self.slots * SYMBOLS)
-        return turns * self.count + int(np.searchsorted(self._symbols, within))
+        periods, within = divmod(symbol, self.slots * SYMBOLS)
+        return periods * self.count + int(np.searchsorted(self._symbols, within))
 
     def index_after(self, sample: int) -> int:
         """The first whose body begins at or after this sample."""

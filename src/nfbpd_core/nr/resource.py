@@ -134,8 +134,8 @@ class Resource:
             width = self.blocks(level)
             parts, step = self.blocks(level - 1) // width, 0 * counts
             if level > self.b_hop:
-                turns, above = counts // above % parts, above * parts
-                step = parts // 2 * turns + turns // 2 * (parts % 2 == 0)
+                hop, above = counts // above % parts, above * parts
+                step = parts // 2 * hop + hop // 2 * (parts % 2 == 0)
             blocks += width * ((4 * self.n_rrc // width + step) % parts)
         return RB_SUBCARRIERS * blocks
 

@@ -84,7 +84,7 @@ class EmulatedArray:
         power: float,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """The same for a channel of this power, whose parts each turn by so many radians a slot."""
+        """The same for a channel of this power, whose parts rotate by so many radians a slot."""
         config, faults, slots = self._config, self.impairments, self._config.num_slots
         frame = complex_normal(rng, *config.frame_shape) @ self._colour
         frame *= math.sqrt(noise_variance)

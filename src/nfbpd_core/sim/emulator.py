@@ -76,7 +76,7 @@ class Emulator:
         self._model = model or ChannelModel()
         faults, seed = impairments or Impairments(), checks.whole("seed", seed, 0)
         if faults.doppler_deg and self.trace:
-            raise ValueError("doppler_deg turns each path, and a trace has none; leave one out")
+            raise ValueError("doppler_deg rotates each path, and a trace has none; leave one out")
         self._offset_s, self._doppler_rad = faults.timing_offset_s, math.radians(faults.doppler_deg)
         self.array = EmulatedArray(config, combiner, faults, seed)
         self.combiner, self.combiners = self.array.combiner, CombinerSet(config, combiner)

@@ -30,8 +30,10 @@ def detect(matched: MatchedFilter, user: int, windows: Windows, reach: float) ->
     periods = periods.reshape(slots * chains, -1, count)
     rows = np.argsort(-np.sum(np.abs(periods) ** 2, axis=(1, 2)))[: _MOST_PERIODS // 2]
     periods = periods[rows, : max(_MOST_PERIODS // len(rows), 2)]
-    turns = np.outer(windows.starts[rows // chains] % count, matched.fractions)
-    template = (matched.symbols[user].conj() * np.exp(-2j * np.pi * turns)).astype(np.complex64)
+    cycles_late = np.outer(windows.starts[rows // chains] % count, matched.fractions)
+    template = (matched.symbols[user].conj() * np.exp(-2j * np.pi * cycles_late)).astype(
+        np.complex64
+    )
     template, spectra = (
         np.fft.fftshift(template, axes=1)[:, None],
         scipy.fft.fft(periods, 2 * count),

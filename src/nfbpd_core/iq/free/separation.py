@@ -94,8 +94,8 @@ class MatchedFilter:
         )
         apart = -2j * np.pi * np.subtract.outer(cycles, cycles)[:, None]
         sums = np.exp(apart * np.arange(0, length, self.count)[:, None]).sum(axis=1, keepdims=True)
-        turns = sums * np.exp(apart * ((np.arange(self.count) - start) % self.count)[:, None])
-        spectra = scipy.fft.fft(turns.astype(np.complex64)[..., owners] * periods, axis=1)
+        phasors = sums * np.exp(apart * ((np.arange(self.count) - start) % self.count)[:, None])
+        spectra = scipy.fft.fft(phasors.astype(np.complex64)[..., owners] * periods, axis=1)
         return spectra * np.array([self.inverse(k, length) for k in range(len(bases))])[..., None]
 
 

@@ -218,10 +218,10 @@ class Users:
     def _make_separator(self, windows: Windows, delays: np.ndarray) -> None:
         ahead = 0.9 * _DRIFT_TAPS * np.sign([user.stretch for user in self.each])
         self._made_at = (delays + ahead)[:, None]
-        turns = np.exp(-2j * np.pi * self._made_at * self._matched.fractions)[..., None]
+        phasors = np.exp(-2j * np.pi * self._made_at * self._matched.fractions)[..., None]
         bases = [
             u.basis._replace(columns=u.basis.columns * t)
-            for u, t in zip(self.each, turns, strict=True)
+            for u, t in zip(self.each, phasors, strict=True)
         ]
         cycles, shape = (
             [user.offsets.cycles for user in self.each],

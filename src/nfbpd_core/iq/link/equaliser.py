@@ -1,7 +1,7 @@
 """From a frame's data symbols at the RF chains to each user's symbols and bits.
 
-The beams in the array were made from an earlier frame, and paths turn between frames. So the
-channel through them is measured anew on the reference symbols.
+The beams in the array were made from an earlier frame, and the paths' phases change between frames.
+So the channel through them is measured anew on the reference symbols.
 """
 
 import functools

@@ -121,9 +121,9 @@ class Handsets:
                 break
             leaked = np.zeros_like(heard)
             for handset, model in self._models(cleaned, symbols).items():
-                turns = np.outer(self.offsets[handset] - references, self._radians).astype("f4")
-                if turns.any():
-                    leaked += scipy.fft.ifft(model, axis=1) * np.expm1(1j * turns)[..., None]
+                phases = np.outer(self.offsets[handset] - references, self._radians).astype("f4")
+                if phases.any():
+                    leaked += scipy.fft.ifft(model, axis=1) * np.expm1(1j * phases)[..., None]
             cleaned = heard - scipy.fft.fft(leaked, axis=1)
         return np.asarray(cleaned)
 
@@ -167,8 +167,8 @@ class Handsets:
         count, sent = self._wave.carrier.size, comb.sequence * self._wave.amplitude(comb)
         if len(comb.users) == 1:
             sent = sent * self._pattern.shifted(comb.users[0], comb.length)
-        turns = np.exp(2j * np.pi * (np.arange(count)[comb.bins] / count - 0.5) * self._early)
-        return self._for_all_chains(turns / sent)
+        phasors = np.exp(2j * np.pi * (np.arange(count)[comb.bins] / count - 0.5) * self._early)
+        return self._for_all_chains(phasors / sent)
 
     def _find_rotation(self, offset: float) -> np.ndarray:
         """(M, N_RF). Its alternating sign makes the FFT's bins ascend."""

@@ -77,8 +77,8 @@ class Search:
                 ):
                     return
 
-        turns = itertools.zip_longest(*map(of_handset, range(len(pattern.resources))))
-        for kind in itertools.chain(expected, itertools.chain.from_iterable(turns)):
+        interleaved = itertools.zip_longest(*map(of_handset, range(len(pattern.resources))))
+        for kind in itertools.chain(expected, itertools.chain.from_iterable(interleaved)):
             if kind is not None and kind not in tried:
                 tried.append(kind)
                 yield kind
@@ -124,8 +124,8 @@ class Search:
         users, steps = self._pattern.users, set[int]()
         for comb in self._pattern.kinds[kind]:
             shifts = [users[each].shift for each in comb.users]
-            for one, other, turn in itertools.product(shifts, shifts, (-1, 0, 1)):
-                steps.add(round((one - other + turn) * self._carrier.size / comb.step))
+            for one, other, wrap in itertools.product(shifts, shifts, (-1, 0, 1)):
+                steps.add(round((one - other + wrap) * self._carrier.size / comb.step))
         bodies = self._pattern.body(np.array(self._indices_near(best.origin, body))) + best.origin
         at = (bodies[:, None] - np.arange(self._carrier.prefix)).ravel()
 

@@ -1,8 +1,8 @@
 """Users who share the frame's trigger, but each have their own frequency offset.
 
-A user's offset turns its cover from symbol to symbol, so the covers are no longer orthogonal. They
-are inverted as they arrive, sample by sample, and each user is then tuned by itself. The offsets
-come from the sync and the first slot, which are heard through one setting of the array.
+A user's offset rotates its cover from symbol to symbol, so the covers are no longer orthogonal.
+They are inverted as they arrive, sample by sample, and each user is then tuned by itself. The
+offsets come from the sync and the first slot, which are heard through one setting of the array.
 """
 
 import itertools
@@ -53,15 +53,15 @@ class Oscillators:
         covers = self._covers(self.steps)
         return float(np.linalg.inv(self._gram(covers)).diagonal().real.max() * len(covers))
 
-    def measure(self, symbols: np.ndarray, guesses: dict[float, float]) -> Drift | None:
-        """From the sync and slot 0; `guesses` are steps that users may have, with their powers.
+    def measure(self, symbols: np.ndarray, candidates: dict[float, float]) -> Drift | None:
+        """From the sync and slot 0; `candidates` are steps that users may have, with their powers.
 
         If the users are apart, it returns by how much to retune, and counts `steps` from there.
         """
         symbols, users = symbols / np.abs(symbols).max().clip(1e-30), len(self.steps)
-        is_searched = len(guesses) > 0 and users <= _MOST_ASSIGNED
+        is_searched = len(candidates) > 0 and users <= _MOST_ASSIGNED
         values, information, _ = (
-            self._search(symbols, guesses) if is_searched else self._fit(symbols, self.steps)
+            self._search(symbols, candidates) if is_searched else self._fit(symbols, self.steps)
         )
         steps, among, ones = values[:-1], information[:-1, :-1], np.ones(users)
         apart = steps - ones @ among @ steps / (ones @ among @ ones)
@@ -75,15 +75,15 @@ class Oscillators:
         return Drift(nearest, 1.0, float(values[-1]), 1 / np.linalg.inv(information)[-1, -1])
 
     def uncovering(self, steps: np.ndarray) -> np.ndarray:
-        """(K, K): from a slot's symbols to the users who turn by these steps."""
+        """(K, K): from a slot's symbols to the users who rotate by these steps."""
         covers = self._covers(steps)
         return np.linalg.solve(self._gram(covers), covers.conj())
 
-    def _search(self, symbols: np.ndarray, guesses: dict[float, float]) -> _Fit:
+    def _search(self, symbols: np.ndarray, candidates: dict[float, float]) -> _Fit:
         """A fit may stop on a sidelobe, or with users exchanged, so it starts from many places."""
-        users, ways = len(self.steps), list(itertools.product(guesses, repeat=len(self.steps)))
+        users, ways = len(self.steps), list(itertools.product(candidates, repeat=len(self.steps)))
         best = self._fit_best(symbols, np.array(ways))
-        for _ in range(_SEARCHES * (len(guesses) > 1)):
+        for _ in range(_SEARCHES * (len(candidates) > 1)):
             steps = best.values[:-1]
             moved = (steps + np.eye(users)[:, None] * _NEARBY[:, None]).reshape(-1, users)
             found = self._fit_best(
@@ -92,16 +92,17 @@ class Oscillators:
             if not found.misfit < 0.98 * best.misfit:
                 break
             best = found
-        # Users whose covers collide fit badly. So a guess that no user has taken is someone's, if
-        # the fit leaves as much power as it has.
+        # Users whose covers collide fit badly. So a candidate that no user has taken is someone's,
+        # if the fit leaves as much power as it has.
         size, teeth = self._waveform.num_sync, self._teeth
         sync = (symbols[:size, teeth] / self._waveform.sync[:, teeth, None]).reshape(size, -1)
         powers = np.linalg.eigvalsh(sync @ sync.conj().T)
         left = (best.misfit - size * np.median(powers)) / powers[-1]
-        for guess, power in guesses.items():
-            if np.abs(best.values[:-1] - guess).min() > _FAR and left > power / 2:
+        for candidate, power in candidates.items():
+            if np.abs(best.values[:-1] - candidate).min() > _FAR and left > power / 2:
                 return self._fit_best(
-                    symbols, np.array([each for each in ways if {guess, ways[0][0]} <= set(each)])
+                    symbols,
+                    np.array([each for each in ways if {candidate, ways[0][0]} <= set(each)]),
                 )
         return best
 
@@ -154,15 +155,16 @@ class Oscillators:
         first[:, teeth] = (
             channels[:, teeth] * (wave.sync[0, teeth] / wave.pilots[0, teeth])[:, None]
         )
-        # A shift in time turns the subcarriers about the carrier, and the sync's about the lowest.
+        # A shift in time rotates the subcarriers about the carrier, and the sync's about the
+        # lowest.
         signs = np.exp(
             -2j * np.pi * wave.shifts * (len(self._fractions) // 2) / len(self._fractions)
         )
-        turns = (
+        phasors = (
             np.exp(1j * steps[:, None, None] * (times[:size, None] + self._in_symbol))
             * signs[:, None]
         )
-        sent = self._to_time(first)[:, self._shifted] * turns.astype(np.complex64)[..., None]
+        sent = self._to_time(first)[:, self._shifted] * phasors.astype(np.complex64)[..., None]
         left = (symbols[:size] - self._to_band(sent.sum(axis=0)))[:, teeth] / wave.sync[
             :, teeth, None
         ].astype(np.complex64)

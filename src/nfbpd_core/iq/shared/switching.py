@@ -191,8 +191,8 @@ class SwitchFinder:
         size, count = self._waveform.length // self._blocks, self._symbols * self._blocks
         n = (np.arange(count) * self._waveform.length // self._blocks)[:, None] + np.arange(size)
         then = np.rint(_OVERSAMPLING * (n[..., None] / (1 + stretch) - delays)).astype(int)
-        turns = np.exp(2j * np.pi * cycles[:, None, None] * n).astype(np.complex64)
-        columns = np.take(self._sent, then, axis=1, mode="clip") * turns[..., None]
+        phasors = np.exp(2j * np.pi * cycles[:, None, None] * n).astype(np.complex64)
+        columns = np.take(self._sent, then, axis=1, mode="clip") * phasors[..., None]
         columns = columns.transpose(1, 2, 0, 3).reshape(count, size, -1)
         products = columns.conj().transpose(0, 2, 1) @ np.concatenate([columns, samples[n]], axis=2)
         sums = np.pad(np.cumsum(products, axis=0, dtype=complex), ((1, 0), (0, 0), (0, 0)))
@@ -206,10 +206,10 @@ class SwitchFinder:
         steps = math.ceil(_OFFSETS_A_SYMBOL * (wave.num_sync + wave.config.num_users))
         subcarriers = np.linspace(-0.5, 0.5, 2 * steps + 1)
         samples = (ends[1:] + ends[:-1]) / 2 * wave.length / self._blocks
-        turns = np.exp(-2j * np.pi * np.outer(samples, subcarriers) / wave.config.num_subcarriers)
+        phasors = np.exp(-2j * np.pi * np.outer(samples, subcarriers) / wave.config.num_subcarriers)
         pieces = (
             np.diff(sums.matches[ends], axis=0).astype(np.complex64)
-            * turns.astype(np.complex64)[:, None, :, None]
+            * phasors.astype(np.complex64)[:, None, :, None]
         )
         return _Sums(
             ends, sums.grams[ends], np.pad(pieces.cumsum(axis=0), ((1, 0), (0, 0), (0, 0), (0, 0)))

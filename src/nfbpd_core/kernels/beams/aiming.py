@@ -41,6 +41,9 @@ def nearest_codes(real: np.ndarray, imag: np.ndarray, bits: int, codes: np.ndarr
         cosine, sine = np.float32(math.cos(angle)), np.float32(math.sin(angle))
         for i in range(len(codes)):
             is_behind = bit == 0 or imag[i] < 0
-            turn = sine if is_behind else -sine
-            real[i], imag[i] = real[i] * cosine - imag[i] * turn, real[i] * turn + imag[i] * cosine
+            signed = sine if is_behind else -sine
+            real[i], imag[i] = (
+                real[i] * cosine - imag[i] * signed,
+                real[i] * signed + imag[i] * cosine,
+            )
             codes[i] = 2 * codes[i] + (is_behind if bit == 1 else not is_behind)

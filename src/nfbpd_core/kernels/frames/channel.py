@@ -42,7 +42,7 @@ def spherical_channel(
     `new_channel_scratch`. It returns the energy without `unit`, whose square might overflow.
     """
     count, width = taps.shape[0], (channel.shape[1] + WIDE - 1) // WIDE
-    waves, turns, starts = scratch, scratch[count:], scratch[2 * count :]
+    waves, rotations, starts = scratch, scratch[count:], scratch[2 * count :]
     steps, levels, spare = scratch[3 * count :], scratch[4 * count :], scratch[5 * count, 0]
     for path in range(count):
         for n in range(width * WIDE):
@@ -54,7 +54,7 @@ def spherical_channel(
             weight = weights[path, antenna] * (n < channel.shape[1])
             levels[path, b, lane], levels[path, b, lane + WIDE] = weight.real, weight.imag
         for b in range(width):
-            store(turns, (path, b), phasor(load_real(steps, (path, b))))
+            store(rotations, (path, b), phasor(load_real(steps, (path, b))))
     energy = 0.0
     for m in range(0, len(rows), 2):  # two subcarriers for each load of a wave
         following, powers = min(m + 1, len(rows) - 1), splat(0.0)
@@ -66,11 +66,11 @@ def spherical_channel(
         for b in range(width):
             first = second = splat(0j)
             for path in range(count):
-                wave, turn = load(waves, (path, b)), load(turns, (path, b))
+                wave, rotation = load(waves, (path, b)), load(rotations, (path, b))
                 first += wave * gains[path, m]
-                wave *= turn
+                wave *= rotation
                 second += wave * gains[path, following]
-                store(waves, (path, b), wave * turn)
+                store(waves, (path, b), wave * rotation)
             powers += power(first) + power(second) * (following - m)
             _write_block(second * unit, upper, b, spare)
             _write_block(first * unit, lower, b, spare)

@@ -40,9 +40,9 @@ def fold_periods(
     (slots, periods, size), count, chains = windows.shape, len(out), len(offsets)
     total, rotations, start = scratch[0], scratch[1], scratch[2]
     rotation, stride, weights = 1 + 0j, cmath.exp(-2j * math.pi * cycles), 0j
-    turn = cmath.exp(-2j * math.pi * cycles * count)
+    by_period = cmath.exp(-2j * math.pi * cycles * count)
     for period in range(periods):
-        weights += turn**period
+        weights += by_period**period
     for n in range(count):
         for chain in range(chains):
             rotations[n * chains + chain], start[n * chains + chain] = (
@@ -55,8 +55,8 @@ def fold_periods(
         mix(total, 1.0, start, 1.0, own[0])
         for period in range(1, periods, 2):
             last = min(period + 1, periods - 1)
-            second = weight * turn * turn * (last - period)
-            add_mix(total, weight * turn, own[period], second, own[last])
+            second = weight * by_period * by_period * (last - period)
+            add_mix(total, weight * by_period, own[period], second, own[last])
             weight = second
         for i in range(size):
             total[i] *= rotations[i]

@@ -21,7 +21,7 @@ from .signature import (
     weigh_nodes,
 )
 from .single_path import refine_single
-from .state import Geometry, Nodes, Paths, SensingTables, Step, Workspace
+from .state import Geometry, Nodes, Paths, PathState, SensingTables, Workspace
 from .steering import confine
 
 _GRID_LOSS = 0.75  # of what is needed: the best cell may still be 1 dB off
@@ -135,26 +135,22 @@ def _is_coherent(nodes: Nodes, workspace: Workspace, paths: Paths, fresh: np.nda
 
 @kernel
 def add_paths(
-    geometry: Geometry,
-    nodes: Nodes,
+    fit: PathState,
     tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
-    step: Step,
-    rows: np.ndarray,
     count: int,
-    samples: float,
     floor: float,
     candidates: Candidates,
     new: bool,
     number: int,
 ) -> int:
-    """Add the first `number` candidates that explain enough to the `count` paths in `rows`.
+    """Add the first `number` candidates that explain enough to the `count` paths in `fit.rows`.
 
     It returns the new count, and updates the paths and the residual. `new` candidates come from a
     search, so their ambiguities are resolved, and one that is coherent with another new path waits
     for the next search.
     """
+    geometry, nodes, workspace, paths = fit.geometry, fit.nodes, fit.workspace, fit.paths
+    rows, samples = fit.rows, tables.samples
     noise, first = noise_variance(workspace, paths, rows[:count], samples, floor), count
     counted = noise
     for index in range(number):
@@ -168,7 +164,7 @@ def add_paths(
         compress(nodes, workspace, gain, workspace.nodes[1])
         least = _GRID_LOSS * needed * candidates.norms[index]
         if candidates.is_coarse[index]:
-            if not refine_single(geometry, nodes, tables, workspace, paths, step, path, least, new):
+            if not refine_single(fit, tables, path, least, new):
                 continue
             for group in range(len(amplitudes)):
                 amplitudes[group] *= 1 / candidates.norms[index]
@@ -177,9 +173,9 @@ def add_paths(
             confine(geometry, paths.positions[path])
         if drift < _KEPT_COLUMNS_RAD:
             paths.drift[path] = drift
-            renew_jacobian(geometry, nodes, tables, workspace, paths, path)
+            renew_jacobian(fit, tables, path)
         else:
-            make_jacobian(geometry, nodes, tables, workspace, paths, path)
+            make_jacobian(fit, tables, path)
         explained = _fit_amplitude(nodes, workspace, paths, path)
         if not explained > needed:
             continue
@@ -190,9 +186,7 @@ def add_paths(
         replace_signature(nodes, workspace, paths, path)
         paths.expected_reduction[path] = 0.0
         if new:
-            resolve_ambiguities(
-                geometry, nodes, tables, workspace, paths, step.before[0], alone, noise, new
-            )
+            resolve_ambiguities(fit, tables, alone, noise, new)
         count += 1
         mark_for_refit(nodes, workspace, paths, rows[:count], path)
         noise -= explained / samples

@@ -15,7 +15,7 @@ from .signature import (
     replace_signature,
     weigh_nodes,
 )
-from .state import Geometry, Nodes, Paths, SensingTables, Workspace
+from .state import Geometry, Paths, PathState, SensingTables
 from .steering import GRAZING, confine
 
 _MAX_SWITCHES = 12
@@ -54,18 +54,10 @@ def _alternative(
 
 
 @helper
-def _switch(
-    geometry: Geometry,
-    nodes: Nodes,
-    tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
-    path: int,
-    alternative: np.ndarray,
-    noise: float,
-    least: float,
-) -> bool:
+def _switch(fit: PathState, tables: SensingTables, path: int, noise: float, least: float) -> bool:
     """Move a path to its best alternative, if that explains more; say whether it did."""
+    geometry, nodes, workspace, paths = fit.geometry, fit.nodes, fit.workspace, fit.paths
+    alternative = fit.step.before[0]
     gain, signature, last = paths.gains[path], paths.signatures[path], len(geometry.lobes)
     amplitudes, other, residual = paths.amplitudes[path], workspace.nodes[0], workspace.nodes[1]
     best, most, factor = last + 1, -1.0, 1 + 0j
@@ -78,8 +70,7 @@ def _switch(
             own = max(paths.energies[path], 1e-300)
             most = abs(dot(signature, residual) + own) ** 2 / own + noise
         spreads = paths.spreads[path] != (index == last)
-        shape = spreads, paths.dopplers[path], paths, path
-        make_signature(geometry, nodes, tables, workspace, alternative, amplitudes, *shape)
+        make_signature(fit, tables, alternative, amplitudes, spreads, paths.dopplers[path], path)
         match = dot(other, residual) + overlap(workspace, other, signature)
         norm = max(overlap(workspace, other, other).real, 1e-300)
         if abs(match) ** 2 / norm > most:
@@ -92,36 +83,25 @@ def _switch(
         paths.positions[path, axis] = alternative[axis]
     for group in range(len(amplitudes)):
         amplitudes[group] *= factor
-    make_jacobian(geometry, nodes, tables, workspace, paths, path)
+    make_jacobian(fit, tables, path)
     replace_signature(nodes, workspace, paths, path)
     return True
 
 
 @kernel
 def resolve_ambiguities(
-    geometry: Geometry,
-    nodes: Nodes,
-    tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
-    alternative: np.ndarray,
-    live: np.ndarray,
-    noise: float,
-    is_new: bool,
+    fit: PathState, tables: SensingTables, live: np.ndarray, noise: float, is_new: bool
 ) -> int:
     """Move each live path to better alternatives while there are any; return how many moved.
 
-    `alternative` is scratch. Undetected paths bias a new one, so its amplitude model is switched
-    only on a large difference.
+    Undetected paths bias a new one, so its amplitude model is switched only on a large difference.
     """
     moved = 0
     for path in live:
-        least = max(_DISTINCT * noise, _DISTINCT_WHEN_NEW * paths.energies[path] * is_new)
+        least = max(_DISTINCT * noise, _DISTINCT_WHEN_NEW * fit.paths.energies[path] * is_new)
         for switch in range(_MAX_SWITCHES):
-            if not _switch(
-                geometry, nodes, tables, workspace, paths, path, alternative, noise, least
-            ):
+            if not _switch(fit, tables, path, noise, least):
                 break
-            mark_for_refit(nodes, workspace, paths, live, path)
+            mark_for_refit(fit.nodes, fit.workspace, fit.paths, live, path)
             moved += switch == 0
     return moved

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..runtime.jit import brief_kernel, helper
-from .posterior import DELAY, INVERSE_RANGE, Posterior, measure
-from .state import Geometry, Nodes, Paths, Workspace
+from .posterior import DELAY, INVERSE_RANGE, Posterior
+from .state import Nodes, Paths, PathState
 
 Z_95 = 1.96  # standard deviations on each side, in a 95% interval
 # The columns of the result: standard deviations in radians, inverse metres and taps.
@@ -69,26 +69,19 @@ def _delay_spread(nodes: Nodes, paths: Paths, path: int) -> float:
 
 @brief_kernel
 def error_bars(
-    geometry: Geometry,
-    nodes: Nodes,
-    workspace: Workspace,
-    paths: Paths,
+    fit: PathState,
     rows: np.ndarray,
-    noise: float,
     posterior: Posterior,
-    is_tracked: bool,
     axes: np.ndarray,
     covariances: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write a row of `out` for each of the paths in `rows`.
+    """Write a row of `out` for each of the paths in `rows`, whose `posterior` this is.
 
-    If `is_tracked`, the `posterior` is of those rows already; else it is overwritten. `covariances`
-    (paths, 4, 4) hold what is to be added to those of the positions, and are overwritten.
+    `covariances` (paths, 4, 4) hold what is to be added to those of the positions, and are
+    overwritten.
     """
-    if not is_tracked:
-        measure(geometry, nodes, workspace, paths, rows, noise, posterior)
-        posterior.shares[: len(rows)] = 0.0
+    geometry, paths = fit.geometry, fit.paths
     precision = 1e-300  # of the receiver's timing, which is new in each frame
     for index in range(len(rows)):
         precision += 1 / posterior.variances[index, DELAY]
@@ -106,5 +99,5 @@ def error_bars(
         out[index, AZIMUTH_SD], out[index, ELEVATION_SD] = errors
         added = max(covariance[INVERSE_RANGE, INVERSE_RANGE], 0.0)
         out[index, INVERSE_RANGE_SD] = math.sqrt(own[INVERSE_RANGE] + added)
-        spread = _delay_spread(nodes, paths, path) if paths.has_gain[path] else 0.0
+        spread = _delay_spread(fit.nodes, paths, path) if paths.has_gain[path] else 0.0
         out[index, DELAY_SD] = math.sqrt(own[DELAY] + spread)

@@ -1,6 +1,6 @@
 """The covariance of the fitted paths' parameters, and the Kalman update of those by a prior.
 
-Paths that overlap form a *cluster*, whose Fisher information is inverted as one. A path's
+Paths that overlap form a *coupled set*, whose Fisher information is inverted as one. A path's
 *parameters* are the four of its position, its delay, and the logarithm of its magnitude. Its phase
 is new in every frame. Its *unknowns* are those of a Gauss-Newton step.
 """
@@ -12,16 +12,16 @@ import numpy as np
 
 from ..linalg.cholesky import invert
 from ..runtime.bundle import Bundle
-from ..runtime.jit import helper
+from ..runtime.jit import brief_kernel, helper
 from .gauss_newton import LEAST_DAMPING, coherence, entry
 from .signature import delay_by
-from .state import Geometry, Nodes, Paths, Workspace
+from .state import Geometry, Nodes, Paths, PathState, Workspace
 from .steering import confine
 
 INVERSE_RANGE, DELAY, MAGNITUDE, PARAMETERS = range(3, 7)
-MOST_IN_CLUSTER = 12  # paths; those of a larger one are taken alone, and are not corrected
-_LINKED = 0.03  # the coherence that puts two paths in one cluster
-_CROWDED = 4.0  # times its variance alone, for a path of too large a cluster
+MOST_COUPLED = 12  # paths; those of a larger one are taken alone, and are not corrected
+_LINKED = 0.03  # the coherence that puts two paths in one set
+_CROWDED = 4.0  # times its variance alone, for a path of too large a set
 _MOST_CORRECTION = 0.3  # radians rms; beyond it the model is not linear
 _ON_SPHERE = 1e4  # times a direction's information: what keeps it a unit vector
 
@@ -30,22 +30,23 @@ _ON_SPHERE = 1e4  # times a direction's information: what keeps it a unit vector
 class Posterior(Bundle):
     """A row for each path, in the order of the list that `measure` was given."""
 
-    order: np.ndarray  # the paths, cluster by cluster
-    sizes: np.ndarray  # of the cluster that starts at this place in `order`; negative if crowded
-    covariance: np.ndarray  # (L U, `MOST_IN_CLUSTER` U): the clusters' matrices, in that order
+    order: np.ndarray  # the paths, set by set
+    sizes: np.ndarray  # of the set that starts at this place in `order`; negative if crowded
+    covariance: np.ndarray  # (L U, `MOST_COUPLED` U): the sets' matrices, in that order
     variances: np.ndarray  # (L, PARAMETERS), from this frame alone
-    corrections: np.ndarray  # the same shape: what its prior would add to each parameter alone
+    relative_errors: np.ndarray  # (L,): of its channel, over that channel's power
+    corrections: np.ndarray  # (L, PARAMETERS): what its prior would add to each parameter alone
     shares: np.ndarray  # and the prior's share in the result
     correlations: np.ndarray  # (L, 3): of the cosines 0 and 1, 0 and 2, 1 and 2
-    scratch: np.ndarray  # (2, `MOST_IN_CLUSTER` U)
+    scratch: np.ndarray  # (2, `MOST_COUPLED` U)
 
 
 def new_posterior(paths: int, unknowns: int) -> Posterior:
     order, sizes = np.zeros((2, paths), np.int64)
     variances, corrections, shares = np.zeros((3, paths, PARAMETERS))
-    width = MOST_IN_CLUSTER * unknowns
+    width = MOST_COUPLED * unknowns
     covariance, scratch = np.zeros((paths * unknowns, width)), np.zeros((2, width))
-    by_path = variances, corrections, shares, np.zeros((paths, 3))
+    by_path = variances, np.zeros(paths), corrections, shares, np.zeros((paths, 3))
     return Posterior(order, sizes, covariance, *by_path, scratch)
 
 
@@ -90,7 +91,7 @@ def _along(
 
 
 @helper
-def _cluster(
+def _couple(
     nodes: Nodes, workspace: Workspace, paths: Paths, live: np.ndarray, posterior: Posterior
 ) -> None:
     """Write `order` and `sizes`, by a breadth-first search."""
@@ -108,7 +109,7 @@ def _cluster(
                     end += 1
             at += 1
         for at in range(first, end):
-            posterior.sizes[at] = end - first if end - first <= MOST_IN_CLUSTER else -1
+            posterior.sizes[at] = end - first if end - first <= MOST_COUPLED else -1
         first = end
 
 
@@ -121,7 +122,7 @@ def _information(
     noise: float,
     out: np.ndarray,
 ) -> None:
-    """Write a cluster's Fisher information, with the weak prior that `find_step` has."""
+    """Write a set's Fisher information, with the weak prior that `find_step` has."""
     groups = paths.amplitudes.shape[1]
     size = groups + paths.columns.shape[1]
     for i in range(len(members)):
@@ -156,24 +157,33 @@ def _project(
     at: int,
     out: np.ndarray,
 ) -> float:
-    """Write a parameter's covariance with each unknown of its cluster; return its variance."""
+    """Write a parameter's covariance with each unknown of its set; return its variance."""
     for a in range(len(matrix)):
         out[a] = _along(geometry, paths, path, parameter, matrix[a], at)
     return max(_along(geometry, paths, path, parameter, out, at), 1e-300)
 
 
 @helper
-def measure(
-    geometry: Geometry,
-    nodes: Nodes,
-    workspace: Workspace,
-    paths: Paths,
-    live: np.ndarray,
-    noise: float,
-    posterior: Posterior,
-) -> None:
-    """Write the clusters, their covariances, each parameter's variance, and the correlations."""
-    _cluster(nodes, workspace, paths, live, posterior)
+def _relative_error(paths: Paths, path: int, covariance: np.ndarray, at: int) -> float:
+    """Of a path whose unknowns start `at`: its amplitudes' variance, and that of its phases."""
+    groups = paths.amplitudes.shape[1]
+    result, power = 0.0, 1e-300
+    for a in range(2 * groups):
+        result += covariance[at + a, at + a]
+        power += abs(paths.amplitudes[path, a // 2]) ** 2 / 2
+    result /= power
+    for column in range(groups, paths.columns.shape[1]):
+        a = at + groups + column
+        result += covariance[a, a] * paths.metrics[path, column]
+    return result
+
+
+@brief_kernel
+def measure(fit: PathState, live: np.ndarray, noise: float, posterior: Posterior) -> None:
+    """Write the sets, their covariances, and each path's variances, error and correlations."""
+    geometry, paths = fit.geometry, fit.paths
+    posterior.shares[: len(live)] = 0.0
+    _couple(fit.nodes, fit.workspace, paths, live, posterior)
     size, first = paths.amplitudes.shape[1] + paths.columns.shape[1], 0
     while first < len(live):
         members = posterior.order[first : first + abs(posterior.sizes[first])]
@@ -192,6 +202,8 @@ def measure(
                     if is_solved
                     else unit_of(geometry, paths, path, parameter)
                 )
+            error = factor * _relative_error(paths, path, matrix, i * size)
+            posterior.relative_errors[members[i]] = error if is_solved else 1.0
             at = i * size + 2 * paths.amplitudes.shape[1] + 1
             for a in range(geometry.rank):
                 for b in range(a):
@@ -212,7 +224,7 @@ def _find_change(
     matrix: np.ndarray,
     posterior: Posterior,
 ) -> bool:
-    """Write the change of a cluster's unknowns to `scratch[1]`, one parameter's prior at a time.
+    """Write the change of a set's unknowns to `scratch[1]`, one parameter's prior at a time.
 
     It returns whether the change is small enough to take.
     """

@@ -10,7 +10,7 @@ from ..runtime.rows import mix
 from .doppler import DOPPLER_DOF, find_doppler_step, take_doppler_step
 from .gauss_newton import LEAST_DAMPING, coherence, find_gradient, find_step
 from .signature import INCOHERENT, delay_by, make_jacobian, make_signature, replace_signature
-from .state import Geometry, Nodes, Paths, SensingTables, Step, Workspace
+from .state import Geometry, Nodes, Paths, PathState, SensingTables, Step, Workspace
 from .steering import confine
 
 # In noise variances. The noise itself costs every path at least 2.5, so these cost it 0.1 dB.
@@ -65,18 +65,10 @@ def _extrapolate(workspace: Workspace, paths: Paths, step: Step, i: int) -> None
 
 
 @helper
-def _move(
-    geometry: Geometry,
-    nodes: Nodes,
-    tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
-    step: Step,
-    i: int,
-    share: float,
-    noise: float,
-) -> None:
+def _move(fit: PathState, tables: SensingTables, i: int, share: float, noise: float) -> None:
     """Go `share` of member i's step further."""
+    geometry, nodes, workspace = fit.geometry, fit.nodes, fit.workspace
+    paths, step = fit.paths, fit.step
     path, change, groups = step.members[i], step.change[i], paths.amplitudes.shape[1]
     position, amplitudes = paths.positions[path], paths.amplitudes[path]
     for axis in range(4):
@@ -94,10 +86,10 @@ def _move(
         _extrapolate(workspace, paths, step, i)
     delay_by(nodes, paths, path, share * change[2 * groups])
     if is_stale:
-        make_jacobian(geometry, nodes, tables, workspace, paths, path)
+        make_jacobian(fit, tables, path)
     elif not is_small:
-        shape = paths.spreads[path], paths.dopplers[path], paths, path
-        make_signature(geometry, nodes, tables, workspace, position, amplitudes, *shape)
+        shape = paths.spreads[path], paths.dopplers[path]
+        make_signature(fit, tables, position, amplitudes, *shape, path)
     replace_signature(nodes, workspace, paths, path)
 
 
@@ -118,9 +110,7 @@ def _predict_reductions(
             if other != path:
                 both = paths.coherence[path, other]
                 paths.expected_reduction[other] += moved * (both if both > 0 else INCOHERENT)
-                if (
-                    both > HIGH_COHERENCE
-                ):  # a close pair needs fresh columns: their difference counts
+                if both > HIGH_COHERENCE:  # their difference counts, so they need fresh columns
                     paths.drift[path] = max(paths.drift[path], _STALE_RAD * both)
 
 
@@ -223,12 +213,8 @@ def all_significant(
 
 @kernel
 def refine(
-    geometry: Geometry,
-    nodes: Nodes,
+    fit: PathState,
     tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
-    step: Step,
     live: np.ndarray,
     noise: float,
     ridge: float,
@@ -244,6 +230,7 @@ def refine(
     It lowers the residual's energy plus `ridge` times the paths' own. Without that, two close
     paths can grow without bound while they cancel.
     """
+    nodes, workspace, paths, step = fit.nodes, fit.workspace, fit.paths, fit.step
     taken = 0.0
     for _ in range(max_steps):
         count = _select(nodes, workspace, paths, live, step, noise) if taken < allowance else 0
@@ -256,7 +243,7 @@ def refine(
             paths.deferred[step.members[i], -1] = 0.0
             find_gradient(nodes, workspace, paths, step.members[i], ridge, step.gradient[i])
             find_doppler_step(tables, workspace, paths, step.members[i], level, step.dopplers[i])
-        reduction = find_step(geometry, paths, step, count, noise, ridge)
+        reduction = find_step(fit.geometry, paths, step, count, noise, ridge)
         for i in range(count):
             reduction += step.dopplers[i, 2]
             step.moved[i, 0] += step.dopplers[i, 2]
@@ -275,7 +262,7 @@ def refine(
             for i in range(count):
                 path = step.members[i]
                 if step.moved[i, 0] > _MIN_PATH_REDUCTION * noise:
-                    _move(geometry, nodes, tables, workspace, paths, step, i, share, noise)
+                    _move(fit, tables, i, share, noise)
                     if share < 0:
                         paths.damping[path] = max(32 * paths.damping[path], 0.02)
                         paths.expected_reduction[path] = reduction

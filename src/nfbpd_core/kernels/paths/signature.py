@@ -12,7 +12,7 @@ from ..runtime.rows import add_mix, dot, mix, scale
 from ..runtime.tiles import floats
 from ..runtime.wide import load, load_interleaved, load_real, splat
 from .doppler import apply_doppler
-from .state import FOLDED_ROWS, Geometry, Nodes, Paths, SensingTables, Workspace
+from .state import FOLDED_ROWS, Nodes, Paths, PathState, SensingTables, Workspace
 from .steering import (
     ALL_GROUPS,
     NO_DERIVATIVES,
@@ -112,10 +112,9 @@ def overlap(workspace: Workspace, left: np.ndarray, right: np.ndarray) -> comple
 @helper
 def sidelobe(nodes: Nodes, paths: Paths, first: int, second: int) -> float:
     """The most squared overlap that two rays' delays allow: the envelope of a sinc."""
-    dopplers = (paths.delays[first] - paths.delays[second]) / nodes.delay_period
-    return 1 / max(
-        4 * nodes.spread * ((dopplers - np.rint(dopplers)) * nodes.delay_period) ** 2, 1.0
-    )
+    periods = (paths.delays[first] - paths.delays[second]) / nodes.delay_period
+    taps = (periods - np.rint(periods)) * nodes.delay_period
+    return 1 / max(4 * nodes.spread * taps**2, 1.0)
 
 
 @helper
@@ -142,18 +141,16 @@ def delay_by(nodes: Nodes, paths: Paths, path: int, taps: float) -> None:
 
 @helper
 def make_signature(
-    geometry: Geometry,
-    nodes: Nodes,
+    fit: PathState,
     tables: SensingTables,
-    workspace: Workspace,
     position: np.ndarray,
     amplitudes: np.ndarray,
     spreads: bool,
     doppler: float,
-    paths: Paths,
     path: int,
 ) -> None:
     """Write the signature of a position to `workspace.nodes[0]`."""
+    geometry, nodes, workspace, paths = fit.geometry, fit.nodes, fit.workspace, fit.paths
     set_position(geometry, tables, workspace, position)
     set_levels(geometry, workspace, amplitudes, ALL_GROUPS, position[3] * spreads)
     apply_taper(paths, path, workspace.levels)
@@ -162,15 +159,9 @@ def make_signature(
 
 
 @helper
-def make_jacobian(
-    geometry: Geometry,
-    nodes: Nodes,
-    tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
-    path: int,
-) -> None:
+def make_jacobian(fit: PathState, tables: SensingTables, path: int) -> None:
     """Write the path's columns and metrics, and its signature to `workspace.nodes[0]`."""
+    geometry, nodes, workspace, paths = fit.geometry, fit.nodes, fit.workspace, fit.paths
     amplitudes, columns, metrics = paths.amplitudes[path], paths.columns[path], paths.metrics[path]
     groups, spreading = len(amplitudes), paths.positions[path, 3] * paths.spreads[path]
     set_position(geometry, tables, workspace, paths.positions[path])
@@ -191,19 +182,12 @@ def make_jacobian(
 
 
 @helper
-def renew_jacobian(
-    geometry: Geometry,
-    nodes: Nodes,
-    tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
-    path: int,
-) -> None:
+def renew_jacobian(fit: PathState, tables: SensingTables, path: int) -> None:
     """`make_jacobian` for a ray of one group, whose columns of the position may stay."""
-    position = paths.positions[path]
-    shape = paths.spreads[path], paths.dopplers[path], paths, path
-    make_signature(geometry, nodes, tables, workspace, position, paths.amplitudes[path], *shape)
-    _finish_jacobian(nodes, workspace, paths, path)
+    paths = fit.paths
+    shape = paths.spreads[path], paths.dopplers[path]
+    make_signature(fit, tables, paths.positions[path], paths.amplitudes[path], *shape, path)
+    _finish_jacobian(fit.nodes, fit.workspace, paths, path)
 
 
 @helper
@@ -232,20 +216,14 @@ def replace_signature(nodes: Nodes, workspace: Workspace, paths: Paths, path: in
 
 
 @kernel
-def insert(
-    geometry: Geometry,
-    nodes: Nodes,
-    tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
-    path: int,
-) -> None:
+def insert(fit: PathState, tables: SensingTables, path: int) -> None:
     """Compute the Jacobian and signature of a path that is not in the model, and subtract it."""
+    nodes, paths = fit.nodes, fit.paths
     for k in range(len(nodes.fractions)):
         for row in range(paths.signatures.shape[2]):
             paths.signatures[path, k, row] = 0
-    make_jacobian(geometry, nodes, tables, workspace, paths, path)
-    replace_signature(nodes, workspace, paths, path)
+    make_jacobian(fit, tables, path)
+    replace_signature(nodes, fit.workspace, paths, path)
 
 
 @kernel

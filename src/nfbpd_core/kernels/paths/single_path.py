@@ -17,7 +17,7 @@ from ..runtime.wide import load_interleaved, load_real, splat
 from .doppler import apply_doppler
 from .gauss_newton import TRUST_RADIUS
 from .signature import delay_by
-from .state import Geometry, Nodes, Paths, SensingTables, Step, Workspace
+from .state import Geometry, Nodes, Paths, PathState, SensingTables, Step, Workspace
 from .steering import confine, set_derivatives, set_position
 
 _SHIFTS = 8  # delays tried within half a tap on either side
@@ -181,15 +181,7 @@ def _newton(
 
 @helper
 def refine_single(
-    geometry: Geometry,
-    nodes: Nodes,
-    tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
-    step: Step,
-    path: int,
-    needed: float,
-    try_neighbours: bool,
+    fit: PathState, tables: SensingTables, path: int, needed: float, try_neighbours: bool
 ) -> bool:
     """Move a path's position and delay to the peak of the compressed residual in
     `workspace.nodes[1]`.
@@ -198,6 +190,8 @@ def refine_single(
     returns False at once if their power is under `needed`. With `try_neighbours`, a weak one first
     tries the neighbouring cells.
     """
+    geometry, nodes, workspace = fit.geometry, fit.nodes, fit.workspace
+    paths, step = fit.paths, fit.step
     position, sums, before = paths.positions[path], paths.amplitudes[path], step.before[0]
     apply_doppler(tables, workspace, workspace.nodes[1], -paths.dopplers[path])
     apply_matrix(

@@ -65,6 +65,7 @@ class SensingTables(Bundle):
     shares: np.ndarray  # each antenna's share of the combiner; they sum to 1
     gains: np.ndarray  # complex64 (whole lanes,): of the antennas, which the matrices leave out
     slots: np.ndarray  # (P,): each one's time from the middle of the frame
+    samples: float  # that the frame has
     tests_doppler: bool  # a path that has none may take one
 
 
@@ -99,7 +100,7 @@ class Paths(Bundle):
     deferred: np.ndarray
     expected_reduction: np.ndarray  # of the residual's energy, by another step
     # (L, L, columns, columns): inner products of columns. Their real parts, times 2 / noise, are
-    # the Fisher information, which `uncertainty.covariances` inverts.
+    # the Fisher information, which `posterior.measure` inverts.
     gram: np.ndarray
     coherence: np.ndarray  # (L, L): the largest of those, normalised and squared; -1 if not known
 
@@ -139,3 +140,18 @@ class Step(Bundle):
     moved: np.ndarray  # (L, 2): energy, and squared rms phase
     before: np.ndarray  # (L, 4): positions
     dopplers: np.ndarray  # (L, 3): a Doppler step, the slot that it pivots on, and what it explains
+
+
+@dataclass(frozen=True, eq=False)
+class PathState(Bundle):
+    """What a `PathSet` owns, and its rules."""
+
+    geometry: Geometry
+    nodes: Nodes
+    workspace: Workspace
+    paths: Paths
+    step: Step
+    rows: np.ndarray  # those in use come first
+    floor: float  # of the frame's energy
+    ray_dof: float
+    max_steps: int

@@ -16,7 +16,7 @@ from ..runtime.lanes import imag, phasor, real, store, store_interleaved, times_
 from ..runtime.processor import WIDE
 from ..runtime.tiles import floats
 from ..runtime.wide import load_interleaved, load_real
-from .state import Geometry, Nodes, Paths, SensingTables, Workspace
+from .state import Geometry, Nodes, Paths, PathState, SensingTables, Workspace
 
 ENDFIRE_APERTURES = 1.4  # times as far as ahead: at endfire a nearer source would be in the array
 # Within 10 degrees of endfire, where cos^2 is below this, curvature says little of inverse range.
@@ -208,9 +208,8 @@ def sense(
 
 @helper
 def steering_vector(
-    geometry: Geometry,
+    fit: PathState,
     tables: SensingTables,
-    workspace: Workspace,
     position: np.ndarray,
     amplitudes: np.ndarray,
     spreading: float,
@@ -220,6 +219,7 @@ def steering_vector(
     """Write a position's steering vector at the carrier and its delays; return its mean extra
     length.
     """
+    geometry, workspace = fit.geometry, fit.workspace
     mean = set_position(geometry, tables, workspace, position)
     set_levels(geometry, workspace, amplitudes, ALL_GROUPS, spreading)
     for n in range(0, len(weights), WIDE):
@@ -233,9 +233,8 @@ def steering_vector(
 
 @brief_kernel
 def steering_vectors(
-    geometry: Geometry,
+    fit: PathState,
     tables: SensingTables,
-    workspace: Workspace,
     positions: np.ndarray,
     amplitudes: np.ndarray,
     spreading: np.ndarray,
@@ -245,4 +244,4 @@ def steering_vectors(
     """`steering_vector` for each position, with no taper, into (L, whole lanes)."""
     for i in range(len(positions)):
         shape = positions[i], amplitudes[i], spreading[i]
-        steering_vector(geometry, tables, workspace, *shape, weights[i], taps[i])
+        steering_vector(fit, tables, *shape, weights[i], taps[i])

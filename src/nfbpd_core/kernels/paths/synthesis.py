@@ -9,7 +9,7 @@ from ..frames.channel import spherical_channel
 from ..runtime.bundle import Bundle
 from ..runtime.jit import kernel
 from ..runtime.rows import dot, scale
-from .state import Geometry, Paths, SensingTables, Workspace
+from .state import PathState, SensingTables
 from .steering import apply_taper, steering_vector
 
 # The columns of `synthesise`'s table, after those of the position. The level is the steering
@@ -40,10 +40,8 @@ class SynthesisBuffers(Bundle):
 
 @kernel
 def synthesise(
-    geometry: Geometry,
+    fit: PathState,
     tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
     live: np.ndarray,
     noise: float,
     unit: float,
@@ -54,13 +52,14 @@ def synthesise(
 
     It returns the channel's energy without that factor.
     """
+    geometry, paths = fit.geometry, fit.paths
     (count, antennas), used, output_format = channel.shape, len(live), buffers.output_format
     weights, taps, gains = buffers.weights[:used], buffers.taps[:used], buffers.gains[:used]
     for index in range(len(live)):
         path, row, own = live[index], buffers.table[index], gains[index]
         position, energy = paths.positions[path], paths.energies[path]
         shape = position, paths.amplitudes[path], position[3] * paths.spreads[path]
-        length = steering_vector(geometry, tables, workspace, *shape, weights[index], taps[index])
+        length = steering_vector(fit, tables, *shape, weights[index], taps[index])
         apply_taper(paths, path, weights[index])
         # Each degree of freedom has taken up one noise variance. So much of a ray is noise.
         dof = paths.dof[path] - paths.remembered[path]

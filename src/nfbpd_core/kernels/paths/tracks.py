@@ -17,7 +17,7 @@ from ..runtime.wide import load_real
 from . import motion
 from .addition import Candidates, power_of
 from .posterior import DELAY, MAGNITUDE, PARAMETERS, Posterior, correct, is_seen, measure, unit_of
-from .state import Geometry, Nodes, Paths, Workspace
+from .state import Geometry, Nodes, Paths, PathState
 
 _TRACK_THRESHOLD = 6.0  # noise variances; a known position needs no allowance for a search
 _MIN_POWER_RATIO = 0.5  # of a path's power in the last frame
@@ -27,7 +27,7 @@ CLUSTER_RADIUS = 25.0  # taps or radians rms
 _PREDICTED_RAD = 0.25  # rms; a track that is less certain is first refined alone
 MAX_SPEED = 1.0  # taps or radians rms a frame; a longer way is a jump, and not motion
 # A filter that allows for more process noise than there is has down to half the error it expects.
-_CAUTION = 0.35
+_ERROR_INFLATION = 0.35
 _OUTLIER = 9.0  # squared standard deviations, from which a track counts less for a common offset
 
 
@@ -196,7 +196,7 @@ def _remembered_dof(tracks: TrackState, track: int, count: int) -> float:
     result = 0.0
     for parameter in range(PARAMETERS):
         share = tracks.posterior.shares[track, parameter]
-        saved = 1 - (1 - share) * (1 - _CAUTION * share)
+        saved = 1 - (1 - share) * (1 - _ERROR_INFLATION * share)
         result += saved * (1 - (parameter >= DELAY) / count)  # the offsets are new
     return result / 2
 
@@ -216,10 +216,7 @@ def _describe(paths: Paths, path: int, tracks: TrackState, track: int, noise: fl
 
 @brief_kernel
 def update(
-    geometry: Geometry,
-    nodes: Nodes,
-    workspace: Workspace,
-    paths: Paths,
+    fit: PathState,
     live: np.ndarray,
     tracks: TrackState,
     known: int,
@@ -231,6 +228,7 @@ def update(
 
     The `known` tracks are so many `frames` old. It returns the least and the mean of the energies.
     """
+    geometry, nodes, paths = fit.geometry, fit.nodes, fit.paths
     count, whole, least, rows = len(live), 0.0, math.inf, tracks.rows[: len(live)]
     for index in range(count):
         at = index
@@ -254,7 +252,7 @@ def update(
         tracks.energies[track] = paths.energies[path] * scale**2
         whole, least = whole + paths.energies[path], min(least, paths.energies[path])
         _describe(paths, path, tracks, track, noise)
-    measure(geometry, nodes, workspace, paths, rows, noise, tracks.posterior)
+    measure(fit, rows, noise, tracks.posterior)
     _filter(geometry, paths, rows, tracks, frames)
     _follow_neighbours(nodes, tracks, count * (count > FEW_PATHS))
     if tracks.corrects:
@@ -292,7 +290,7 @@ def predict(
     out = tracks.next
     timing, jitter = motion.forecast(tracks.timing, frames, tracks.units[0, DELAY])
     for track in range(known):
-        means, doubt = tracks.means[track], jitter / tracks.units[track, DELAY]
+        means, variance_rad = tracks.means[track], jitter / tracks.units[track, DELAY]
         for parameter in range(PARAMETERS):
             bank, unit = (
                 tracks.banks[tracks.filters[track], parameter],
@@ -300,7 +298,9 @@ def predict(
             )
             means[parameter], variance = motion.forecast(bank, frames, unit)
             tracks.spreads[track, parameter] = variance
-            doubt += variance / unit * (parameter != MAGNITUDE and is_seen(geometry, parameter))
+            variance_rad += (
+                variance / unit * (parameter != MAGNITUDE and is_seen(geometry, parameter))
+            )
         for axis in range(DELAY):
             out.positions[track, axis] = means[axis]
         out.positions[track, DELAY - 1] = max(means[DELAY - 1], 0.0)
@@ -308,7 +308,7 @@ def predict(
         # Among many, neighbours would bias a path that is refined alone.
         is_one_of_many = known > FEW_PATHS and tracks.ages[track] > 0 and not tracks.has_groups
         out.is_coarse[track] = tracks.has_groups or not (
-            is_one_of_many or doubt < _PREDICTED_RAD**2
+            is_one_of_many or variance_rad < _PREDICTED_RAD**2
         )
         out.needed[track] = _TRACK_THRESHOLD / 3 if is_one_of_many else _TRACK_THRESHOLD
         power = math.exp(2 * tracks.parameters[track, MAGNITUDE]) / scale**2

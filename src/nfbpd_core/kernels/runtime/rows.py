@@ -28,14 +28,14 @@ def _are_rows(*kinds: Any) -> bool:
 def _along(builder: Any, row: Any, *emits: Callable[[Any, Any], None]) -> None:
     """Emit a loop over a row's registers, with the index and the mask of each.
 
-    With several `emits`, the loop is unrolled, and they take the registers in turn.
+    With several `emits`, the loop is unrolled, and they take the registers in half.
     """
     count, each = row.nitems, row.nitems.type(WIDE // 2)
     stride = count.type(len(emits) * WIDE // 2)
     whole = builder.sub(count, builder.urem(count, stride))
     with cgutils.for_range_slice(builder, count.type(0), whole, stride) as (first, _):
-        for turn, emit in enumerate(emits):
-            index = builder.add(first, count.type(turn * WIDE // 2))
+        for half, emit in enumerate(emits):
+            index = builder.add(first, count.type(half * WIDE // 2))
             emit(index, ir.VectorType(ir.IntType(1), WIDE)([1] * WIDE))
     numbers = _INDICES([i // 2 for i in range(WIDE)])
     with cgutils.for_range_slice(builder, whole, count, each) as (index, _):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..paths.addition import Candidates
 from ..paths.signature import make_signature, match_band
-from ..paths.state import Geometry, Nodes, Paths, SensingTables, Workspace
+from ..paths.state import Nodes, PathState, SensingTables
 from ..paths.steering import NO_PATH
 from ..paths.tracks import TrackState, set_delay, taps_apart
 from ..runtime.bundle import Bundle
@@ -37,9 +37,7 @@ class BirthDetector(Bundle):
     weights: np.ndarray
     limits: np.ndarray  # (directions, 4): the nearest position in each
     inverse_range: np.ndarray  # (directions,), for a unit of curvature
-    near_limit: (
-        float  # a inverse range from which a peak needs a closer look; negative if every one does
-    )
+    near_limit: float  # a peak of more inverse range needs a closer look; negative if all do
     scratch: BeamScratch
     peaks: np.ndarray  # a row for each block of a quick scan
     matched: np.ndarray  # (whole lanes,), scratch
@@ -102,11 +100,8 @@ def _best_delay(nodes: Nodes, detector: BirthDetector) -> tuple[float, float]:
 @helper
 def find_birth(
     detector: BirthDetector,
-    geometry: Geometry,
-    nodes: Nodes,
+    fit: PathState,
     tables: SensingTables,
-    workspace: Workspace,
-    paths: Paths,
     track_state: TrackState,
     live: np.ndarray,
     misfit: float,
@@ -115,6 +110,7 @@ def find_birth(
     """After `delay_profile`, write the strongest block's ray to `out`; say whether it is clearly
     new.
     """
+    geometry, nodes, workspace, paths = fit.geometry, fit.nodes, fit.workspace, fit.paths
     _scan(detector, tables, min(len(detector.peaks), 1), len(detector.rings))
     peak, position = detector.peaks[0, 0], out.positions[0]
     for axis in range(4):
@@ -122,8 +118,7 @@ def find_birth(
     position[3] = min(position[3], detector.rings[peak.ring, 0] * detector.inverse_range[peak.cell])
     if position[3] > detector.near_limit:
         return False
-    shape = out.spreads[0], out.dopplers[0], paths, NO_PATH
-    make_signature(geometry, nodes, tables, workspace, position, detector.unit, *shape)
+    make_signature(fit, tables, position, detector.unit, out.spreads[0], out.dopplers[0], NO_PATH)
     match_band(nodes, workspace, workspace.nodes[0], detector.matched, detector.norms)
     (taps, power), norm = _best_delay(nodes, detector), 1e-30
     for each in detector.norms:

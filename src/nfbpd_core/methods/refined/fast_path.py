@@ -31,15 +31,23 @@ class FastPath:
         paths, threshold = self._paths, self._detector.threshold(sensing)
         detector, born = self._search.detector(sensing, self._weights), paths.new_candidates(1)
         born.needed[:] = threshold
-        parts = paths.fitting, detector, self._tracker.track_state, self._marginals, born
-        levels = float(sensing.num_samples), RAW_OUTLIER, RESIDUAL_OUTLIER, threshold
+        self._samples = sensing.num_samples
+        parts = (
+            paths.fitting,
+            paths.buffers,
+            detector,
+            self._tracker.track_state,
+            self._marginals,
+            born,
+        )
+        levels = RAW_OUTLIER, RESIDUAL_OUTLIER, threshold
         return fast_path.FastPath(*parts, *levels, KEEP, LOCK_ENERGY)
 
     def _follow_combiner(self) -> None:
         residual = self._paths.residual
         if (norms := self._search.norms(residual.whitener)) is not self._norms:
             self._norms, self._weights[:] = norms, norms.far_weights
-        if residual.sensing.num_samples != self._state.samples:
+        if residual.sensing.num_samples != self._samples:
             self._state = self._new_state(residual.sensing)
 
     def warm(self) -> None:
@@ -71,4 +79,4 @@ class FastPath:
         if stage != DONE:
             return True, None
         tracks.note(least, mean)
-        return True, Synthesis(paths.fitting.buffers.table[:count], channel, synthesised)
+        return True, Synthesis(paths.buffers.table[:count], channel, synthesised)

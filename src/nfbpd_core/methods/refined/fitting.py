@@ -171,7 +171,7 @@ class PathFitter:
                 if self._cancel_interferer(rays) or self._select(rays, ratios):  # steps 3 and 4
                     break
             else:
-                if not self._merge_clusters():  # step 6
+                if not self._merge_fragments():  # step 6
                     return self._complete(efforts[-1])
             self._refine()  # step 5
         return self._result(has_detection=True)
@@ -320,8 +320,8 @@ class PathFitter:
         self._untested_without_delay()  # these were tested as candidates
         return self._has_added
 
-    def _merge_clusters(self) -> bool:
-        return self._takes_terms and self._selection.merge_clusters()
+    def _merge_fragments(self) -> bool:
+        return self._takes_terms and self._selection.merge_fragments()
 
     def _cancel_interferer(self, rays: Candidates) -> bool:
         """What has no delay may be another transmitter; say whether one was cancelled."""

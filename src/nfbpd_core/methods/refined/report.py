@@ -7,6 +7,7 @@ import numpy as np
 
 from ...estimate import NO_TRACK, Path
 from ...kernels.paths import error_bars
+from ...kernels.paths.posterior import measure
 from ...kernels.paths.synthesis import DELAY, LEVEL, POWER, RANGE_INFORMATION
 from ...kernels.paths.tracks import TrackState
 from ...metrics import total_power
@@ -69,9 +70,10 @@ def _errors(
     for index, row in enumerate(rows.tolist() if paths.envelopes else ()):
         if fitted := paths.envelopes.get(row):
             added[index] = fitted.posterior.position_uncertainty(paths.noise)
-    state = fit.geometry, fit.nodes, fit.workspace, fit.paths, rows, paths.noise
+    if not is_tracked:
+        measure(fit, rows, paths.noise, tracks.posterior)
     axes = np.ascontiguousarray(whitener.array.axes)
-    error_bars.error_bars(*state, tracks.posterior, is_tracked, axes, added, out)
+    error_bars.error_bars(fit, rows, tracks.posterior, axes, added, out)
     return dict(zip(rows.tolist(), out.tolist(), strict=True))
 
 

@@ -214,11 +214,10 @@ class Tracker:
 
     def update(self) -> None:
         """Make this frame's paths the tracks. Called again, it starts their filters anew."""
-        paths, state = self.paths, self.paths.state
-        fitting, count = paths.fitting, self.count * self._is_predicted
-        fitted = fitting.geometry, self._nodes, fitting.workspace, state, paths.live
-        known = self.track_state, count, self.age, paths.noise, paths.residual.scale
-        self.note(*update(*fitted, *known))
+        paths = self.paths
+        known = self.count if self._is_predicted else 0
+        fitted = paths.fitting, paths.live, self.track_state
+        self.note(*update(*fitted, known, self.age, paths.noise, paths.residual.scale))
 
     def note(self, least: float, mean: float) -> None:
         """The paths have been written to `track_state`, and have such energies."""

@@ -58,7 +58,10 @@ def most_paths(groups: int, rank: int) -> int:
 def _sensing_tables(sensing: Sensing, tests_doppler: bool) -> SensingTables:
     slots = np.arange(len(sensing.present)) - (len(sensing.present) - 1) / 2
     matrices, gains = (sensing.forward.packed, sensing.adjoint.packed), sensing.gains
-    return SensingTables(*matrices, sensing.shares, in_whole_lanes(gains), slots, tests_doppler)
+    samples = float(sensing.num_samples)
+    return SensingTables(
+        *matrices, sensing.shares, in_whole_lanes(gains), slots, samples, tests_doppler
+    )
 
 
 sensing_tables = Derived[Sensing, SensingTables](lambda each: _sensing_tables(each, True))

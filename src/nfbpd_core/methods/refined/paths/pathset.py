@@ -9,12 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 
-from ....kernels.fast_path import PathState
 from ....kernels.linalg.products import energy
 from ....kernels.paths import addition, ambiguities, refinement, signature, synthesis
 from ....kernels.paths.addition import Candidates
 from ....kernels.paths.doppler import DOPPLER_DOF
-from ....kernels.paths.state import Geometry, Nodes, Paths, SensingTables, Step, Workspace
+from ....kernels.paths.state import (
+    Geometry,
+    Nodes,
+    Paths,
+    PathState,
+)
 from ....kernels.paths.steering import steering_vectors
 from ....kernels.paths.tracks import FEW_PATHS
 from ....kernels.runtime.wide import wide_rows
@@ -106,13 +110,13 @@ class PathSet:
         self.envelopes: dict[int, FittedEnvelope] = {}
         self.sensing, self.budget = residual.sensing, Budget(math.inf)
         self._workspace = new_workspace(geometry, nodes, residual.values)
-        self._step, self.has_pilot = new_step(self.state), nodes.has_pilot
+        self.has_pilot = nodes.has_pilot
         self._width = self.state.tapers.shape[1]
         self._scratch = wide_rows(3, self._width)
         self._ray_dof = self.state.amplitudes.shape[1] + 1 + min(geometry.rank, 2) / 2
         self._rows, self.count, self.noise = np.arange(len(self.state.delays)), 0, 0.0
-        buffers = new_synthesis_buffers(self.state, output_format, FEW_PATHS)
-        state = geometry, nodes, self._workspace, self.state, self._step, buffers
+        self.buffers = new_synthesis_buffers(self.state, output_format, FEW_PATHS)
+        state = geometry, nodes, self._workspace, self.state, new_step(self.state)
         self.fitting = PathState(*state, self._rows, _NUMERICAL_FLOOR, self._ray_dof, _MAX_STEPS)
 
     @property
@@ -153,12 +157,10 @@ class PathSet:
 
     def adopt(self, count: int, noise: float, whole: float) -> None:
         """Take over what the fast path has fitted to a frame of this `whole` energy."""
-        self.count, self.noise, self.whole, self.floor = (
-            count,
-            noise,
-            whole,
-            _NUMERICAL_FLOOR * whole,
-        )
+        self.count = count
+        self.noise = noise
+        self.whole = whole
+        self.floor = _NUMERICAL_FLOOR * whole
 
     def measure_frame(self) -> None:
         # A priori, no path is much stronger.
@@ -172,7 +174,7 @@ class PathSet:
         signature.take_off(*state, self.live, 1.0)
         signature.signature_overlaps(*state, self.live, np.zeros((0, 0), complex))
         refinement.fill_gram(*state, self.live)
-        signature.insert(*self._all[:-1], 0)
+        signature.insert(self.fitting, self.tables, 0)
         self.refine()
         self.prune(0.0)
         self.resolve_ambiguities()
@@ -181,7 +183,7 @@ class PathSet:
 
     def measure_noise(self) -> None:
         self.noise = signature.noise_variance(
-            self._workspace, self.state, self.live, *self._noise_terms
+            self._workspace, self.state, self.live, self.tables.samples, self.floor
         )
 
     def new_candidates(self, count: int) -> Candidates:
@@ -202,8 +204,10 @@ class PathSet:
         """Refine the first candidates, and add those that then explain enough; return how many."""
         if not number:
             return 0
-        before, known = self.count, (self._rows, self.count, *self._noise_terms)
-        self.count = addition.add_paths(*self._all, *known, candidates, new, number)
+        before = self.count
+        self.count = addition.add_paths(
+            self.fitting, self.tables, before, self.floor, candidates, new, number
+        )
         self.budget.spend(RAY * (self.count - before) + TRIAL * number)
         self.measure_noise()
         return self.count - before
@@ -215,7 +219,7 @@ class PathSet:
         tolerance, last = self._tolerance(), math.inf
         while tolerance < last / _TOLERANCE_STEP:
             limits = self.noise / self.whole, max_steps, int(self.budget.for_rays / RAY_STEP)
-            steps = refinement.refine(*self._all, rows, tolerance, *limits, 0.0)
+            steps = refinement.refine(self.fitting, self.tables, rows, tolerance, *limits, 0.0)
             self.budget.spend(RAY_STEP * steps)
             self.measure_noise()
             if (
@@ -250,9 +254,7 @@ class PathSet:
     def resolve_ambiguities(self) -> bool:
         """Move paths to a better grating lobe or amplitude model; say whether any did."""
         return bool(
-            ambiguities.resolve_ambiguities(
-                *self._all[:-1], np.empty(4), self.live, self.noise, False
-            )
+            ambiguities.resolve_ambiguities(self.fitting, self.tables, self.live, self.noise, False)
         )
 
     def prune(self, threshold: float) -> bool:
@@ -345,9 +347,7 @@ class PathSet:
     ) -> SteeringVectors:
         shape = len(positions), self._width
         out = SteeringVectors(np.empty(shape, np.complex64), np.empty(shape, np.float32))
-        steering_vectors(
-            self._geometry, self.tables, self._workspace, positions, amplitudes, spreading, *out
-        )
+        steering_vectors(self.fitting, self.tables, positions, amplitudes, spreading, *out)
         return out
 
     def steering(self, rows: np.ndarray, tapered: bool = True) -> SteeringVectors:
@@ -364,11 +364,13 @@ class PathSet:
         return self._steering(position[None], np.ones_like(self.state.amplitudes[:1]), np.zeros(1))
 
     def synthesise(self, unit: float) -> Synthesis:
-        buffers = self.fitting.buffers
+        buffers = self.buffers
         if self.count > FEW_PATHS:
             buffers = new_synthesis_buffers(self.state, buffers.output_format, self.count)
-        channel, known = self.new_channel(), (self._workspace, self.state, self.live, self.noise)
-        whole = synthesis.synthesise(self._geometry, self.tables, *known, unit, buffers, channel)
+        channel = self.new_channel()
+        whole = synthesis.synthesise(
+            self.fitting, self.tables, self.live, self.noise, unit, buffers, channel
+        )
         return Synthesis(buffers.table[: self.count], channel, whole)
 
     def new_channel(self) -> np.ndarray:
@@ -465,7 +467,7 @@ class PathSet:
         for name, value in record.items():
             field = getattr(self.state, name)
             (field[row, : np.size(value)] if field.ndim > 1 else field[row : row + 1])[:] = value
-        signature.insert(*self._all[:-1], int(row))
+        signature.insert(self.fitting, self.tables, int(row))
         if envelope:
             left = envelope.remainder
             assert left is not None
@@ -486,11 +488,3 @@ class PathSet:
         for row in self.envelopes.keys() & set(rows.tolist()):
             if (remainder := self.envelopes.pop(row).remainder) is not None:
                 self.residual.values[:] += remainder
-
-    @property
-    def _noise_terms(self) -> tuple[float, float]:
-        return float(self.sensing.num_samples), self.floor
-
-    @property
-    def _all(self) -> tuple[Geometry, Nodes, SensingTables, Workspace, Paths, Step]:
-        return self._geometry, self.nodes, self.tables, self._workspace, self.state, self._step

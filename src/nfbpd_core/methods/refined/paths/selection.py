@@ -2,7 +2,7 @@
 
 Rays can imitate any envelope, a few at a time, and real rays can lie close together. The penalised
 likelihood decides between them. For a ray and for a gain, a score test gives its change at once.
-For a cluster as one path it takes a trial, and the score tests say which trials are worth making.
+For fragments as one path it takes a trial, and the score tests say which trials are worth making.
 """
 
 import itertools
@@ -10,7 +10,7 @@ import itertools
 import numpy as np
 
 from ....model.array import array_of
-from .clusters import COHERENT, clusters_of, is_within_a_gain
+from .fragments import COHERENT, fragment_sets, is_within_a_gain
 from .frequency_basis import FrequencyBasis
 from .nodes import MANY_ROWS
 from .pathset import PathSet
@@ -24,12 +24,12 @@ _GAIN_PENALTY = 3.5  # beyond that of its variances; noise passes once in 20,000
 # the best ray does. A real ray scores more than any term.
 _GAIN_LEAD = 1.3  # over the best ray: between 1 and a tilt's 1.75
 _TAPER_LEAD = 0.9  # lower, as a trial follows; a real ray gives 0.4 to 0.8
-# Paths in a cluster, for a trial before the search has ended. With fewer, an envelope would absorb
-# real rays that are still to be found.
-_EARLY_CLUSTER = 4
+# Fragments of one path, for a trial before the search has ended. With fewer, an envelope would
+# absorb real rays that are still to be found.
+_EARLY_FRAGMENTS = 4
 _NOISE_FALL = 0.8  # 1 dB
 _RICH_PATHS = 8  # from so many paths, with more to come, the channel is rich
-_DOMINANT_SHARE = 0.3  # of the paths' energy, in one cluster
+_DOMINANT_SHARE = 0.3  # of the paths' energy, in one set of fragments
 
 
 class ModelSelection:
@@ -39,7 +39,7 @@ class ModelSelection:
         self._basis, self._windows, self._paths = basis, windows, paths
         self._array, self.terms = array_of(basis.config), Terms(basis, windows, paths)
         self._is_suspect = np.zeros(len(paths.state.delays), bool)  # it has scored for a taper
-        self._tried = np.zeros(len(self._is_suspect))  # its cluster's penalty after the last trial
+        self._tried = np.zeros(len(self._is_suspect))  # its fragments' penalty after the last trial
         self.begin(0.0)
 
     def begin(self, threshold: float) -> None:
@@ -85,35 +85,37 @@ class ModelSelection:
         return bool(paths.state.has_gain[chosen].any())
 
     def _try_early(self, rows: np.ndarray) -> bool:
-        """Try the clusters that would waste further rounds; say whether one is now one path."""
+        """Try the fragments that would waste further rounds; say whether one is now one path."""
         paths = self._paths
         return any(
-            len(cluster) >= _EARLY_CLUSTER
-            and self._penalty(cluster) > 2 * self._tried[cluster].max()
-            and self._try(cluster, is_within_a_gain(self._array, paths, cluster), as_envelope=True)
-            for cluster in clusters_of(paths, rows[self._may_taper(rows)])
+            len(fragments) >= _EARLY_FRAGMENTS
+            and self._penalty(fragments) > 2 * self._tried[fragments].max()
+            and self._try(
+                fragments, is_within_a_gain(self._array, paths, fragments), as_envelope=True
+            )
+            for fragments in fragment_sets(paths, rows[self._may_taper(rows)])
         )
 
-    def merge_clusters(self) -> bool:
-        """With no ray left to find, try each cluster as one path; say whether one now is."""
+    def merge_fragments(self) -> bool:
+        """With no ray left to find, try fragments as one path; say whether any now are."""
         paths, live = self._paths, self._paths.live
         self._forget_dropped()
         paths.fill_gram()
         is_coherent = (paths.state.coherence[live][:, live] > COHERENT).sum(axis=1) > 1
-        for cluster in clusters_of(paths, live[is_coherent | self._may_taper(live)]):
-            is_due = self._penalty(cluster) > self._tried[cluster].max() + self._threshold / 2
-            if fitted := paths.envelopes.get(cluster[0]):
-                if self._has_become_stale(cluster[0]) and self._try(cluster[:1], False, True):
+        for fragments in fragment_sets(paths, live[is_coherent | self._may_taper(live)]):
+            is_due = self._penalty(fragments) > self._tried[fragments].max() + self._threshold / 2
+            if fitted := paths.envelopes.get(fragments[0]):
+                if self._has_become_stale(fragments[0]) and self._try(fragments[:1], False, True):
                     return True
-                is_stale, envelope = cluster[0] in self._stale, fitted.posterior
+                is_stale, envelope = fragments[0] in self._stale, fitted.posterior
                 # An innovation test. A new frame's noise alone explains 2 for each parameter.
-                innovation = self.terms.explained[cluster[0]] / paths.noise - 3 * envelope.dof
+                innovation = self.terms.explained[fragments[0]] / paths.noise - 3 * envelope.dof
                 as_gain = is_stale and envelope.variation < envelope.cost * paths.noise
-                is_due &= is_stale or len(cluster) > 1
+                is_due &= is_stale or len(fragments) > 1
                 is_due |= as_gain or (is_stale and innovation > self._threshold)
             else:
-                as_gain = is_within_a_gain(self._array, paths, cluster)
-            if is_due and self._try(cluster, as_gain, any(self._may_taper(cluster))):
+                as_gain = is_within_a_gain(self._array, paths, fragments)
+            if is_due and self._try(fragments, as_gain, any(self._may_taper(fragments))):
                 return True
         return False
 
@@ -130,19 +132,19 @@ class ModelSelection:
         self._stale.add(row)
         return True
 
-    def _try(self, cluster: np.ndarray, as_gain: bool, as_envelope: bool) -> bool:
+    def _try(self, fragments: np.ndarray, as_gain: bool, as_envelope: bool) -> bool:
         if not (as_gain or as_envelope):
             return False
-        paths, first = self._paths, cluster[0]
+        paths, first = self._paths, fragments[0]
         is_first, anew = first not in paths.envelopes, first in self._stale
         hypotheses = itertools.chain(
-            with_gain(paths, self.terms, cluster) if as_gain else (),
-            with_envelope(self._basis.config, paths, self.terms, cluster, anew)
+            with_gain(paths, self.terms, fragments) if as_gain else (),
+            with_envelope(self._basis.config, paths, self.terms, fragments, anew)
             if as_envelope
             else (),
         )
-        has_changed = keep_best(paths, cluster, hypotheses, self._threshold)
-        self._tried[cluster] = self._penalty(cluster[np.isin(cluster, paths.live)])
+        has_changed = keep_best(paths, fragments, hypotheses, self._threshold)
+        self._tried[fragments] = self._penalty(fragments[np.isin(fragments, paths.live)])
         self._stale.discard(first)
         if is_first and first in paths.envelopes:
             self._beside[first] = set(paths.live.tolist()), paths.noise
@@ -161,8 +163,8 @@ class ModelSelection:
         if paths.envelopes:
             return paths.live
         least = _DOMINANT_SHARE * energies[paths.live].sum()
-        clusters = clusters_of(paths, paths.strongest(round(1 / _DOMINANT_SHARE)))
-        return np.concatenate([paths.live[:0], *(c for c in clusters if energies[c].sum() > least)])
+        sets = fragment_sets(paths, paths.strongest(round(1 / _DOMINANT_SHARE)))
+        return np.concatenate([paths.live[:0], *(c for c in sets if energies[c].sum() > least)])
 
     def _forget_dropped(self) -> None:
         if self._tried.any() or self._is_suspect.any():

@@ -1,4 +1,4 @@
-"""Trials: a cluster is fitted as one path, and stays so if that lowers the penalised likelihood J.
+"""Trials: fragments are fitted as one path, and stay so if that lowers the penalised likelihood J.
 
 J is the residual's energy in noise variances, plus each path's `penalty`.
 """
@@ -20,7 +20,7 @@ SEARCH_SHARE = 0.6  # of the detection threshold: the log of the number of cells
 _CELL_SNR = 10.0  # a path of so many noise variances is located no better than its cell
 _BASIN_RAD = 1.0  # rms; a start so near an optimum that was reached would end there too
 
-# Refits a cluster's first path, once the others are gone. It returns False to rule itself out.
+# Refits the first fragment, once the others are gone. It returns False to rule itself out.
 Hypothesis = Callable[[], bool]
 
 
@@ -42,50 +42,50 @@ def penalty(paths: PathSet, rows: np.ndarray, threshold: float, noise: float) ->
 
 
 def keep_best(
-    paths: PathSet, cluster: np.ndarray, hypotheses: Iterable[Hypothesis], threshold: float
+    paths: PathSet, fragments: np.ndarray, hypotheses: Iterable[Hypothesis], threshold: float
 ) -> bool:
     """Fit each hypothesis, and keep the one with the lowest J; say whether the paths changed."""
-    noise, others = paths.noise, paths.as_candidates(cluster[1:], threshold)
-    best = start = paths.save(cluster)
-    least = penalty(paths, cluster, threshold, noise)
+    noise, others = paths.noise, paths.as_candidates(fragments[1:], threshold)
+    best = start = paths.save(fragments)
+    least = penalty(paths, fragments, threshold, noise)
     for fit in hypotheses:
-        paths.drop(cluster[1:])
+        paths.drop(fragments[1:])
         if fit():
             # A real path that only happens to be near comes back, in a row that was just freed.
-            returned = paths.add_paths(others, len(cluster) - 1, new=False)
-            rows = cluster[np.isin(cluster, paths.live)]
+            returned = paths.add_paths(others, len(fragments) - 1, new=False)
+            rows = fragments[np.isin(fragments, paths.live)]
             if returned:
                 paths.refine(rows=rows)
             misfit = (paths.residual.energy - energy(start.residual)) / min(noise, paths.noise)
             if (total := misfit + penalty(paths, rows, threshold, noise)) < least:
-                best, least = paths.save(cluster), total
+                best, least = paths.save(fragments), total
         paths.restore(start)
     paths.restore(best)
     return best is not start
 
 
-def with_gain(paths: PathSet, terms: Terms, cluster: np.ndarray) -> Iterator[Hypothesis]:
+def with_gain(paths: PathSet, terms: Terms, fragments: np.ndarray) -> Iterator[Hypothesis]:
     """One path with a gain, or a ray if the data ask for none."""
 
     def fit() -> bool:
-        terms.make_ray(cluster[0])
+        terms.make_ray(fragments[0])
         for _ in range(2):
-            paths.refine(rows=cluster[:1])
-            terms.fit_gain(cluster[0])
+            paths.refine(rows=fragments[:1])
+            terms.fit_gain(fragments[0])
         return True
 
     yield fit
 
 
 def with_envelope(
-    config: SystemConfig, paths: PathSet, terms: Terms, cluster: np.ndarray, anew: bool
+    config: SystemConfig, paths: PathSet, terms: Terms, fragments: np.ndarray, anew: bool
 ) -> Iterator[Hypothesis]:
     """One path with an envelope, which goes on from the one that it has unless it starts `anew`.
 
     The fit finds the nearest optimum. So it also starts without edges, if an edge came first and
     many windows had to make up for it, and from a position that suits its visibility region.
     """
-    first = cluster[0]
+    first = fragments[0]
     reached: list[Envelope] = []
 
     def fit(anew: bool, edges: bool = True, **record: Any) -> bool:
@@ -102,6 +102,6 @@ def with_envelope(
         return  # another start could not be fitted as far as this one
     if reached[0].edge_is_doubtful:
         yield partial(fit, True, edges=False)
-    found = refocus_on_region(config, paths, cluster, reached[0].visibility)
+    found = refocus_on_region(config, paths, fragments, reached[0].visibility)
     if found and all(each.radians_from(found[0]) > _BASIN_RAD for each in reached):
         yield partial(fit, True, positions=found[0], delays=found[1])

@@ -75,7 +75,7 @@ def make_beams(array: Array, per_metre: np.ndarray) -> Beams:
     order = np.argsort(keys, kind="stable")
     edges = np.arange(len(members))[:, None] * width + np.arange(width + 1)
     heights, levels = np.unique(array.coordinates[1].round(9), return_inverse=True)
-    leads = np.multiply.outer(np.outer(directions[:, 0, 1], heights), per_metre)
+    advances = np.multiply.outer(np.outer(directions[:, 0, 1], heights), per_metre)
 
     plan = plan_fft(max(width, 2))
     pattern = np.zeros((0, 0, LANES), np.uint32)
@@ -89,7 +89,7 @@ def make_beams(array: Array, per_metre: np.ndarray) -> Beams:
         order.astype(np.uint32),
         np.ascontiguousarray(array.coordinates[:, order]),
         levels[order].astype(np.uint32),
-        to_lanes(np.exp(-2j * np.pi * leads)).transpose(2, 0, 1, 3).copy(),
+        to_lanes(np.exp(-2j * np.pi * advances)).transpose(2, 0, 1, 3).copy(),
         np.searchsorted(keys[order], edges).astype(np.uint32),
         columns,
         directions,

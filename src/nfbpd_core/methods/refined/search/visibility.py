@@ -20,11 +20,11 @@ _CLEARLY_BETTER = 1.1  # times the energy that the old position explains
 
 
 def refocus_on_region(
-    config: SystemConfig, paths: PathSet, cluster: np.ndarray, powers: np.ndarray
+    config: SystemConfig, paths: PathSet, fragments: np.ndarray, powers: np.ndarray
 ) -> tuple[np.ndarray, float] | None:
-    """A position and delay that suit a cluster clearly better than its first path's, if any do."""
-    array, residual = array_of(config), paths.without(cluster)
-    position, taps = paths.state.positions[cluster[0]], paths.state.delays[cluster[0]]
+    """A position and delay that suit these fragments clearly better than the first's, if any do."""
+    array, residual = array_of(config), paths.without(fragments)
+    position, taps = paths.state.positions[fragments[0]], paths.state.delays[fragments[0]]
     centre = array.densest(powers, max(FEWEST_ANTENNAS, len(powers) // 8))
     origin = array.coordinates[:, centre]
     nearest = np.argsort(np.linalg.norm(array.coordinates.T - origin, axis=1), kind="stable")

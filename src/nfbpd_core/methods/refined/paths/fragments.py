@@ -1,4 +1,4 @@
-"""Clusters: the paths that may together be imitating one path with a gain or an envelope."""
+"""Fragments: the paths that may together be imitating one path with a gain or an envelope."""
 
 import numpy as np
 
@@ -7,11 +7,11 @@ from .pathset import PathSet
 from .score_tests import GAIN_REACH_TAPS, SATELLITE_SHARE
 
 COHERENT = 0.05  # two rays that are two beams apart just have this coherence
-_LINKS = 3  # coherent pairs in a chain, from the path that a cluster starts with
+_LINKS = 3  # coherent pairs in a chain, from the path that a set starts with
 _ONE_BEAM_RAD = 0.6  # rms phase between two directions that a gain can join
 
 
-def _cluster_of(paths: PathSet, row: int) -> np.ndarray:
+def _fragments_of(paths: PathSet, row: int) -> np.ndarray:
     """A path, those that are coherent with it, and much weaker ones within a tap of it.
 
     They are in order of energy, but one with an envelope leads, and there is at most one such.
@@ -30,23 +30,23 @@ def _cluster_of(paths: PathSet, row: int) -> np.ndarray:
     return live[members][np.argsort(~state.has_taper[live[members]], kind="stable")]
 
 
-def clusters_of(paths: PathSet, rows: np.ndarray) -> list[np.ndarray]:
+def fragment_sets(paths: PathSet, rows: np.ndarray) -> list[np.ndarray]:
     """Those of some paths, strongest first. A path that is in one already starts none."""
-    clusters: list[np.ndarray] = []
+    sets: list[np.ndarray] = []
     if len(rows):
         paths.fill_gram()
     for row in rows[np.argsort(-paths.state.energies[rows], kind="stable")]:
-        if not any(row in each for each in clusters):
-            clusters.append(_cluster_of(paths, row))
-    return clusters
+        if not any(row in each for each in sets):
+            sets.append(_fragments_of(paths, row))
+    return sets
 
 
-def is_within_a_gain(array: Array, paths: PathSet, cluster: np.ndarray) -> bool:
+def is_within_a_gain(array: Array, paths: PathSet, fragments: np.ndarray) -> bool:
     """Whether these are several paths that differ only by what a smooth gain can give."""
-    positions = paths.state.positions[cluster]
+    positions = paths.state.positions[fragments]
     return bool(
-        len(cluster) > 1
-        and not paths.state.has_taper[cluster[0]]
+        len(fragments) > 1
+        and not paths.state.has_taper[fragments[0]]
         and array.radians_apart(positions, positions[0]).max() < _ONE_BEAM_RAD
-        and paths.delays_apart(cluster, cluster[0]).max() < GAIN_REACH_TAPS
+        and paths.delays_apart(fragments, fragments[0]).max() < GAIN_REACH_TAPS
     )
