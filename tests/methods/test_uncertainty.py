@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from arrays import ARRAYS, SIZES, source
 from chance import in_most_scenes
+from fisher import covariances
 from helpers import change, frames
 from scenes import CONFIG, frame
 
 from nfbpd_core import make_estimator
-from nfbpd_core.methods.refined.paths.uncertainty import covariances
+from nfbpd_core.kernels.paths.posterior import DELAY, INVERSE_RANGE
 
 
 def scatter_over_prediction(estimator, draws, choose):
@@ -35,6 +36,27 @@ def test_a_ray(name):
     draws = [each.observations for each in frames(config, 80, trace=channel, snr_db=15)]
     ratios = scatter_over_prediction(make_estimator("bpd-refined", config), draws, strongest)
     assert ratios[:-1] == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("name", ["line", "panel", "two polarisations"])
+def test_the_kernel_inverts_what_numpy_does(name):
+    config = change(SIZES, **ARRAYS[name])
+    distance = 6 * config.aperture_m
+    beam = config.wavelength_m / config.aperture_m
+    channel = source(config, 0.3, 0, distance) + 0.6j * source(config, 0.3 + beam, 0, distance)
+    estimator = make_estimator("bpd-refined", config)
+    estimator.estimate(frames(config, 1, trace=channel, snr_db=20)[0].observations)
+    paths = estimator.fitter.paths
+    state, live = paths.state, paths.live
+    groups, rank = state.amplitudes.shape[1], paths.fitting.geometry.rank
+    variances = np.einsum("lii->li", covariances(paths, paths.noise))
+    posterior = paths.posterior(paths.noise)
+    ours = posterior.variances[:, [DELAY, *range(rank), INVERSE_RANGE]]
+    assert paths.count >= 2
+    assert ours == pytest.approx(variances[:, 2 * groups : -1], rel=0.1)
+    by_amplitude = variances[:, : 2 * groups].sum(1) / (np.abs(state.amplitudes[live]) ** 2).sum(1)
+    by_phase = (variances[:, 2 * groups : -1] * state.metrics[live, groups:]).sum(1)
+    assert posterior.relative_errors == pytest.approx(by_amplitude + by_phase, rel=0.1)
 
 
 def test_a_close_neighbour_widens_it():

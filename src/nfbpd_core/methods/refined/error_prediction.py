@@ -9,12 +9,12 @@ from ...kernels.paths.synthesis import DOF, ENERGY, POWER
 from ...model.whitening import Whitener
 from .hardware_scores import antenna_scores
 from .paths.pathset import PathSet
-from .paths.uncertainty import covariances
 
 Table = list[list[float]]  # of paths, as `synthesise` writes it
 
-# Suppose that each decade of energy has as many paths. For each path between the threshold and four
-# times it, the undetected ones then hold 1 / ln 4 of the threshold. Chance gives half such a path.
+# Paths' energies are taken to be log-uniform. Then those below the threshold hold, together,
+# 1 / ln 4 = 0.72 thresholds for each path that is found within a factor of 4 above it. Noise alone
+# puts half a path there.
 _MARGINAL_RATIO, _MISSED_ENERGY, _CHANCE_COUNT = 4.0, 0.72, 0.5
 # Standard deviations, at which an excess counts half; or at all.
 _POOLED_SIGMAS, _SINGLE_SIGMAS = 2.5, 3.5
@@ -28,8 +28,8 @@ def fitting_error(whitener: Whitener, paths: PathSet, table: Table, noise: float
     unseen = max(1 - sensing.num_rows / whitener.config.num_antennas, 0.0)
     level = min(noise, paths.noise) + max(paths.noise - noise, 0) * unseen
     shares = [level * ray[DOF] / (ray[ENERGY] + 1e-300) for ray in table]
-    if whitener.blind_share:
-        shares = np.maximum(shares, _cramer_rao_shares(paths, level)).tolist()
+    if whitener.blind_share:  # between beams, position and size trade off
+        shares = np.maximum(shares, paths.posterior(level).relative_errors).tolist()
     errors = [min(share, 1) * ray[POWER] for share, ray in zip(shares, table, strict=True)]
     for row, fitted in paths.envelopes.items():  # its fit has cross-validated it
         error = fitted.posterior.error / sensing.num_pilots / fitted.posterior.view.norms.sum()
@@ -44,15 +44,6 @@ def distortion_error(paths: PathSet, variance: float) -> float:
     energies = paths.state.energies[paths.live]
     load = loads(paths) @ energies / max(energies.sum(), 1e-300)
     return min(float(load), 1.0) * variance / paths.sensing.moments[0]
-
-
-def _cramer_rao_shares(paths: PathSet, noise: float) -> np.ndarray:
-    """Each path's Cramér-Rao error over its power. Between beams, position and size trade off."""
-    state, live, groups = paths.state, paths.live, paths.state.amplitudes.shape[1]
-    variances = np.einsum("lii->li", covariances(paths, max(noise, 1e-30)))
-    by_amplitude = variances[:, : 2 * groups].sum(axis=1)
-    by_phase = (variances[:, 2 * groups : -1] * state.metrics[live, groups:]).sum(axis=1)
-    return by_amplitude / (np.abs(state.amplitudes[live]) ** 2).sum(axis=1).clip(1e-300) + by_phase
 
 
 def loads(paths: PathSet) -> np.ndarray:

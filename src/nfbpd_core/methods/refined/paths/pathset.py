@@ -13,6 +13,7 @@ from ....kernels.linalg.products import energy
 from ....kernels.paths import addition, ambiguities, refinement, signature, synthesis
 from ....kernels.paths.addition import Candidates
 from ....kernels.paths.doppler import DOPPLER_DOF
+from ....kernels.paths.posterior import Posterior, measure, new_posterior
 from ....kernels.paths.state import (
     Geometry,
     Nodes,
@@ -322,6 +323,13 @@ class PathSet:
             getattr(self.state, name)[saved.rows] = values
         self.state.coherence[saved.rows] = self.state.coherence[:, saved.rows] = -1
         self.measure_noise()
+
+    def posterior(self, noise: float) -> Posterior:
+        """The Cramér-Rao bounds of the live paths, in a noise of this variance."""
+        unknowns = self.state.amplitudes.shape[1] + self.state.columns.shape[1]
+        result = new_posterior(self.count, unknowns)
+        measure(self.fitting, self.live, max(noise, 1e-30), result)
+        return result
 
     def fill_gram(self) -> None:
         refinement.fill_gram(self.nodes, self._workspace, self.state, self.live)

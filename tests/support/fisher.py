@@ -1,12 +1,10 @@
-"""The covariance of each path's parameters: the inverse of their Fisher information."""
+"""The inverse of the paths' Fisher information in plain numpy, to check the kernel against."""
 
 import numpy as np
 import scipy.sparse.csgraph
 
-from .pathset import PathSet
 
-
-def covariances(paths: PathSet, noise: float) -> np.ndarray:
+def covariances(paths, noise):
     """(live paths, U, U), for a noise of this variance.
 
     The parameters are the real and imaginary part of each group's amplitude, the delay in taps,
@@ -45,7 +43,7 @@ def covariances(paths: PathSet, noise: float) -> np.ndarray:
     return result
 
 
-def _prior(paths: PathSet, row: int) -> np.ndarray:
+def _prior(paths, row):
     """The weak prior of the joint step, which keeps what no data can tell within its range."""
     state, geometry = paths.state, paths.fitting.geometry
     groups = state.amplitudes.shape[1]
