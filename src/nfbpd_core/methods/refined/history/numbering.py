@@ -1,13 +1,17 @@
 """The track numbers that a user sees.
 
 The tracker follows a path while its phases can be predicted. A source that walks faster than that,
-or is hidden for a while, comes back as a new path. Nearest-neighbour association gives that path
-the source's old number.
+or is hidden for a while, comes back as a new path. Global nearest-neighbour association gives that
+path the source's old number.
 """
 
+import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
 
 from ....config import SPEED_OF_LIGHT, SystemConfig
 from ....estimate import NO_TRACK, Path
@@ -55,7 +59,7 @@ class Numbering:
         self._last_frame, self._frame = self._frame, self._frame + 1
 
     def _associate(self, paths: list[Path], new: list[int]) -> dict[int, int]:
-        """A lost source's number for each of these indices that has one; nearest pairs first."""
+        """A lost source's number for each of these indices that has one."""
         self._seen = {
             number: each
             for number, each in self._seen.items()
@@ -64,17 +68,12 @@ class Numbering:
         }
         lost = self._seen.keys() - {path.track_id for path in paths}
         strongest = sorted(lost, key=lambda number: -self._seen[number].path.power)
-        pairs = [
-            (apart, index, number)
-            for number in strongest[: limits.LISTED_PATHS]
-            for index in new
-            if (apart := self._apart(paths[index], self._seen[number])) < 1
-        ]
-        found: dict[int, int] = {}
-        for _, index, number in sorted(pairs):
-            if index not in found and number not in found.values():
-                found[index] = number
-        return found
+        numbers = strongest[: limits.LISTED_PATHS]
+        costs = np.ones((len(new), len(numbers)))  # the gate's edge: as much as no pair costs
+        for (row, index), (column, number) in itertools.product(enumerate(new), enumerate(numbers)):
+            costs[row, column] = min(self._apart(paths[index], self._seen[number]), 1.0)
+        pairs = zip(*scipy.optimize.linear_sum_assignment(costs), strict=True)
+        return {new[row]: numbers[column] for row, column in pairs if costs[row, column] < 1}
 
     def _apart(self, path: Path, before: _Detection) -> float:
         """The squared distance in delay and direction, of which 1 is the gate's edge."""
