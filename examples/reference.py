@@ -3,9 +3,10 @@
 Run it to put it in a sweep beside the product: it writes results/snr-default.csv and .png.
 
 It has the product's model and none of its economies, and takes about a second for a default
-frame. It leaves out pilots other than ones, calibration, lost slots, tracking, interferers, grating
-lobes, the edges of shadows, and sources behind the array or nearer than `NEAREST_APERTURES`. Its
-diffuse term takes the antennas for a line, and ignores beam split.
+frame. `Reference` estimates each frame alone, and `Tracking` follows the paths. They leave out
+validation, slots' own timing, pilots other than ones, calibration, lost slots, interferers, grating
+lobes, the edges of shadows, and sources behind the array or nearer than `NEAREST_APERTURES`. The
+diffuse term takes the antennas for a line, ignores beam split, and is not tracked.
 """
 
 from dataclasses import dataclass, replace
@@ -24,6 +25,8 @@ OUTLIER = 2.0  # times the median noise, from which a subcarrier or a slot is we
 OAMP_ITERATIONS = 3
 POOL_COST = 3.0  # log likelihood, for each learnt variance of a gain
 ORDERS, WINDOWS = 6, 64  # of an envelope, at most
+SPEED, ACCELERATION = 0.5, 0.002  # of a track, in radians rms over the array or band, and in frames
+GATE = 16.0  # squared standard deviations of an innovation, from which a track starts again
 
 
 @dataclass
@@ -37,6 +40,7 @@ class Path:
     spreads: bool = False  # its amplitude falls as 1 / distance
     dof: float = 0.0  # degrees of freedom of the envelope
     doppler: float = 0.0  # radians a slot
+    track: "Track | None" = None
 
 
 class Array:
@@ -215,7 +219,9 @@ class Reference:
     def __init__(self, config, combiner, max_paths=16):
         if config.pilots != "ones" or config.calibration or config.fft_order:
             raise ValueError("the reference takes pilots of ones, ascending, and no calibration")
-        self.array, self.max_paths = Array(config), max_paths
+        self.array = Array(config)
+        self.max_paths = max_paths
+        self.paths = []
         combiner = np.asarray(combiner, complex)
         covariances = combiner @ combiner.conj().transpose(0, 2, 1)
         self.whiteners = np.linalg.inv(np.linalg.cholesky(covariances))
@@ -241,7 +247,17 @@ class Reference:
     def estimate(self, observations):
         """From observations (P, M, N_RF) to the channel (M, N), at the middle of the frame."""
         whitened = np.einsum("prc,pmc->mpr", self.whiteners, observations)
-        self.data, self.paths, self.weights = whitened.reshape(len(whitened), -1), [], 1.0
+        self.data = whitened.reshape(len(whitened), -1)
+        self.weights = 1.0
+        self.fit()
+        return sum(map(self.array.channel, self.paths)) + self.diffuse()
+
+    def fit(self):
+        self.paths = []
+        self.search()
+
+    def search(self):
+        """Add the best ray, or give a path a richer envelope, while either explains enough."""
         for _ in range(2 * self.max_paths):
             self.reweight()
             residual = self.residual()
@@ -255,7 +271,6 @@ class Reference:
             else:
                 break
             self.refine()
-        return sum(map(self.array.channel, self.paths)) + self.diffuse()
 
     def residual(self, paths=None):
         """What the paths leave of the weighted data. It also sets `noise`."""
@@ -382,17 +397,21 @@ class Reference:
             ),
         ]
 
+    def normal_equations(self):
+        """The Gauss-Newton Hessian, its weak prior, and the gradient; for all paths together."""
+        groups = len(self.array.members)
+        columns = np.array([c.ravel() for path in self.paths for c in self.jacobian(path)])
+        hessian = (columns.conj() @ columns.T).real
+        gradient = (columns.conj() @ self.residual().ravel()).real
+        ranges = np.tile([0] * 2 * groups + [1, 1, 1, 1, self.array.aperture**2], len(self.paths))
+        return hessian, np.diag(self.noise * ranges), gradient
+
     def step(self):
         """One Levenberg-Marquardt step for all paths together, damped until it gains."""
         residual, groups = self.residual(), len(self.array.members)
-        columns = np.array([c.ravel() for path in self.paths for c in self.jacobian(path)])
-        hessian, gradient = (
-            (columns.conj() @ columns.T).real,
-            (columns.conj() @ residual.ravel()).real,
-        )
-        ranges = np.tile([0] * 2 * groups + [1, 1, 1, 1, self.array.aperture**2], len(self.paths))
+        hessian, prior, gradient = self.normal_equations()
         for damping in 10.0 ** np.arange(-6, 2):
-            diagonal = np.diag(damping * hessian.diagonal() + self.noise * ranges)
+            diagonal = np.diag(damping * hessian.diagonal()) + prior
             steps = np.linalg.solve(hessian + diagonal, gradient).reshape(len(self.paths), -1)
             moved = [
                 replace(
@@ -407,6 +426,76 @@ class Reference:
             if energy(self.residual(moved)) < energy(residual):
                 self.paths = moved
                 break
+
+
+class Track:
+    """A constant-velocity Kalman filter for each of a path's delay, cosines and inverse range.
+
+    `units` are their squared changes that make a radian rms.
+    """
+
+    def __init__(self, values, variances, units):
+        self.means = np.stack([values, np.zeros(4)], axis=1)  # (4, value and speed)
+        self.covariances = np.stack([variances, SPEED**2 * units], axis=1)[:, None] * np.eye(2)
+        self.process_noise = ACCELERATION**2 * np.multiply.outer(units, [[0.25, 0.5], [0.5, 1]])
+
+    def predict(self):
+        motion = np.array([[1, 1], [0, 1]])
+        self.means = self.means @ motion.T
+        self.covariances = motion @ self.covariances @ motion.T + self.process_noise
+
+    def update(self, values, variances):
+        """Say whether they were within the gate."""
+        innovations = values - self.means[:, 0]
+        spreads = self.covariances[:, 0, 0] + variances
+        gains = self.covariances[:, 0] / spreads[:, None]
+        self.means += gains * innovations[:, None]
+        self.covariances -= gains[:, :, None] * self.covariances[:, None, 0]
+        return (innovations**2 < GATE * spreads).all()
+
+
+class Tracking(Reference):
+    """For consecutive frames of one user. A path's phase is new in each, and its place is not."""
+
+    def fit(self):
+        for path in self.paths:
+            path.track.predict()
+        self.move_to_tracks()
+        if self.paths:
+            self.refine()
+            self.paths = [
+                path for path in self.paths if energy(self.signal(path)) > GATE * self.noise
+            ]
+        self.search()
+        if self.paths:
+            self.update_tracks()
+            self.move_to_tracks()
+
+    def update_tracks(self):
+        """The frame's own fit is the measurement, and its Cramér-Rao bound is its variance."""
+        hessian, prior, _ = self.normal_equations()
+        bounds = (self.noise / 2 * np.linalg.inv(hessian + prior)).diagonal()
+        by_path = (
+            each.reshape(len(self.paths), -1)[:, -4:] for each in (bounds, hessian.diagonal())
+        )
+        for path, variances, curvatures in zip(self.paths, *by_path, strict=True):
+            values = np.append(path.taps, path.position)
+            if not (path.track and path.track.update(values, variances)):
+                units = 1 / np.maximum(curvatures / energy(self.signal(path)), 1)
+                path.track = Track(values, variances, units)
+
+    def move_to_tracks(self):
+        """Put the paths where their filters say, and fit their amplitudes by least squares."""
+        columns = []
+        for path in self.paths:
+            path.taps = path.track.means[0, 0]
+            path.position = self.array.confined(path.track.means[1:, 0])
+            columns += self.jacobian(path)[: len(path.amplitudes)]
+        if columns:
+            matrix = np.reshape(columns, (len(columns), -1)).T
+            amplitudes = np.linalg.lstsq(matrix, (self.data * self.weights).ravel(), rcond=None)[0]
+            for path, own in zip(self.paths, np.split(amplitudes, len(self.paths)), strict=True):
+                path.amplitudes = own
 
 
 def energy(values):

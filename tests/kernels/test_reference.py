@@ -6,7 +6,7 @@ import pytest
 import reference
 from arrays import ARRAYS, SIZES
 from chance import in_most_scenes
-from helpers import SMALL, change, db, distinct_frames, frames, gaussian
+from helpers import SMALL, change, db, distinct_frames, frames, gaussian, mean_db
 
 from nfbpd_core import ChannelModel, Impairments, make_estimator, nmse, random_combiner
 from nfbpd_core.kernels.paths.signature import compress, make_jacobian, subtract
@@ -17,6 +17,7 @@ from nfbpd_core.model.geometry import taps_per_metre
 from nfbpd_core.model.rays import Amplitudes, channel_from_amplitudes
 from nfbpd_core.model.sensing import Matrix
 from nfbpd_core.model.whitening import Whitener
+from nfbpd_core.sim.scene import MOVING
 
 AZIMUTH, ELEVATION, DISTANCE = 0.5, -0.3, 0.6
 
@@ -215,3 +216,21 @@ def test_whole_estimate_with_a_diffuse_term():
         expected_db = db(nmse(plain.estimate(trial.observations), trial.channel))
         assert expected_db < db(nmse(sum(map(plain.array.channel, plain.paths)), trial.channel)) - 6
         assert db(nmse(ours.estimate(trial.observations).channel, trial.channel)) < expected_db + 1
+
+
+@in_most_scenes
+def test_tracking_gains_what_the_references_does(seed):
+    config, model = change(SMALL, num_subcarriers=16), change(MOVING, num_paths=3, turnover=0)
+    trials = frames(config, 16, model=model, snr_db=15, seed=seed)
+    plain = reference.Tracking(config, random_combiner(config))
+    tracked = make_estimator("bpd-refined", config, track=True)
+    levels = [
+        (
+            nmse(plain.estimate(t.observations), t.channel),
+            nmse(tracked.estimate(t.observations).channel, t.channel),
+        )
+        for t in trials
+    ]
+    expected_db, ours_db = db(np.mean(levels[6:], axis=0))
+    assert expected_db < mean_db(make_estimator("bpd-refined", config), trials[6:]) - 1
+    assert ours_db < expected_db + 0.5
