@@ -17,6 +17,7 @@ from motion import URBAN, fading
 
 from nfbpd_core import (
     ChannelModel,
+    Impairments,
     SystemConfig,
     load_config,
     make_estimator,
@@ -28,7 +29,7 @@ from nfbpd_core.files.recording import Recorder
 from nfbpd_core.frames import Frame, FrameId, Result
 from nfbpd_core.model.whitening import Whitener
 from nfbpd_core.sweep import run_sweep
-from nfbpd_core.sweep.lmmse import Covariance, Lmmse
+from nfbpd_core.sweep.lmmse import Covariance, Lmmse, learn
 
 RADIO = ROOT / "examples/radio.toml"
 MINE = """\
@@ -143,6 +144,29 @@ def test_lmmse_is_the_textbook_filter():
     )
     baseline = Lmmse(Whitener(config, None), Covariance(by_band, by_antenna), 4, 0)
     np.testing.assert_allclose(baseline.estimate(trial.observations).ravel(), expected, atol=1e-4)
+
+
+def test_lmmse_follows_the_emulators_timing_offset():
+    """Its training channels have none."""
+    model, late = ChannelModel(distance_m=(2, 2.2)), Impairments(timing_offset_s=1e-9)
+    covariance = learn(each.channel for each in frames(SMALL, 60, model=model, seed=1))
+    on_time, delayed = (
+        db(
+            np.mean(
+                [
+                    nmse(
+                        Lmmse(
+                            Whitener(SMALL, None), covariance, 1, faults.timing_offset_s
+                        ).estimate(t.observations),
+                        t.channel,
+                    )
+                    for t in frames(SMALL, 10, model=model, snr_db=0, impairments=faults)
+                ]
+            )
+        )
+        for faults in (Impairments(), late)
+    )
+    assert delayed == pytest.approx(on_time, abs=0.3)
 
 
 def test_lmmse_never_learns_from_the_channels_that_it_is_judged_on():

@@ -8,7 +8,7 @@ from helpers import SMALL, change, db, frames, gaussian
 from own_estimator import Ridge
 
 from nfbpd_core import ChannelModel, Estimate, Path, make_estimator, random_combiner, remove_pilots
-from nfbpd_core.methods.own import OwnEstimator
+from nfbpd_core.methods.own import OwnEstimator, already_built
 from nfbpd_core.metrics import judged_nmse
 
 FULL = change(SMALL, num_antennas=16, num_slots=16, combiner_bits=3, bandwidth_hz=1e8)
@@ -129,3 +129,12 @@ def test_a_channel_with_nan_is_a_poor_fit():
 def test_the_library_call_imports_nothing():
     with pytest.raises(ValueError, match="unknown method"):
         make_estimator("own_estimator:Ridge", SMALL)
+
+
+def test_an_object_that_is_already_built_serves_lost_slots_but_no_other_combiner():
+    combiner, (trial,) = random_combiner(SMALL), frames(SMALL, 1)
+    made = SimpleNamespace(estimate=lambda observations: trial.channel)
+    estimator = OwnEstimator(already_built(made, combiner), SMALL, combiner)
+    assert estimator.estimate(trial.observations, np.arange(8) > 0).slots_used == 7
+    with pytest.raises(ValueError, match="must have the parameter `combiner`"):
+        estimator.estimate(trial.observations, None, combiner[::-1])

@@ -79,6 +79,17 @@ def test_a_tracker_is_told_of_the_frames_that_it_missed():
     assert gaps == [0, 0, 3, 0]
 
 
+def test_a_live_frame_gets_its_users_limit_on_the_work():
+    estimator, limits, admission = make_estimator("ls", SMALL), [], Admission()
+    estimator.allow = limits.append
+    admission.shares.allowance = {0: None, 1: 2.5}.get
+    with running(lambda: estimator, admission) as receiver:
+        for user in (0, 1):
+            send(receiver, user, 0)
+            take(receiver, 1)
+    assert limits == [None, 2.5]
+
+
 class Failing:
     def estimate(self, observations, present):
         raise ValueError("no estimate")
