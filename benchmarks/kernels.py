@@ -1,9 +1,10 @@
-"""What our own matrix product and FFT gain over BLAS and scipy, at the sizes of a default frame."""
+"""What our own matrix product, FFT and Cholesky factorisation gain over BLAS and scipy."""
 
 import common
 import numpy as np
 import scipy.fft
 from helpers import TABLE_2, gaussian
+from scipy.linalg import blas, lapack
 
 from nfbpd_core import random_combiner
 from nfbpd_core.kernels.linalg.fft import plan_fft, transform
@@ -11,6 +12,7 @@ from nfbpd_core.kernels.linalg.products import CHUNK, apply_matrix
 from nfbpd_core.kernels.runtime.jit import kernel
 from nfbpd_core.kernels.runtime.lanes import LANES
 from nfbpd_core.kernels.runtime.layout import aligned, complex_lanes, packed, to_lanes
+from nfbpd_core.methods.refined.diffuse.covariance import Covariances, sensed_beams
 
 REPEATS = 200
 
@@ -56,6 +58,23 @@ def fft(length, count):
     )
 
 
+def cholesky(taps, rows, beams):
+    """Each tap's B diag(v) B^H + I, its factor's inverse, and the diagonal of B^H S^-1 B."""
+    sensed = gaussian(0, beams, rows).astype(np.complex64)
+    variances = np.abs(gaussian(1, taps, beams)).astype(np.float32)
+    ours, identity = sensed_beams(sensed), np.eye(rows, dtype=np.complex64)
+
+    def loop():
+        for roots in np.sqrt(variances):
+            covariance = blas.cherk(1, sensed.T * roots, 1, identity, lower=1)
+            factor = lapack.cpotrf(covariance, lower=1, overwrite_a=1)[0]
+            inverse = lapack.ctrtri(factor, lower=1, overwrite_c=1)[0]
+            white = blas.ctrmm(1, inverse, sensed.T, lower=1).T.view(np.float32)
+            np.einsum("br,br->b", white, white)
+
+    return speed_up(lambda: Covariances(ours, variances, np.ones(taps)), loop)
+
+
 if __name__ == "__main__":
     common.print_machine()
     signs = random_combiner(TABLE_2).reshape(-1, TABLE_2.num_antennas).real.T
@@ -66,3 +85,6 @@ if __name__ == "__main__":
             print(f"{f'{count} rows times a {name} 256 x 128 combiner':44}{gains}")
     for length, count in ((32, 1024), (256, 512), (100, 512)):
         print(f"{count} FFTs of {length} points: {fft(length, count):.1f} times as fast as scipy")
+    for rows in (16, 32, 64):
+        gain = cholesky(32, rows, 128)
+        print(f"32 covariances of {rows} rows from 128 beams: {gain:.1f} times as fast as LAPACK")
