@@ -178,6 +178,7 @@ class PathSet:
         signature.insert(self.fitting, self.tables, 0)
         self.refine()
         self.prune(0.0)
+        self.posterior(1.0)
         self.resolve_ambiguities()
         self.match_antennas(self.live, self.steering(self.live))
         self.match_band(0)
